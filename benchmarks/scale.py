@@ -14,7 +14,7 @@ import rdide_jax
 from benchmarks.report import in_one_line, machine, table
 from benchmarks.throughput.contenders import CONTENDERS, Case
 from benchmarks.timing import time_in_turns
-from rdide_jax._protocol import draw_experiment
+from rdide_jax._cli.experiment import draw_experiment
 
 _REPEATS = 3
 

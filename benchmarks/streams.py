@@ -11,26 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax import _random
-from rdide_jax._cli import Parser
+from rdide_jax._base import random
+from rdide_jax._cli.paper import Parser
 
 _SIZE, _DIMENSION, _STREAMS = 50, 10, 1024
 
 
 def _generation_words(stream: Array) -> Array:
     """The words for the crossover and the redraw of one generation, side by side."""
-    purposes = _random.Purpose.CROSSOVER, _random.Purpose.REDRAW
-    words = [_random.bits(stream, purpose, (_SIZE, _DIMENSION)) for purpose in purposes]
+    purposes = random.Purpose.CROSSOVER, random.Purpose.REDRAW
+    words = [random.bits(stream, purpose, (_SIZE, _DIMENSION)) for purpose in purposes]
     return jnp.stack(words, axis=-1).ravel()
 
 
 def _seed_stream(seed: Array) -> Array:
-    return _random.first_stream(_random.key_words(seed))
+    return random.first_stream(random.key_words(seed))
 
 
 @jax.jit
 def _one_run(stream: Array) -> tuple[Array, Array]:
-    stream, streams = lax.scan(lambda s, _: (_random.next_stream(s), s), stream, length=_STREAMS)
+    stream, streams = lax.scan(lambda s, _: (random.next_stream(s), s), stream, length=_STREAMS)
     return stream, jax.vmap(_generation_words)(streams)
 
 

@@ -1,18 +1,18 @@
 """RDIDE: differential evolution that learns its crossover rate by the replicator equation."""
 
 from rdide_jax import problems
-from rdide_jax._ask_tell import ask, init, step, tell
-from rdide_jax._batch import run_many
-from rdide_jax._checkpoint import load, save
-from rdide_jax._config import Config, extended, published
-from rdide_jax._history import History
+from rdide_jax._algorithm.config import Config, extended, published
+from rdide_jax._algorithm.state import State
+from rdide_jax._base.status import Status
+from rdide_jax._checkpoint.folder import load, save
+from rdide_jax._loop.history import History
+from rdide_jax._loop.result import Result
 from rdide_jax._plots import plot_convergence, plot_crossover_rates
-from rdide_jax._problem import Problem
-from rdide_jax._python_runner import resume_python, run_python
-from rdide_jax._result import Result
-from rdide_jax._run import resume, run
-from rdide_jax._state import State
-from rdide_jax._status import Status
+from rdide_jax._runners.ask_tell import ask, init, step, tell
+from rdide_jax._runners.many import run_many
+from rdide_jax._runners.plain_python import resume_python, run_python
+from rdide_jax._runners.problem import Problem
+from rdide_jax._runners.run import resume, run
 
 __version__ = "0.1.0"
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._extras import import_extra
-from rdide_jax._history import History
-from rdide_jax._pytree import take
-from rdide_jax._result import Result
+from rdide_jax._base.extras import import_extra
+from rdide_jax._base.pytree import take
+from rdide_jax._loop.history import History
+from rdide_jax._loop.result import Result
 
 _COLUMNS = 5
 

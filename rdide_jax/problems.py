@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from rdide_jax._problem import Problem
-from rdide_jax._pytree import pytree
-from rdide_jax._settings import read_count
+from rdide_jax._base.pytree import pytree
+from rdide_jax._domain.ranges import read_count
+from rdide_jax._runners.problem import Problem
 
 __all__ = ["NAMES", "PaperProblem", "make"]
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from rdide_jax._cli import main
+from rdide_jax._cli.paper import main
 from tests.support import ROOT
 
 SMALL = ["--problems", "F1,f10", "--dimension", "2", "--runs", "4", "--max-evaluations", "3e3"]

@@ -15,11 +15,9 @@ from tests.support import ROOT
 
 MODULES = [
     module
-    for info in pkgutil.iter_modules(rdide_jax.__path__)
+    for info in pkgutil.walk_packages(rdide_jax.__path__, "rdide_jax.")
     if ">>>"
-    in (module := importlib.import_module(f"rdide_jax.{info.name}")).__loader__.get_source(
-        module.__name__
-    )
+    in (module := importlib.import_module(info.name)).__loader__.get_source(module.__name__)
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from benchmarks.quality import ours
 from benchmarks.quality.meter import TARGETS, Meter
-from rdide_jax import _extended, _gaussian
-from rdide_jax._protocol import SUCCESS_THRESHOLD, draw_experiment
-from rdide_jax._ranking import Score
+from rdide_jax._algorithm import extended
+from rdide_jax._algorithm import gaussian as _gaussian
+from rdide_jax._base.ranking import Score
+from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
 from tests.support import assert_identical, sphere
 
 
@@ -22,7 +23,7 @@ def test_default_population():
 
 def test_payoffs_are_shares_of_the_gain():
     before, after = jnp.array([[5, 5, 5, jnp.inf, jnp.nan], [4, 2, 5, 0, 0]])
-    shares = _extended._shares_of_gain(Score(before, None), Score(after, None))
+    shares = extended._shares_of_gain(Score(before, None), Score(after, None))
     assert_allclose(shares, [0.25, 0.75, 0, 0, 0])
 
 

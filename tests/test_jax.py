@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax import Status, _compile
+from rdide_jax import Status
+from rdide_jax._base import compile as compiling
 from tests.support import assert_identical, farthest, pick, sphere
 
 BOX = [-1] * 3, [1] * 3
@@ -52,7 +53,7 @@ def test_functions_that_differ_never_share_a_program():
     x = jnp.array([1.0, 2.0])
     for pair in pairs:
         for fn in pair:
-            actual = _compile.call_compiled(apply, _compile.trace(fn, x), x)
+            actual = compiling.call_compiled(apply, compiling.trace(fn, x), x)
             assert np.asarray(actual).tobytes() == np.asarray(fn(x)).tobytes()
 
 
@@ -61,14 +62,14 @@ def apply(fn, x):
 
 
 def test_old_programs_are_freed():
-    traced = _compile.trace(lambda x: x + 0.5, 1.0)
-    _compile.call_compiled(apply, traced, 1.0)
+    traced = compiling.trace(lambda x: x + 0.5, 1.0)
+    compiling.call_compiled(apply, traced, 1.0)
     oldest = weakref.ref(traced.program)
     del traced
     live = lambda: len(jax.devices()[0].client.live_executables())
     before = live()
     for shift in range(100):
-        _compile.call_compiled(apply, _compile.trace(lambda x, s=shift: x + s, 1.0), 1.0)
+        compiling.call_compiled(apply, compiling.trace(lambda x, s=shift: x + s, 1.0), 1.0)
     gc.collect()
     assert oldest() is None and live() - before <= 32
 

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -13,16 +14,8 @@ import pytest
 import rdide_jax
 from tests.support import ROOT, python
 
-# From the bottom up. A module imports only from those before it.
-LAYERS = """
-    _pytree _status _extras _progress _random _arithmetic _lanes _compile _ranking
-    _layout _settings _space _operators _replicator _gaussian _descent
-    _schedule _config _state _start _published _epochs _extended _generation
-    _objective _stopping _history _result _polish _devices _driver
-    _ask_tell _run _python_runner _problem _chunk _workers _batch
-    _checkpoint_format _checkpoint _plots problems
-    _protocol _cli __init__ __main__
-""".split()
+# From the bottom up. A folder imports only from itself and those before it.
+LAYERS = "_base _domain _algorithm _loop _checkpoint _runners top _cli".split()
 
 
 def describe(name, thing):
@@ -68,14 +61,35 @@ def test_documented_parts_of_the_state():
         assert [name for name in names.split() if not hasattr(owner, name)] == []
 
 
-def test_imports_point_one_way():
-    files = {path.stem: path for path in (ROOT / "rdide_jax").glob("*.py")}
-    assert sorted(files) == sorted(LAYERS)
-    for place, name in enumerate(LAYERS):
-        for node in ast.walk(ast.parse(files[name].read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("rdide_jax"):
-                used = node.module.split(".")[1:] or [alias.name for alias in node.names]
-                assert set(used) <= set(LAYERS[:place]), f"{name} imports {used}"
+def imports():
+    """For each module of the package, the others that it imports."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "rdide_jax").rglob("*.py")
+    }
+    return {
+        name: {
+            whole if (whole := f"{node.module}.{alias.name}") in files else node.module
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("rdide_jax")
+            for alias in node.names
+        }
+        for name, path in files.items()
+    }
+
+
+def layer(module):
+    folder = f"{module}.".split(".")[1].replace("__main__", "_cli")
+    return LAYERS.index(
+        folder if (ROOT / "rdide_jax" / folder / "__init__.py").exists() and folder else "top"
+    )
+
+
+def test_imports_point_down_and_form_no_cycle():
+    for name, used in imports().items():
+        assert [other for other in used if layer(other) > layer(name)] == [], name
+    graphlib.TopologicalSorter(imports()).prepare()
+    assert len(list((ROOT / "rdide_jax").glob("*.py"))) <= 10
 
 
 def test_importing_starts_no_backend_and_loads_no_extra():

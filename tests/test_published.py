@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
 from benchmarks.paper.tables import read_data
-from rdide_jax._protocol import SUCCESS_THRESHOLD, draw_experiment
+from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
 
 
 def test_every_generation_follows_the_paper(x64):

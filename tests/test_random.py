@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import rdide_jax
-from rdide_jax import _random
-from rdide_jax._random import Purpose
+from rdide_jax._base import random
+from rdide_jax._base.random import Purpose
 
 SHAPE = (16, 32, 50, 10)  # seeds, generations, members, components
 LEVEL = 1e-4
@@ -16,14 +16,14 @@ LEVEL = 1e-4
 
 def streams(seeds, generations):
     def of_seed(seed):
-        first = _random.first_stream(_random.key_words(seed))
-        return jax.lax.scan(lambda s, _: (_random.next_stream(s), s), first, length=generations)[1]
+        first = random.first_stream(random.key_words(seed))
+        return jax.lax.scan(lambda s, _: (random.next_stream(s), s), first, length=generations)[1]
 
     return jax.vmap(of_seed)(jnp.arange(seeds))
 
 
 def words(purpose, part=0):
-    draw = lambda stream: _random.bits(stream, purpose, SHAPE[2:], part)
+    draw = lambda stream: random.bits(stream, purpose, SHAPE[2:], part)
     return np.asarray(jax.jit(jax.vmap(jax.vmap(draw)))(streams(*SHAPE[:2])))
 
 
@@ -47,7 +47,7 @@ def test_mixer_is_lowbias32():
         return x ^ x >> 16
 
     inputs = [0, 1, 2, 0xDEADBEEF, 2**32 - 1]
-    assert _random._mix(np.array(inputs, np.uint32)).tolist() == [plain(x) for x in inputs]
+    assert random._mix(np.array(inputs, np.uint32)).tolist() == [plain(x) for x in inputs]
 
 
 def test_every_bit_is_fair_and_the_whole_is_uniform():
@@ -82,7 +82,7 @@ def test_streams_never_repeat():
 
 
 def test_float64_has_53_fair_bits(x64):
-    drawn = np.asarray(_random.uniform(streams(1, 1)[0, 0], Purpose.REDRAW, (50_000,), np.float64))
+    drawn = np.asarray(random.uniform(streams(1, 1)[0, 0], Purpose.REDRAW, (50_000,), np.float64))
     whole = (drawn * 2**53).astype(np.uint64)
     np.testing.assert_array_equal(whole / 2**53, drawn)
     for bit in range(53):
@@ -91,7 +91,7 @@ def test_float64_has_53_fair_bits(x64):
 
 
 def test_bell_has_the_moments_of_four_uniform_bytes():
-    drawn = np.asarray(_random.bell(streams(1, 1)[0, 0], Purpose.GAUSSIAN, (10**6,), np.float32))
+    drawn = np.asarray(random.bell(streams(1, 1)[0, 0], Purpose.GAUSSIAN, (10**6,), np.float32))
     moments = drawn.mean(), drawn.var(), stats.skew(drawn), stats.kurtosis(drawn)
     np.testing.assert_allclose(moments, [0, 1, 0, -1.2 / 4], atol=0.015)
 

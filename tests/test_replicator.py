@@ -5,9 +5,9 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from rdide_jax import _replicator
-from rdide_jax._random import Purpose
-from rdide_jax._replicator import Replicator
+from rdide_jax._algorithm import replicator as _replicator
+from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._base.random import Purpose
 
 
 def evolved(weights, tried, won, floor=0.1, **options):

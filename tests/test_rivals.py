@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.paper import peers, rivals, runner, tables
 from benchmarks.paper.rivals import ADE, JDE, RIVALS, SDE, Generation, SaDE
-from rdide_jax._protocol import draw_experiment
+from rdide_jax._cli.experiment import draw_experiment
 
 STREAM = jnp.array([1, 2], jnp.uint32)
 

@@ -15,7 +15,9 @@ import pytest
 
 import rdide_jax
 from benchmarks.throughput.contenders import count_kernels
-from rdide_jax import Problem, _devices, _workers
+from rdide_jax import Problem
+from rdide_jax._loop import devices as _devices
+from rdide_jax._runners import workers as _workers
 from tests.support import Spy, assert_identical, farthest, pick, python, sphere
 
 SHIFTS = np.linspace(-0.5, 0.5, 7, dtype=np.float32)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from rdide_jax import _random
-from rdide_jax._operators import distinct_donors, look_up, rand_1, rows
+from rdide_jax._algorithm.operators import distinct_donors, look_up, rand_1, rows
+from rdide_jax._base import random
 
 
 class Generation(NamedTuple):
@@ -21,7 +21,7 @@ class Generation(NamedTuple):
     def uniforms(self, count: int) -> Array:
         """`count` independent draws for each member."""
         shape = (count, len(self.values))
-        return _random.uniform(self.stream, _random.Purpose.JITTER, shape, self.values.dtype)
+        return random.uniform(self.stream, random.Purpose.SCALE_OFFSET, shape, self.values.dtype)
 
 
 class Proposal(NamedTuple):
@@ -112,7 +112,7 @@ class SDE:
 
     def propose(self, memory: Array, now: Generation) -> Proposal:
         uniforms = now.uniforms(2)
-        donors = distinct_donors(_random.next_stream(~now.stream), len(memory), 3)
+        donors = distinct_donors(random.next_stream(~now.stream), len(memory), 3)
         scale = self.breed(memory, donors, _normal(uniforms[0], 0, 0.5))
         mutants = _rand_1(now, scale[:, None])
         return Proposal(mutants, _normal(uniforms[1], 0.5, 0.15)[:, None], scale)
@@ -128,8 +128,8 @@ class ADE:
 
     def start(self, first: Generation) -> tuple[Array, Array]:
         size, dimension = first.population.shape
-        draws = _random.uniform(
-            first.stream, _random.Purpose.JITTER, (2, dimension), first.values.dtype
+        draws = random.uniform(
+            first.stream, random.Purpose.SCALE_OFFSET, (2, dimension), first.values.dtype
         )
         least = size**-0.5
         return least + (2 - least) * draws[0], self.LEAST_RATE + (1 - self.LEAST_RATE) * draws[1]

@@ -11,13 +11,14 @@ from jax import Array, lax
 
 import rdide_jax
 from benchmarks.paper.rivals import RIVALS, Generation, Rival
-from rdide_jax import _operators, _random
-from rdide_jax._devices import map_runs
-from rdide_jax._layout import read_bounds
-from rdide_jax._objective import noise_words, read_objective
-from rdide_jax._protocol import SUCCESS_THRESHOLD
-from rdide_jax._pytree import take
-from rdide_jax._workers import read_workers
+from rdide_jax._algorithm import operators
+from rdide_jax._base import random
+from rdide_jax._base.pytree import take
+from rdide_jax._cli.experiment import SUCCESS_THRESHOLD
+from rdide_jax._domain.layout import read_bounds
+from rdide_jax._domain.objective import noise_words, read_objective
+from rdide_jax._loop.devices import map_runs
+from rdide_jax._runners.workers import read_workers
 from rdide_jax.problems import PaperProblem
 
 POPULATION_SIZE = 50
@@ -64,7 +65,7 @@ def run_rival(
     workers, per_run = read_workers(None, None), (keys, [problem.args for problem in problems])
     chunks = workers.chunks(len(keys), [POPULATION_SIZE * p.lower.size for p in problems])
 
-    def run_one(own: tuple[Array, list[Any]], shared: tuple[Array, _operators.Box]) -> Array:
+    def run_one(own: tuple[Array, list[Any]], shared: tuple[Array, operators.Box]) -> Array:
         (key, all_args), (which, box) = own, shared
         layout = read_bounds(*box)[0]
         objectives = [
@@ -87,20 +88,18 @@ def run_rival(
     return curves.reshape(len(problems), -1, generations)[:, : len(keys)]
 
 
-def _evolve(
-    rival: Rival, evaluate: Any, box: _operators.Box, key: Array, generations: int
-) -> Array:
+def _evolve(rival: Rival, evaluate: Any, box: operators.Box, key: Array, generations: int) -> Array:
     # The same stream and purpose as in the package, so all begin from the same population.
-    stream = _random.first_stream(_random.key_words(key))
-    population = _operators.uniform_points(stream, _random.Purpose.POPULATION, POPULATION_SIZE, box)
+    stream = random.first_stream(random.key_words(key))
+    population = operators.uniform_points(stream, random.Purpose.POPULATION, POPULATION_SIZE, box)
     first = Generation(jnp.int32(-1), stream, population, evaluate(population, stream))
 
     def generation(carry: tuple[Generation, Any], _: None) -> tuple[Any, Array]:
         last, memory = carry
-        now = last._replace(index=last.index + 1, stream=_random.next_stream(last.stream))
+        now = last._replace(index=last.index + 1, stream=random.next_stream(last.stream))
         mutants, rate, notes = rival.propose(memory, now)
-        mutants = _operators.redraw_outside(now.stream, mutants, box)
-        crossed = _operators.binomial_mask(now.stream, rate, mutants.shape)
+        mutants = operators.redraw_outside(now.stream, mutants, box)
+        crossed = operators.binomial_mask(now.stream, rate, mutants.shape)
         trials = jnp.where(crossed, mutants, now.population)
         values = evaluate(trials, now.stream)
         won = values <= now.values

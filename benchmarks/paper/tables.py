@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.report import table
-from rdide_jax._protocol import SUCCESS_THRESHOLD, statistics
+from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, statistics
 
 Cell = tuple[int, str, str]  # dimension, function, algorithm
 Runs = dict[Cell, dict[str, Any]]

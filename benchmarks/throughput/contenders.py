@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 import rdide_jax
-from rdide_jax import _operators, _random
+from rdide_jax._algorithm import operators
+from rdide_jax._base import random
 
 BOUND = 5.12  # that of pygmo's built-in Rastrigin function
 _SCALE, _RATE = 0.5, 0.5
@@ -107,11 +108,11 @@ def _limit(case: Case) -> Entry:
 
     def generation(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         stream, least = carry
-        points = _operators.uniform_points(stream, _random.Purpose.POPULATION, case.population, box)
-        return _random.next_stream(stream), jnp.minimum(least, jax.vmap(case.fn)(points))
+        points = operators.uniform_points(stream, random.Purpose.POPULATION, case.population, box)
+        return random.next_stream(stream), jnp.minimum(least, jax.vmap(case.fn)(points))
 
     def run_one(seed: Array) -> tuple[Array, int]:
-        stream = _random.first_stream(_random.key_words(seed))
+        stream = random.first_stream(random.key_words(seed))
         first = stream, jnp.full(case.population, jnp.inf, case.dtype)
         return lax.fori_loop(0, case.generations, generation, first)[1].min(), case.budget
 

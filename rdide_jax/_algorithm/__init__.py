@@ -1,0 +1,1 @@
+"""One generation, and the state that it carries."""

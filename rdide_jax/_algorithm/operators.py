@@ -1,0 +1,112 @@
+"""The operators of differential evolution, on a whole (NP, D) population at once."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._base import random
+from rdide_jax._base.pytree import select
+from rdide_jax._base.random import Purpose
+from rdide_jax._base.ranking import Score, no_worse
+
+Box = tuple[Array, Array]
+
+
+def rows(population: Array, index: Array) -> Array:
+    return population.at[index].get(mode="promise_in_bounds")
+
+
+def look_up(options: Array, choices: Array) -> Array:
+    """`options[choices]` for a few options, as selects, which vectorise where a gather does not."""
+    picked = jnp.broadcast_to(options[0], choices.shape)
+    for option in range(1, options.size):
+        picked = jnp.where(choices == option, options[option], picked)
+    return picked
+
+
+def uniform_points(stream: Array, purpose: Purpose, size: int, box: Box) -> Array:
+    lower, upper = box[0][None], box[1][None]
+    share = random.uniform(stream, purpose, (size, lower.size), lower.dtype)
+    # Halves, because `upper - lower` can overflow. Only one product rounds: of two, XLA would
+    # fuse either into the sum, by the program around it. Rounding can pass a bound.
+    centre, half_width = lower / 2 + upper / 2, upper / 2 - lower / 2
+    return clamp(centre + half_width * (2 * share - 1), box)
+
+
+def clamp(points: Array, box: Box) -> Array:
+    """`jnp.clip`, but faster, and NaN too comes out inside the box."""
+    lower, upper = box[0][None], box[1][None]
+    points = jnp.where(points >= lower, points, lower)
+    return jnp.where(points <= upper, points, upper)
+
+
+def distinct_donors(stream: Array, size: int, count: int) -> list[Array]:
+    """For each member, `count` uniform indices that differ from its own and from each other."""
+    taken = [jnp.arange(size, dtype=jnp.uint32)]  # in ascending order, for each member
+    donors = []
+    for part in range(count):
+        # Draw from the indices that are left, and step over those that are taken.
+        donor = random.below(stream, Purpose.DONORS, (size,), size - len(taken), part)
+        for index in taken:
+            donor += (donor >= index).astype(jnp.uint32)
+        donors.append(donor)
+        for position, index in enumerate(taken):
+            taken[position], donor = jnp.minimum(index, donor), jnp.maximum(index, donor)
+        taken.append(donor)
+    return donors
+
+
+def rand_1(population: Array, donors: Sequence[Array], scale: Array) -> Array:
+    """`x[r1] + F (x[r2] - x[r3])`. `scale` is a scalar, or has two axes that broadcast."""
+    base, plus, minus = (rows(population, donor) for donor in donors)
+    return base + scale * (plus - minus)
+
+
+def tournament_winners(stream: Array, scores: Score) -> Array:
+    """For each member, the index of the best of 8 drawn at random: three rounds of pairs."""
+    size = len(scores.value)
+    winners = jnp.arange(size, dtype=jnp.uint32)
+    for part in range(3):
+        rivals = random.below(stream, Purpose.TOURNAMENT, (size,), size, part)
+        challengers = scores.take(rivals)
+        beaten = no_worse(challengers, scores)
+        winners, scores = select(beaten, (rows(winners, rivals), challengers), (winners, scores))
+    return rows(winners, random.below(stream, Purpose.TOURNAMENT, (size,), size, part=3))
+
+
+def current_to_winner_1(
+    population: Array,
+    winners: Array,
+    donors: Sequence[Array],
+    archive: Array,
+    archived: Array,
+    scale: Array,
+) -> Array:
+    """`x[i] + F (x[winner] - x[i]) + F (x[r1] - y)`, where y is `x[r2]` or `archive[r2]`."""
+    plus, minus = donors
+    other = jnp.where(archived[:, None], rows(archive, minus), rows(population, minus))
+    pull = rows(population, winners) - population
+    return population + scale * (pull + (rows(population, plus) - other))
+
+
+def binomial_mask(stream: Array, rate: Array, shape: tuple[int, ...]) -> Array:
+    """Which components come from the mutant: each with chance `rate`, and one for certain."""
+    size, dimension = shape
+    forced = random.below(stream, Purpose.FORCED_COMPONENT, (size, 1), dimension)
+    certain = forced == jnp.arange(dimension, dtype=jnp.uint32)[None]
+    return random.coins(stream, Purpose.CROSSOVER, shape, rate) | certain
+
+
+def redraw_outside(stream: Array, mutants: Array, box: Box) -> Array:
+    """Draw each component that left the box again, uniformly within its bounds."""
+    inside = (mutants >= box[0][None]) & (mutants <= box[1][None])
+    return jnp.where(inside, mutants, uniform_points(stream, Purpose.REDRAW, len(mutants), box))
+
+
+def halfway_to_bounds(mutants: Array, parents: Array, box: Box) -> Array:
+    """Move each component that left the box to halfway between its parent and that bound."""
+    lower, upper = box[0][None], box[1][None]
+    bound = jnp.where(mutants < lower, lower, upper)
+    halfway = clamp(parents / 2 + bound / 2, box)
+    return jnp.where((mutants >= lower) & (mutants <= upper), mutants, halfway)

@@ -1,0 +1,109 @@
+"""A distribution over K options, learned from their payoffs by the replicator equation."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from rdide_jax._base import random
+from rdide_jax._base.arithmetic import exact_sums, ordered_sum
+from rdide_jax._base.pytree import pytree, select
+
+_SHARE_UNIT = 2.0**-18  # its multiples add exactly up to 64, even in float32
+
+
+@pytree
+class Replicator:
+    """Weights over K options, with ring memories of the last M rounds.
+
+    Attributes:
+        weights: (K,), the paper's P. The floor lets them sum to a little over 1.
+        tried: (M, K), how often each option was tried: the paper's CrT.
+        won: (M, K), the payoff that each earned: the paper's CrW when a win pays 1.
+    """
+
+    weights: Array
+    tried: Array
+    won: Array
+
+    @property
+    def probabilities(self) -> Array:
+        """The weights, normalised."""
+        return self.weights / ordered_sum(self.weights, axis=-1)[..., None]
+
+
+def uniform_replicator(options: int, memory_length: int, dtype: DTypeLike) -> Replicator:
+    memory = jnp.zeros((memory_length, options), dtype)
+    return Replicator(jnp.full(options, 1 / options, dtype), memory, memory)
+
+
+def forget(replicator: Replicator) -> Replicator:
+    memory_length, options = replicator.tried.shape
+    return uniform_replicator(options, memory_length, replicator.weights.dtype)
+
+
+def choose(replicator: Replicator, stream: Array, purpose: random.Purpose, count: int) -> Array:
+    """Draw `count` options, each with probability proportional to its weight."""
+    uniform = random.uniform(stream, purpose, (count,), jnp.float32)
+    position = uniform.astype(replicator.weights.dtype) * ordered_sum(replicator.weights)
+    choice, edge = jnp.zeros(count, jnp.uint32), jnp.zeros((), position.dtype)
+    for option in range(replicator.weights.size - 1):
+        edge += replicator.weights[option]
+        choice += (position >= edge).astype(jnp.uint32)
+    return choice
+
+
+@jax.jit
+def learn(
+    replicator: Replicator,
+    choices: Array,
+    payoffs: Array,
+    round_index: Array,
+    warm_up: int,
+    floor: Array,
+    relative_rate: Array | None = None,
+) -> Replicator:
+    """Record a round, counted from 0, and evolve once `warm_up` rounds came before it."""
+    recorded = record(replicator, round_index, choices, payoffs)
+    return select(round_index >= warm_up, evolve(recorded, floor, relative_rate), recorded)
+
+
+def record(
+    replicator: Replicator, round_index: Array, choices: Array, payoffs: Array
+) -> Replicator:
+    """Overwrite the oldest round in memory. Payoffs are booleans, or shares of about 1 in all."""
+    length, options = replicator.tried.shape
+    dtype = replicator.tried.dtype
+    # Counted in integers, because a CPU vectorises their sums, and not those of floats.
+    unit = 1.0 if payoffs.dtype == bool else _SHARE_UNIT
+    units = jnp.round(payoffs.astype(dtype) / unit).astype(jnp.int32)
+    chosen = (jnp.arange(options, dtype=choices.dtype)[:, None] == choices[None]).astype(jnp.int32)
+    tried, won = exact_sums(chosen, chosen * units[None], axis=1)
+    oldest = (jnp.arange(length, dtype=round_index.dtype) == round_index % length)[:, None]
+    return replace(
+        replicator,
+        tried=jnp.where(oldest, tried.astype(dtype)[None], replicator.tried),
+        won=jnp.where(oldest, unit * won.astype(dtype)[None], replicator.won),
+    )
+
+
+def evolve(replicator: Replicator, floor: Array, relative_rate: Array | None = None) -> Replicator:
+    """One step of `change = (success - mean success) * weight`.
+
+    With `relative_rate`, the change is multiplied by `relative_rate / mean success`, so that
+    learning keeps its pace when payoffs are small.
+    """
+    weights = replicator.weights
+    tried, won = exact_sums(replicator.tried, replicator.won, axis=0)
+    success = won / jnp.maximum(tried, 1)
+    # `abs` changes no value. It stops the fused multiply-add, which XLA uses at some batch sizes.
+    mean = ordered_sum(jnp.abs(success * weights))
+    change = (success - mean) * weights
+    if relative_rate is not None:
+        change = relative_rate * change / jnp.where(mean > 0, mean, 1)
+    keep = (tried == 0) | ((weights < floor) & (change < 0))
+    # Weights that sum to over 1 allow a change that overshoots zero.
+    change = jnp.maximum(change, jnp.finfo(weights.dtype).eps - weights)
+    return replace(replicator, weights=jnp.where(keep, weights, weights + change))

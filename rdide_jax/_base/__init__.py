@@ -1,0 +1,1 @@
+"""Arrays, pytrees and compiling, with no knowledge of optimisation."""

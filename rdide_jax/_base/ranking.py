@@ -1,0 +1,86 @@
+"""Which of two points is better: less violation first, then the lower value, and NaN last."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._base.arithmetic import exact_sums
+
+_PAIRWISE_LIMIT = 256  # up to here, comparing all pairs is faster than a sort
+
+
+class Score(NamedTuple):
+    """Objective values, and total constraint violations (None without constraints)."""
+
+    value: Array
+    violation: Array | None
+
+    def take(self, index: Array) -> "Score":
+        return jax.tree.map(lambda part: part.at[index].get(mode="promise_in_bounds"), self)
+
+    @property
+    def feasible_value(self) -> Array:
+        """The value, or +inf if it is NaN or infeasible."""
+        usable = ~jnp.isnan(self.value)
+        if self.violation is not None:
+            usable &= self.violation == 0
+        return jnp.where(usable, self.value, jnp.inf)
+
+
+def worst_like(score: Score) -> Score:
+    """What a point scores before it is evaluated. Any evaluated point is no worse."""
+    violation = None if score.violation is None else jnp.full_like(score.violation, jnp.inf)
+    return Score(jnp.full_like(score.value, jnp.nan), violation)
+
+
+def total_violation(constraint_values: Array) -> Array:
+    """Sum the positive parts over the last axis. A NaN constraint is violated without limit."""
+    total = jnp.maximum(constraint_values, 0).sum(axis=-1)
+    return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+
+def no_worse(score: Score, other: Score) -> Array:
+    by_value = (score.value <= other.value) | jnp.isnan(other.value)
+    if score.violation is None or other.violation is None:
+        return by_value
+    return jnp.where(
+        score.violation == other.violation, by_value, score.violation < other.violation
+    )
+
+
+def best_of(scores: Score) -> Score:
+    """The best along the last axis. Cheaper than finding its index."""
+    if scores.violation is None:
+        return Score(jnp.nanmin(scores.value, axis=-1), None)
+    least = scores.violation.min(axis=-1)
+    contenders = jnp.where(scores.violation == least[..., None], scores.value, jnp.nan)
+    return Score(jnp.nanmin(contenders, axis=-1), least)
+
+
+def have_settled(values: Array, first_best: Array) -> Array:
+    """Whether values differ only by rounding, after a gain. Without one, they are on a plateau."""
+    least, most = values.min(), values.max()
+    rounding = 4 * jnp.finfo(values.dtype).eps * jnp.minimum(jnp.abs(least), jnp.abs(most))
+    return (most - least <= rounding) & (least < first_best)
+
+
+def ranks(scores: Score) -> Array:
+    """Each score's place, from 0 for the best. Ties keep their order."""
+    size = len(scores.value)
+    index = jnp.arange(size, dtype=jnp.uint32)
+    if size > _PAIRWISE_LIMIT:
+        order = jnp.lexsort(jax.tree.leaves(scores))
+        return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
+    own = jax.tree.map(lambda part: part[:, None], scores)
+    other = jax.tree.map(lambda part: part[None, :], scores)
+    better = ~no_worse(own, other)
+    tied_earlier = no_worse(other, own) & ~better & (index[None, :] < index[:, None])
+    counts = exact_sums(better.astype(jnp.uint32), tied_earlier.astype(jnp.uint32), axis=1)
+    return counts[0] + counts[1]
+
+
+def best_index(scores: Score) -> Array:
+    best = jax.tree.map(lambda part: part[..., None], best_of(scores))
+    return jnp.argmax(no_worse(scores, best), axis=-1)

@@ -1,0 +1,1 @@
+"""The user's problem, to and from plain arrays."""

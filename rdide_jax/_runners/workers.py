@@ -1,0 +1,84 @@
+"""How a batch is cut into chunks, and how those keep all devices or cores busy."""
+
+import dataclasses
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from rdide_jax._base.pytree import T
+from rdide_jax._domain.ranges import read_count
+from rdide_jax._loop.devices import is_cpu, read_devices
+
+# Numbers that the runs of one chunk hold on one device. An accelerator needs much work in each
+# kernel; on a CPU, a chunk need only outweigh the cost of a call.
+_CPU_CHUNK_NUMBERS = 2**15
+_ACCELERATOR_CHUNK_NUMBERS = 2**25
+_CHUNKS_PER_THREAD = 8  # so that a slow chunk leaves the other threads work to do
+
+
+@dataclasses.dataclass(frozen=True)
+class Workers:
+    """Each chunk spans the mesh. JAX shows a CPU as one device, so its cores take a chunk each."""
+
+    mesh: Mesh
+    threads: int
+    chunk_size: int | None
+
+    def chunks(self, runs: int, numbers_per_run: list[int]) -> list[np.ndarray]:
+        """For each problem, given what one of its runs holds, the runs of each chunk."""
+        numbers = _CPU_CHUNK_NUMBERS if is_cpu(self.mesh) else _ACCELERATOR_CHUNK_NUMBERS
+        sizes = [self.chunk_size or numbers // held for held in numbers_per_run]
+        if self.threads > 1:
+            share = runs * len(sizes) // (_CHUNKS_PER_THREAD * self.threads)
+            sizes = [min(size, share) for size in sizes]
+        return [_cut(runs, max(size, 1), self.mesh.size) for size in sizes]
+
+    def results(self, calls: Iterable[Callable[[], T]]) -> Generator[T, None, None]:
+        """What the calls return, as NumPy arrays, in order. `calls` is read only a little ahead."""
+        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def finish(call: Callable[[], T]) -> T:
+            with jax.enable_x64(x64):  # a caller's `with` block does not reach other threads
+                return jax.device_get(call())
+
+        if self.threads == 1:
+            yield from map(finish, calls)
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        queue: deque[Future[T]] = deque()
+        try:
+            for call in calls:
+                queue.append(pool.submit(finish, call))
+                if len(queue) > _CHUNKS_PER_THREAD * self.threads:
+                    yield queue.popleft().result()
+            yield from (future.result() for future in queue)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for a long chunk
+
+
+def read_workers(devices: Sequence[Any] | None, chunk_size: Any) -> Workers:
+    mesh = read_devices(jax.devices() if devices is None else devices)
+    threads = _core_count() if is_cpu(mesh) and mesh.size == 1 else 1
+    if chunk_size is not None:
+        chunk_size = read_count("chunk_size", chunk_size, 1)
+        threads = min(threads, chunk_size)
+    return Workers(mesh, threads, chunk_size)
+
+
+def _core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _cut(runs: int, most_per_device: int, devices: int) -> np.ndarray:
+    """All chunks have one size, so the last run is repeated to fill up."""
+    count = -(-runs // (most_per_device * devices))
+    size = -(-runs // (count * devices)) * devices
+    return np.minimum(np.arange(count * size), runs - 1).reshape(count, size)
