@@ -1,0 +1,176 @@
+"""No path, neighbour, signal or kill makes `save` lose anything."""
+
+import os
+import shutil
+import signal
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdide_jax
+from rdide_jax._checkpoint import store
+from tests.support import ROOT, assert_identical, python
+
+
+def write(path, number):
+    store.write(path, {"number": number}, {"x": np.array([number, 1 / 3])})
+
+
+def number_in(path):
+    description, arrays = store.read(path)
+    assert_identical(arrays, {"x": np.array([description["number"], 1 / 3])})
+    return description["number"]
+
+
+def files(path):
+    return {item: item.is_file() and item.read_bytes() for item in path.rglob("*")}
+
+
+@pytest.mark.parametrize("name", ["run[1]", "a*/b?/[c]/run", "%41 #@{é}|", "a/../run"])
+def test_any_name_saves_and_loads(tmp_path, name):
+    for number in (1, 2):
+        write(tmp_path / name, number)
+        assert number_in(tmp_path / name) == number
+    assert os.listdir(tmp_path / name) == ["2"]
+
+
+def test_an_earlier_release_s_save_opens_anywhere_and_is_replaced(tmp_path):
+    source = ROOT / "tests" / "checkpoints" / "version_1" / "published"
+    path = shutil.copytree(source, tmp_path / "[a]" / "run[1]")
+    assert_identical(store.read(path), store.read(source))
+    write(path, 2)
+    assert os.listdir(path) == ["2"]
+
+
+def test_the_old_save_stays_if_the_new_does_not_read_back(tmp_path, monkeypatch):
+    write(tmp_path, 1)
+    before, write_save = files(tmp_path), store._write_save
+
+    def lose_data(save, *contents):
+        write_save(save, *contents)
+        (save / "arrays" / "manifest.ocdbt").unlink()
+
+    monkeypatch.setattr(store, "_write_save", lose_data)
+    with pytest.raises(OSError, match="does not read back"):
+        write(tmp_path, 2)
+    assert files(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    "name", ["0/a", "0/arrays/a", "2/a", "1/a", "1/arrays/a", "my-orbax-checkpoint-tmp/a", "-1/a"]
+)
+def test_a_user_s_files_are_a_refusal(tmp_path, name):
+    write(tmp_path, 1)
+    (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / name).write_text("mine")
+    before = files(tmp_path)
+    for attempt in (store.check_writable, lambda path: write(path, 2)):
+        with pytest.raises(FileExistsError, match="something other"):
+            attempt(tmp_path)
+    assert files(tmp_path) == before and number_in(tmp_path) == 1
+
+
+def test_a_kill_at_any_step_leaves_a_folder_that_loads_and_saves(tmp_path, monkeypatch):
+    """A copy made before each rename and removal is what a kill there would leave."""
+    path, copies = tmp_path / "run", []
+    write(path, 1)
+
+    def copy_before(step):
+        def copy_and_step(*args, **options):
+            copies.append(shutil.copytree(path, tmp_path / str(len(copies))))
+            return step(*args, **options)
+
+        return copy_and_step
+
+    with monkeypatch.context() as patch:
+        for name in ("rename", "unlink", "rmdir"):
+            patch.setattr(os, name, copy_before(getattr(os, name)))
+        write(path, 2)
+    numbers = list(map(number_in, copies))
+    assert numbers == sorted(numbers) and numbers[0] == 1 and numbers.count(2) > 5
+    for copy in copies:
+        write(copy, 3)
+        assert number_in(copy) == 3 and len(os.listdir(copy)) == 1
+
+
+@pytest.mark.parametrize("step", ["_check_writable", "_write_save", "_check_save"])
+@pytest.mark.parametrize("in_signal_handler", [False, True])
+def test_saving_after_ctrl_c_during_a_save(tmp_path, monkeypatch, step, in_signal_handler):
+    original, caught = getattr(store, step), threading.Event()
+
+    def interrupt(*args):
+        monkeypatch.setattr(store, step, original)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        caught.wait(timeout=5)
+        original(*args)
+
+    def handle(*_):
+        caught.set()
+        if in_signal_handler:
+            write(tmp_path, 2)
+        raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread gets signals")
+    monkeypatch.setattr(store, step, interrupt)
+    previous = signal.signal(signal.SIGINT, handle)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            write(tmp_path, 1)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if not in_signal_handler:
+        write(tmp_path, 2)
+    assert number_in(tmp_path) == 2 and os.listdir(tmp_path) == ["2"]
+
+
+@pytest.mark.parametrize("url", ["scheme://bucket/run", Path("scheme://bucket/run"), "file:///run"])
+def test_urls_are_refused(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for attempt in (store.read, store.check_writable, store.holds_checkpoint):
+        with pytest.raises(ValueError, match="is a URL"):
+            attempt(url)
+    with pytest.raises(ValueError, match="is a URL"):
+        write(url, 1)
+    assert not os.listdir()
+
+
+def test_only_a_finished_save_is_a_checkpoint(tmp_path):
+    store.check_writable(path := tmp_path / "a" / "run")
+    assert not (store.holds_checkpoint(path) or store.holds_checkpoint(tmp_path))
+    assert not os.listdir(tmp_path)
+    (path / "1.orbax-checkpoint-tmp" / "rdide_jax").mkdir(parents=True)
+    assert not store.holds_checkpoint(path)
+    write(path, 1)
+    assert store.holds_checkpoint(path) and os.listdir(path) == ["1"]
+
+
+def test_an_empty_batch(tmp_path):
+    state = jax.vmap(lambda seed: rdide_jax.init([0, 0], 1, key=seed))(jnp.arange(0))
+    rdide_jax.save(tmp_path, state)
+    assert_identical(rdide_jax.load(tmp_path), state)
+
+
+def test_one_process_of_two_saves_alone_or_both_do(tmp_path):
+    script = """if True:
+        import sys, jax, numpy as np
+        address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+        jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+        from rdide_jax._checkpoint import store
+        store.write(path + "/both", {"number": 1}, {"x": np.array([1, 1 / 3])})
+        if rank == 0:
+            store.write(path + "/alone", *store.read(path + "/both"))
+    """
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with ThreadPoolExecutor(2) as pool:
+        for process in pool.map(lambda rank: python("-c", script, address, rank, tmp_path), [0, 1]):
+            assert process.returncode == 0, process.stderr
+    assert number_in(tmp_path / "both") == number_in(tmp_path / "alone") == 1
