@@ -10,11 +10,11 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
 from jax.extend import core
 
-from rdide_jax._base.pytree import PyTree, T, pytree, static
+from rdide_jax._base import fingerprint
+from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
 _PROGRAMS_KEPT = 32
 
@@ -43,16 +43,17 @@ def _compiled(function: Callable[..., T], structure: Any) -> Callable[[list[Any]
 class _Program:
     """A jaxpr that equals another if both are certain to compute the same."""
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree, key: Hashable) -> None:
         self.jaxpr = jaxpr
         self.outputs = outputs
-        self._key = (_describe_jaxpr(jaxpr), jax.tree.structure(outputs))
+        self.key = (key, jax.tree.structure(outputs))
+        self._hash = hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, _Program) and self.key == other.key
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
 
 @pytree
@@ -67,57 +68,29 @@ class TracedFunction:
         """The shapes and dtypes that it returns."""
         return self.program.outputs
 
+    def digest(self) -> str:
+        """Names the computation and its arrays, alike in every process with these versions."""
+        if is_traced(self.constants):
+            raise TypeError("A function that closes over traced values has no digest.")
+        return fingerprint.digest((self.program.key, self.constants))
+
     def __call__(self, *args: PyTree) -> PyTree:
         results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
 
 def trace(function: Callable[..., Any], *args: PyTree) -> TracedFunction:
+    """The result may be differentiated once, and only in its first argument."""
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
-    return TracedFunction(list(closed.consts), _Program(closed.jaxpr, outputs))
+    if any(isinstance(aval, jax.ref.AbstractRef) for aval in map(jax.typeof, closed.consts)):
+        raise TypeError(
+            "The function closes over a mutable array from jax.new_ref, but it is evaluated on "
+            "many points at once, so it must be pure. Read the array first, with ref[...], and "
+            "close over that or pass it in args."
+        )
+    key = _key(closed.jaxpr, len(jax.tree.leaves(args[:1])))
+    return TracedFunction(list(closed.consts), _Program(closed.jaxpr, outputs, key))
 
 
-def _describe_jaxpr(jaxpr: core.Jaxpr) -> Hashable:
-    numbers: dict[core.Var, int] = {}
-
-    def describe(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    def each(atoms: Any) -> Hashable:
-        return tuple(map(describe, atoms))
-
-    inputs = each(jaxpr.constvars), each(jaxpr.invars)
-    equations = tuple(
-        (eqn.primitive, each(eqn.invars), each(eqn.outvars), _describe(tuple(eqn.params.items())))
-        for eqn in jaxpr.eqns
-    )
-    return inputs, equations, each(jaxpr.outvars)
-
-
-def _describe(parameter: Any) -> Hashable:
-    if isinstance(parameter, core.ClosedJaxpr):
-        return _describe_jaxpr(parameter.jaxpr), tuple(map(_Identity, parameter.consts))
-    if isinstance(parameter, core.Jaxpr):
-        return _describe_jaxpr(parameter)
-    if isinstance(parameter, tuple | list):
-        return tuple(map(_describe, parameter))
-    try:
-        hash(parameter)
-    except TypeError:
-        return _Identity(parameter)
-    return (type(parameter), parameter)  # type: ignore[return-value]
-
-
-class _Identity:
-    """Equal only for the very same object, which it keeps alive so that its id is not reused."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.target is other.target
-
-    def __hash__(self) -> int:
-        return id(self.target)
+# JAX returns the same jaxpr for a function that it has seen, as in a loop over `step`.
+_key = functools.lru_cache(maxsize=_PROGRAMS_KEPT)(fingerprint.of_program)

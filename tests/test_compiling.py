@@ -1,0 +1,140 @@
+"""Which functions share a program, and how one is recognised in another process."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdide_jax
+from rdide_jax._base.compile import call_compiled, trace
+from tests.support import python
+
+X = np.array([1.0, 2.0], np.float32)
+
+
+def apply(fn, x):
+    return fn(x)
+
+
+def gradient(fn, x):
+    return jax.grad(fn)(x)
+
+
+def with_relu():
+    return lambda x: jax.nn.relu(x).sum()
+
+
+def with_equinox():
+    model = eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(0))
+    return lambda x: eqx.error_if(model(x).sum(), x[0] > 9, "too large")
+
+
+def with_flax():
+    nn = pytest.importorskip("flax.linen")
+    model = nn.Sequential([nn.Dense(3), nn.relu, nn.Dense(1)])
+    weights = model.init(jax.random.key(0), X)
+    return lambda x: model.apply(weights, x).sum()
+
+
+def with_diffrax():
+    term = diffrax.ODETerm(lambda t, y, rate: -rate * jax.nn.relu(y))
+    return lambda x: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, X, x).ys.sum()
+
+
+def with_a_loop():
+    """It has no derivative in reverse mode."""
+    return lambda x: jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * jax.nn.relu(y), x[0])
+
+
+def with_callback(table):
+    host = lambda x: x * table
+    return lambda x: jax.pure_callback(host, jax.ShapeDtypeStruct((2,), x.dtype), x)
+
+
+def with_jvp(slope):
+    fn = jax.custom_jvp(lambda x: x.sum())
+    fn.defjvp(lambda x, dx: (fn(*x), (slope * dx[0]).sum()))
+    return lambda x: fn(x)
+
+
+def with_vjp(slope):
+    fn = jax.custom_vjp(lambda x: x.sum())
+    fn.defvjp(lambda x: (fn(x), None), lambda _, dy: (dy * slope * jnp.ones(2),))
+    return lambda x: fn(x)
+
+
+def with_fill(value):
+    return lambda x: x.at[jnp.array([5])].get(mode="fill", fill_value=value)
+
+
+@pytest.mark.parametrize("make", [with_relu, with_equinox, with_flax, with_diffrax, with_a_loop])
+def test_a_function_made_anew_is_the_same_program(make, lenient):
+    first = trace(make(), X)
+    second = trace(make(), X)
+    assert first.program == second.program and hash(first.program) == hash(second.program)
+    assert first.digest() == second.digest()
+
+
+def test_runs_of_new_lambdas_with_rules_compile_once(compilations):
+    for _ in range(3):
+        rdide_jax.run(with_relu(), [-1, -1], 1, key=0, max_evaluations=100)
+    assert len(compilations) == 1
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_vjp])
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit, jax.checkpoint])
+def test_different_rules_never_share_a_program(make, wrap):
+    for slope in (2.0, 3.0, X, 2 * X):
+        traced = trace(wrap(make(slope)), X)
+        np.testing.assert_array_equal(call_compiled(gradient, traced, X), slope * np.ones(2))
+        assert traced.program == trace(wrap(make(slope * 1)), X).program
+
+
+def test_a_rule_is_read_before_what_it_closes_over_changes():
+    for slope in (2.0, 3.0):
+        fn = jax.custom_vjp(lambda x: x.sum())
+        fn.defvjp(lambda x: (x.sum(), None), lambda _, dy: (dy * jnp.full(2, slope),))  # noqa: B023
+        assert call_compiled(gradient, trace(fn, X), X)[0] == slope
+
+
+def test_parameters_are_compared_by_their_bits():
+    for value in (0.0, -0.0):
+        assert np.signbit(call_compiled(apply, trace(with_fill(value), X), X)) == np.signbit(value)
+    assert trace(with_fill(float("nan")), X).program == trace(with_fill(float("nan")), X).program
+
+
+def test_callbacks_and_checks_that_differ_are_kept_apart(lenient):
+    assert trace(with_callback(1), X).program != trace(with_callback(1), X).program
+    checks = [lambda x, text=text: eqx.error_if(x, x[0] > 9, text) for text in "ab"]
+    assert trace(checks[0], X).program != trace(checks[1], X).program
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit])
+def test_closing_over_a_mutable_array_is_refused(wrap):
+    ref = jax.new_ref(jnp.ones(2))
+    with pytest.raises(TypeError, match=r"jax\.new_ref.*ref\[\.\.\.\]"):
+        rdide_jax.run(wrap(lambda x: (x * ref[...]).sum()), [0, 0], 1, key=0)
+
+
+def digests():
+    keys = [jax.random.key(seed) for seed in range(2)]
+    functions = [
+        *(lambda x, table=table: x * table for table in (X, 2 * X)),
+        *(lambda x, table=table: jax.jit(lambda y: y - table)(x) for table in (X, 2 * X)),
+        *(lambda x, key=key: x + jax.random.bits(key).astype(x.dtype) for key in keys),
+        *map(with_callback, (X, 2 * X)),
+        *map(with_fill, (0.0, -0.0)),
+        *map(with_vjp, (2.0, 3.0)),
+        with_relu(),
+        with_equinox(),
+    ]
+    return [trace(fn, X).digest() for fn in functions]
+
+
+def test_digests_differ_by_function_and_not_by_process(lenient):
+    process = python("-c", "from tests.test_compiling import digests; print(*digests())")
+    ours = digests()
+    assert process.stdout.split() == ours, process.stderr
+    assert len(set(ours)) == len(ours)
