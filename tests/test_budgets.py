@@ -87,7 +87,8 @@ def test_sizes(make_config, size, dimension):
     settings = {"config": make_config(size), "max_evaluations": 150 * size, "history": True}
     result = rdide_jax.run(sphere, -np.ones(dimension), 1, key=0, **settings)
     assert result.nfev == 150 * size and result.state.population.shape == (size, dimension)
-    assert result.fun < 0.95 * result.history.fun[0]
+    # Random search gains 2% in 10,000-D, and leaves a hundredth or so in 3-D.
+    assert result.fun < (1e-5 if dimension == 3 else 0.75) * result.history.fun[0]
     # Nothing grows with NP squared or D squared.
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= max(size * dimension, 1250)
 

@@ -37,7 +37,7 @@ def test_invariants(config, dimension, dtype, data, seed, spoiled):
     most = np.finfo(dtype).max
     with jax.enable_x64(dtype == "float64"):
         first = state = rdide_jax.init(lower, upper, key=seed, config=config, integer=integer)
-        best = np.nan
+        best, restarted = np.nan, False
         for generation in range(80):
             points, state = rdide_jax.ask(state)
             points = np.asarray(points)
@@ -50,11 +50,14 @@ def test_invariants(config, dimension, dtype, data, seed, spoiled):
             wild = rng.choice([np.nan, np.inf, most, -most if seed % 2 else 0], len(points))
             values = np.where(rng.random(len(points)) < spoiled, wild, values)
             state = rdide_jax.tell(state, values)
+            restarted |= int(state.age) <= generation
             best = np.fmin(best, np.fmin.reduce(values))
             if generation % 8 == 0:
                 np.testing.assert_equal(float(state.best_value), best)
             for replicator in [state.crossover] + ([state.epoch.scale] if state.epoch else []):
                 weights = np.asarray(replicator.weights)
                 assert (weights >= 0).all() and 0.5 < weights.sum() < 2
+        if spoiled == 0:
+            assert restarted == (config.extension is not None)
         np.testing.assert_allclose(state.crossover.probabilities.sum(), 1, rtol=1e-6)
         chex.assert_trees_all_equal_shapes_and_dtypes(state, first)

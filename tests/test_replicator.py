@@ -34,7 +34,8 @@ def test_an_untried_option_keeps_its_weight():
 
 
 def test_a_weight_cannot_overshoot_zero():
-    assert evolved([0.1, 1.2], [10, 10], [0, 10])[0] >= 0
+    # The rule alone would give 0.1 - 1.2 * 0.1. A weight of 0 could never rise again.
+    assert 0 < evolved([0.1, 1.2], [10, 10], [0, 10])[0] < 1e-6
 
 
 def test_relative_step():

@@ -76,8 +76,9 @@ def test_on_the_sphere_each_costs_what_is_published(name, x64):
     (runs,) = runner.measure(name, *draw_experiment(["F1"], 10, runs=8, seed=0), 60_000)
     ours, printed = tables.summary(runs), tables.read_data("published_results.csv")[10, "F1", name]
     assert ours["success_rate"] == 1
-    if printed["mean_evaluations"]:
-        assert ours["mean_evaluations"] == pytest.approx(int(printed["mean_evaluations"]), rel=0.1)
+    # The paper prints no cost for these three, so they are held to ours in docs/paper-tables.md.
+    cost = printed["mean_evaluations"] or {"ADE": 8831, "SDE": 8031, "jDE": 9445}[name]
+    assert ours["mean_evaluations"] == pytest.approx(int(cost), rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["CDE-1", "CDE-3", "CDE-4"])
