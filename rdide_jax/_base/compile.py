@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -48,6 +49,7 @@ class _Program:
         self.outputs = outputs
         self.key = (key, jax.tree.structure(outputs))
         self._hash = hash(self.key)
+        self.trace_again: Callable[[], TracedFunction] | None = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
@@ -68,6 +70,27 @@ class TracedFunction:
         """The shapes and dtypes that it returns."""
         return self.program.outputs
 
+    def off_mesh(self) -> "TracedFunction":
+        """A trace holds on to the mesh that it was made under. Call this outside of any."""
+        again = self.program.trace_again
+        traced = self if again is None else again()
+        jaxpr = traced.program.jaxpr
+        atoms = [*jaxpr.constvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+        if not any(_is_explicit(atom.aval) for atom in atoms):
+            return traced
+        # The arrays that it closed over have brought their mesh along, in their types.
+        structure = jax.tree.structure(self.outputs)
+
+        def evaluate(inputs: list[Any], constants: list[Any]) -> PyTree:
+            return jax.tree.unflatten(structure, _eval_off_mesh(jaxpr, constants, *inputs))
+
+        avals = [[_unplaced(var.aval) for var in part] for part in (jaxpr.invars, jaxpr.constvars)]
+        closed, outputs = jax.make_jaxpr(evaluate, return_shape=True)(*avals)
+        inputs, held = closed.jaxpr.invars[: len(avals[0])], closed.jaxpr.invars[len(avals[0]) :]
+        jaxpr = closed.jaxpr.replace(constvars=[*closed.jaxpr.constvars, *held], invars=inputs)
+        program = _Program(jaxpr, outputs, ("off mesh", traced.program.key))
+        return TracedFunction([*closed.consts, *traced.constants], program)
+
     def digest(self) -> str:
         """Names the computation and its arrays, alike in every process with these versions."""
         if is_traced(self.constants):
@@ -82,14 +105,60 @@ class TracedFunction:
 def trace(function: Callable[..., Any], *args: PyTree) -> TracedFunction:
     """The result may be differentiated once, and only in its first argument."""
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
-    if any(isinstance(aval, jax.ref.AbstractRef) for aval in map(jax.typeof, closed.consts)):
+    avals = [*map(jax.typeof, closed.consts), *closed.in_avals]
+    if any(isinstance(aval, jax.ref.AbstractRef) for aval in avals):
         raise TypeError(
             "The function closes over a mutable array from jax.new_ref, but it is evaluated on "
             "many points at once, so it must be pure. Read the array first, with ref[...], and "
             "close over that or pass it in args."
         )
     key = _key(closed.jaxpr, len(jax.tree.leaves(args[:1])))
-    return TracedFunction(list(closed.consts), _Program(closed.jaxpr, outputs, key))
+    program = _Program(closed.jaxpr, outputs, key)
+    meshes = [jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in closed.in_avals)]
+    if not all(mesh.empty for mesh in meshes):  # only then, as it keeps `function` alive
+        program.trace_again = functools.partial(trace, function, *jax.tree.map(_unplaced, args))
+    return TracedFunction(list(closed.consts), program)
+
+
+def _unplaced(leaf: Any) -> jax.ShapeDtypeStruct:
+    aval = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _is_explicit(aval: Any) -> bool:
+    return isinstance(aval, jax.core.ShapedArray) and bool(aval.sharding.mesh.explicit_axes)
+
+
+def _eval_off_mesh(jaxpr: core.Jaxpr, constants: list[Any], *inputs: Any) -> list[Any]:
+    """`eval_jaxpr`, without the shardings that JAX inferred from the inputs' types."""
+
+    def strip(name: str, value: Any) -> Any:
+        if name in ("sharding", "out_sharding") and isinstance(value, jax.NamedSharding):
+            return None
+        if type(value) is tuple:
+            return tuple(strip("", part) for part in value)
+        if isinstance(value, core.ClosedJaxpr):
+            evaluate = functools.partial(_eval_off_mesh, value.jaxpr, value.consts)
+            return jax.make_jaxpr(evaluate)(*map(_unplaced, value.in_avals))
+        if isinstance(value, core.Jaxpr) and not value.constvars:
+            return strip(name, core.ClosedJaxpr(value, ())).jaxpr
+        return value
+
+    def plain(atom: Any) -> Any:
+        aval = atom.aval
+        if not (isinstance(atom, core.Literal) and _is_explicit(aval)):
+            return atom
+        value = np.array(atom.val).item() if aval.weak_type else np.array(atom.val)
+        return core.Literal(value, jax.typeof(value))
+
+    def rewrite(eqn: Any) -> Any:
+        eqn = eqn.replace(invars=list(map(plain, eqn.invars)))
+        if eqn.primitive.name == "reshard":
+            return eqn.replace(primitive=lax.copy_p, params={})
+        return eqn.replace(params={name: strip(name, value) for name, value in eqn.params.items()})
+
+    equations = list(map(rewrite, jaxpr.eqns))
+    return jax.core.eval_jaxpr(jaxpr.replace(eqns=equations), constants, *inputs)
 
 
 # JAX returns the same jaxpr for a function that it has seen, as in a loop over `step`.

@@ -45,7 +45,7 @@ def _has_rules(jaxpr: core.Jaxpr) -> bool:
 
 def _jaxprs_in(value: Any) -> Iterator[core.Jaxpr]:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        yield getattr(value, "jaxpr", value)
+        yield value.jaxpr if isinstance(value, core.ClosedJaxpr) else value
     for part in _parts(value) or ():
         yield from _jaxprs_in(part)
 
@@ -104,11 +104,11 @@ def _of_jaxpr(jaxpr: core.Jaxpr) -> Hashable:
     return inputs, tuple(map(of_equation, jaxpr.eqns)), each(jaxpr.outvars)
 
 
-def _of(value: Any) -> Hashable:
+def _of(value: Any) -> Any:
     if type(value) in _PLAIN:
         return type(value), value
     if isinstance(value, core.ClosedJaxpr):
-        return _of_jaxpr(getattr(value, "jaxpr", value)), tuple(map(_of, value.consts))
+        return _of_jaxpr(value.jaxpr), tuple(map(_of, value.consts))
     if isinstance(value, core.Jaxpr):
         return _of_jaxpr(value)
     if _is_numeric(value):

@@ -1,15 +1,17 @@
 """Work spread over devices, on one machine or several."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from rdide_jax._base.pytree import PyTree, pytree, static
+from rdide_jax._base.compile import TracedFunction, call_compiled
+from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.objective import Evaluator
 
@@ -27,6 +29,57 @@ def read_devices(devices: Sequence[Any]) -> Mesh:
 
 def is_cpu(mesh: Mesh) -> bool:
     return mesh.devices.flat[0].platform == "cpu"
+
+
+def call_on(mesh: Mesh, function: Callable[..., T], *args: PyTree) -> T:
+    """`call_compiled` for a program that spans `mesh`, whatever mesh the caller has set."""
+    with outside_callers_mesh():
+        result = call_compiled(function, *move_to(mesh, args))
+    if jax.sharding.get_abstract_mesh().empty or is_traced(result):
+        return result
+    return jax.device_put(result, PartitionSpec())  # where the caller's next operation needs it
+
+
+@contextlib.contextmanager
+def outside_callers_mesh() -> Iterator[None]:
+    """Suspend `jax.set_mesh`, under which JAX allows no other mesh."""
+    with contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            try:
+                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+            except ValueError:  # under a transformation, only the abstract mesh can change
+                stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
+        yield
+
+
+def move_to(mesh: Mesh, tree: T) -> T:
+    """Free arrays and traced functions of other devices. Call it in `outside_callers_mesh`."""
+    everywhere = NamedSharding(mesh, PartitionSpec())
+
+    def move(leaf: Any) -> Any:
+        if isinstance(leaf, TracedFunction):
+            return jax.tree.map(move, _off_mesh(leaf))
+        if is_traced(leaf):
+            sharding = jax.typeof(leaf).sharding
+            whole = NamedSharding(sharding.mesh, PartitionSpec())
+            return jax.sharding.reshard(leaf, whole) if any(sharding.spec) else leaf
+        if not (isinstance(leaf, Array) and leaf.committed):
+            return leaf
+        if leaf.is_fully_addressable and not everywhere.is_fully_addressable:
+            return jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf)
+        return jax.device_put(leaf, everywhere)
+
+    return jax.tree.map(move, tree, is_leaf=lambda node: isinstance(node, TracedFunction))
+
+
+def _off_mesh(function: TracedFunction) -> TracedFunction:
+    try:
+        return function.off_mesh()
+    except Exception as error:  # it was traced once already, so only the mesh is missing
+        raise ValueError(
+            "Each device evaluates whole points by itself, so fn and constraints cannot use a "
+            "mesh. Pass sharded arrays in args and name no mesh axis, or use run without devices."
+        ) from error
 
 
 def map_runs(

@@ -17,6 +17,7 @@ from rdide_jax._base.compile import bind_compiled
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
 from rdide_jax._domain.layout import Layout
+from rdide_jax._loop.devices import move_to, outside_callers_mesh
 from rdide_jax._loop.driver import Plan, read_plan
 from rdide_jax._loop.polish import check_polish
 from rdide_jax._loop.result import Result
@@ -25,6 +26,7 @@ from rdide_jax._runners.problem import Problem, Task, read_problem
 from rdide_jax._runners.workers import Workers, read_workers
 
 
+@outside_callers_mesh()
 def run_many(
     problems: Sequence[Problem],
     seeds: Any,
@@ -78,10 +80,11 @@ def run_many(
             task = read_problem(problem, config, len(words))
             plan = read_plan(task.start, max_evaluations, goal, tolerance, history, False, polish)
             check_polish(plan.polish, task.objective)
+            start, objective, plan = move_to(workers.mesh, (task.start, task.objective, plan))
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about problems[{index}].")
             raise
-        tasks.append(task)
+        tasks.append(replace(task, start=start, objective=objective))
         plans.append(plan)
     return _stack(_run_tasks(tasks, plans, words, workers, bool(keep_state), bool(progress)))
 

@@ -11,7 +11,7 @@ from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._domain.objective import Objective, read_objective
-from rdide_jax._loop.devices import SpreadEvaluator, read_devices
+from rdide_jax._loop.devices import SpreadEvaluator, call_on, read_devices
 from rdide_jax._loop.driver import Plan, drive, read_plan
 from rdide_jax._loop.polish import check_polish
 from rdide_jax._loop.result import Result
@@ -114,4 +114,5 @@ def _launch(
     check_polish(plan.polish, objective)
     if devices is None:
         return call_compiled(drive, origin, objective, plan)
-    return call_compiled(drive, origin, SpreadEvaluator(objective, read_devices(devices)), plan)
+    mesh = read_devices(devices)
+    return call_on(mesh, drive, origin, SpreadEvaluator(objective, mesh), plan)

@@ -1,5 +1,6 @@
 """How a batch is cut into chunks, and how those keep all devices or cores busy."""
 
+import contextlib
 import dataclasses
 import os
 from collections import deque
@@ -41,10 +42,13 @@ class Workers:
 
     def results(self, calls: Iterable[Callable[[], T]]) -> Generator[T, None, None]:
         """What the calls return, as NumPy arrays, in order. `calls` is read only a little ahead."""
-        x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        settings = [(setting, setting.value) for setting in _jax_settings()]
 
         def finish(call: Callable[[], T]) -> T:
-            with jax.enable_x64(x64):  # a caller's `with` block does not reach other threads
+            with contextlib.ExitStack() as stack:  # a caller's `with` reaches no other thread
+                for setting, value in settings:
+                    if setting.value != value:
+                        stack.enter_context(setting(value))
                 return jax.device_get(call())
 
         if self.threads == 1:
@@ -69,6 +73,13 @@ def read_workers(devices: Sequence[Any] | None, chunk_size: Any) -> Workers:
         chunk_size = read_count("chunk_size", chunk_size, 1)
         threads = min(threads, chunk_size)
     return Workers(mesh, threads, chunk_size)
+
+
+def _jax_settings() -> list[Any]:
+    """All that a `with` block can set. JAX lists them only privately, and exports the main ones."""
+    listed = getattr(jax.config, "_value_holders", {})
+    found = {id(item): item for item in (*vars(jax).values(), *listed.values())}
+    return [item for item in found.values() if type(item) is type(jax.default_matmul_precision)]
 
 
 def _core_count() -> int:

@@ -1,0 +1,101 @@
+"""The runners on several devices, whatever mesh, placement and settings the caller has."""
+
+import contextlib
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+import rdide_jax
+from rdide_jax import Problem
+from rdide_jax._runners.workers import Workers
+from tests.support import assert_identical
+
+DATA = np.array([0.1, 0.2, 0.3, 0.4], np.float32)
+OPTIONS = {"config": rdide_jax.published(8), "max_evaluations": 80}
+
+
+def distance(x, data):
+    return jnp.max(jax.nn.relu(jnp.abs(x[0] - data)) + jnp.zeros(4))
+
+
+def mesh_of(kind):
+    return Mesh(np.reshape(jax.devices()[::-1], (2, 2)), ("a", "b"), axis_types=(kind, kind))
+
+
+def split(mesh):
+    return jax.device_put(DATA, NamedSharding(mesh, PartitionSpec("a")))
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return jax.device_get(rdide_jax.run(distance, [0], [1], 0, args=(DATA,), **OPTIONS).x)
+
+
+def check_both_runners(expected, fn, args=(), lower=(0,)):
+    devices, lower = jax.devices()[:3], list(lower) if isinstance(lower, tuple) else lower
+    one = rdide_jax.run(fn, lower, 1, 0, args=args, devices=devices, **OPTIONS)
+    assert_identical(np.asarray(one.x + jnp.zeros(1)), expected)
+    many = rdide_jax.run_many([Problem(fn, lower, 1, args)], [0], devices=devices, **OPTIONS)
+    assert_identical(many.x[0, 0], expected)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_under_a_mesh(kind, expected):
+    with jax.set_mesh(mesh := mesh_of(kind)):
+        check_both_runners(expected, distance, (split(mesh),), jnp.zeros(1))
+        data = split(mesh)
+        check_both_runners(expected, lambda x: distance(x, data))
+        assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_under_a_mesh_and_jit(kind, expected):
+    mesh = mesh_of(kind)
+    options = OPTIONS | {"devices": list(mesh.devices.flat)}
+    run = lambda data: rdide_jax.run(distance, [0], 1, 0, args=(data,), **options).x
+    with jax.set_mesh(mesh):
+        assert_identical(np.asarray(jax.jit(run)(split(mesh))), expected)
+
+
+def test_closing_over_arrays_made_under_an_explicit_mesh(expected):
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        data, one = jnp.asarray(DATA) + 0, jnp.ones(())
+        check_both_runners(expected, lambda x: one * distance(x, data.at[0].set(0.1)))
+
+
+def test_data_that_is_committed_elsewhere(expected):
+    data, lower = jax.device_put((DATA, np.zeros(1, np.float32)), jax.devices()[3])
+    check_both_runners(expected, distance, (data,), lower)
+    check_both_runners(expected, lambda x: distance(x, data))
+    sharded = split(mesh_of(AxisType.Auto))
+    check_both_runners(expected, lambda x: distance(x, sharded))
+
+
+def test_a_function_that_needs_the_mesh_is_refused():
+    fn = lambda x: distance(x, jax.sharding.reshard(DATA, PartitionSpec("a")))
+    with jax.set_mesh(mesh_of(AxisType.Explicit)), pytest.raises(ValueError, match="use a mesh"):
+        rdide_jax.run(fn, [0], 1, 0, devices=jax.devices())
+
+
+def test_threads_see_all_the_callers_settings():
+    def look():
+        return threading.get_ident(), repr(jax.config.values)
+
+    with contextlib.ExitStack() as stack:
+        for block in (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("warn"),
+            jax.default_device(jax.devices()[1]),
+            jax.enable_x64(True),
+            jax.debug_nans(True),
+            jax.threefry_partitionable(False),
+            jax.transfer_guard("log"),
+        ):
+            stack.enter_context(block)
+        ((thread, settings),) = Workers(mesh_of(AxisType.Auto), 2, None).results([look])
+        assert thread != threading.get_ident() and settings == look()[1]
