@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
+from rdide_jax._base import random
+from rdide_jax._base.arithmetic import product
 from rdide_jax._base.pytree import pytree
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._runners.problem import Problem
@@ -67,12 +69,7 @@ def _rastrigin(x: Array, optimum: Array, rotation: Array | None = None) -> Array
 
 
 def _transform(x: Array, optimum: Array, rotation: Array | None) -> Array:
-    return x - optimum if rotation is None else _multiply(rotation, x - optimum)
-
-
-def _multiply(left: Array, right: Array) -> Array:
-    # GPUs and TPUs would otherwise round the factors to fewer bits.
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    return x - optimum if rotation is None else product(rotation, x - optimum)
 
 
 class _Definition(NamedTuple):
@@ -127,7 +124,7 @@ def make(
             return (optimum,)
         u, v = (jax.random.orthogonal(key, dimension, dtype=upper.dtype) for key in rotation_keys)
         stretch = jnp.linspace(1, definition.condition, dimension, dtype=upper.dtype)
-        return optimum, _multiply(u * stretch[None, :], v)
+        return optimum, product(u * stretch[None, :], v)
 
     keys = _read_keys(key)
     args = jax.vmap(draw)(keys) if keys.ndim else draw(keys)
@@ -143,11 +140,7 @@ def make(
 
 
 def _read_keys(key: Any) -> Array:
-    keys = jnp.asarray(key)
-    if keys.dtype == jnp.uint32 and keys.shape[-1:] == (2,):  # from jax.random.PRNGKey
-        keys = jax.random.wrap_key_data(keys)
-    elif jnp.issubdtype(keys.dtype, jnp.integer):
-        keys = jax.vmap(jax.random.key)(keys.ravel()).reshape(keys.shape)
-    if keys.ndim > 1 or not jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
-        raise TypeError(f"key must be a seed, a JAX key, or a vector of those, but is {key!r}.")
-    return keys
+    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim < 2:
+        return key  # of whatever kind it is
+    words = random.rows_of_words(key) if random.are_many_keys(key) else random.key_words(key)
+    return jax.random.wrap_key_data(jnp.asarray(words))

@@ -15,6 +15,7 @@ from rdide_jax._algorithm import operators
 from rdide_jax._base import random
 from rdide_jax._base.pytree import take
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD
+from rdide_jax._domain.calling import Calling
 from rdide_jax._domain.layout import read_bounds
 from rdide_jax._domain.objective import noise_words, read_objective
 from rdide_jax._loop.devices import map_runs
@@ -25,6 +26,7 @@ POPULATION_SIZE = 50
 OURS = {"RDIDE": rdide_jax.published, "extended": rdide_jax.extended}
 ALGORITHMS = (*RIVALS, *OURS)
 _KEPT_ROWS = 200
+_RUNS_AT_A_TIME = 50
 
 
 def measure(
@@ -63,13 +65,13 @@ def run_rival(
 ) -> np.ndarray:
     """The best value after each generation, with axes (problem, run, generation)."""
     workers, per_run = read_workers(None, None), (keys, [problem.args for problem in problems])
-    chunks = workers.chunks(len(keys), [POPULATION_SIZE * p.lower.size for p in problems])
+    chunks = workers.chunks(len(keys), [_RUNS_AT_A_TIME] * len(problems))
 
     def run_one(own: tuple[Array, list[Any]], shared: tuple[Array, operators.Box]) -> Array:
         (key, all_args), (which, box) = own, shared
         layout = read_bounds(*box)[0]
         objectives = [
-            read_objective(problem.fn, layout, args, problem.noisy, None).__call__
+            read_objective(Calling(problem.fn, args, problem.noisy), layout, ()).__call__
             for problem, args in zip(problems, all_args, strict=True)
         ]
 

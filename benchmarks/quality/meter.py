@@ -1,20 +1,29 @@
-"""A BBOB problem that counts its own evaluations, so that no optimiser keeps its own score."""
+"""A test problem that counts its own evaluations, so that no optimiser keeps its own score."""
+
+import bisect
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import ioh
 import numpy as np
 from numpy.typing import ArrayLike
 
 FUNCTIONS = tuple(range(1, 25))
-BOUND = 5.0
 TARGETS = np.logspace(2, -8, 51)
+# The budgets, in multiples of D, at which a run is scored.
+BUDGETS = (10, 14, 20, 28, 40, 63, 100, 160, 250, 400, 630, 1000, 1600, 2500, 4000, 6300, 10_000)
 
 
 class Meter:
     """Evaluates points, and notes the evaluation at which each target was first reached."""
 
-    def __init__(self, function: int, instance: int, dimension: int, budget: int) -> None:
-        self._problem = ioh.get_problem(function, instance, dimension)
-        self._optimum = self._problem.optimum.y
+    def __init__(
+        self, function: int, instance: int, dimension: int, budget: int, suite: str = "bbob"
+    ) -> None:
+        self._evaluate, self._optimum, self.lower, self.upper, self.integer = SUITES[suite](
+            function, instance, dimension
+        )
         self.dimension = dimension
         self.budget = budget
         self.seed = 1000 * instance + function
@@ -26,13 +35,50 @@ class Meter:
         return self.evaluations >= self.budget or len(self.hits) == len(TARGETS)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        values = np.asarray(self._problem(np.asarray(points).tolist()))
+        values = self._evaluate(np.asarray(points, float).tolist())
         # Evaluations past the budget are answered, but score nothing.
-        errors = values[: max(self.budget - self.evaluations, 0)] - self._optimum
-        while len(self.hits) < len(TARGETS):
-            reached = errors <= TARGETS[len(self.hits)]
-            if not reached.any():
-                break
-            self.hits.append(self.evaluations + int(reached.argmax()) + 1)
+        scored = values[: max(self.budget - self.evaluations, 0)]
+        for number, value in enumerate(scored, start=self.evaluations + 1):
+            while (
+                len(self.hits) < len(TARGETS) and value - self._optimum <= TARGETS[len(self.hits)]
+            ):
+                self.hits.append(number)
         self.evaluations += len(values)
-        return values
+        return np.asarray(values)
+
+    def reached(self) -> list[int]:
+        """How many targets had been reached at each of BUDGETS that the run was allowed."""
+        counts = (budget * self.dimension for budget in BUDGETS)
+        return [bisect.bisect(self.hits, count) for count in counts if count <= self.budget]
+
+
+def _bbob(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
+    problem = ioh.get_problem(function, instance, dimension)
+    return problem, problem.optimum.y, problem.bounds.lb, problem.bounds.ub, None
+
+
+def _mixed_integer(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
+    problem = _coco_suite(instance, dimension).get_problem(function - 1)
+    integer = np.arange(dimension) < problem.number_of_integer_variables
+    # COCO hides the optimum. It is that of the BBOB function, times the suite's factor.
+    optimum = ioh.get_problem(function, instance, dimension).optimum.y * _FACTORS[function - 1]
+    evaluate = lambda points: [float(problem(point)) for point in points]  # noqa: E731
+    return evaluate, optimum, problem.lower_bounds, problem.upper_bounds, integer
+
+
+@functools.cache
+def _coco_suite(instance: int, dimension: int) -> Any:
+    import cocoex
+
+    return cocoex.Suite("bbob-mixint", f"instances: {instance}", f"dimensions: {dimension}")
+
+
+# From the definition of bbob-mixint (Tusar, Brockhoff and Hansen, GECCO 2019).
+_FACTORS = (
+    *(1, 1e-3, 0.1, 0.1, 1, 1e-2, 1, 1e-2, 1e-2, 1e-3, 1e-2, 1e-4),
+    *(0.1, 1, 0.1, 1, 10, 1, 10, 0.1, 1, 1, 10, 0.1),
+)
+SUITES: dict[str, Callable[[int, int, int], tuple[Any, ...]]] = {
+    "bbob": _bbob,
+    "mixint": _mixed_integer,
+}

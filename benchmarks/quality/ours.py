@@ -1,26 +1,30 @@
-"""RDIDE on BBOB: all problems as one batch, through `ask` and `tell`."""
+"""RDIDE on a suite: all problems as one batch, through `ask` and `tell`."""
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 import rdide_jax
-from benchmarks.quality.meter import BOUND, Meter
-
-_ask = jax.jit(jax.vmap(rdide_jax.ask))
-_tell = jax.jit(jax.vmap(rdide_jax.tell))
+from benchmarks.quality.meter import Meter
 
 
-def solve(config: rdide_jax.Config, meters: Sequence[Meter]) -> None:
-    upper = np.full(meters[0].dimension, BOUND)
-    seeds = np.array([meter.seed for meter in meters])
-    state = jax.vmap(partial(rdide_jax.init, -upper, upper, config=config))(seeds)
-    while not all(meter.finished for meter in meters):
-        candidates, state = _ask(state)
-        values = [
-            np.zeros(len(points)) if meter.finished else meter(points)
-            for meter, points in zip(meters, np.asarray(candidates), strict=True)
-        ]
-        state = _tell(state, np.stack(values))
+@partial(jax.jit, donate_argnums=0)
+@jax.vmap
+def _tell_and_ask(state: rdide_jax.State, values: Any) -> tuple[Any, rdide_jax.State]:
+    return rdide_jax.ask(rdide_jax.tell(state, values))
+
+
+def solve(config: rdide_jax.Config, meters: Sequence[Meter]) -> rdide_jax.State:
+    first, seeds = meters[0], np.array([meter.seed for meter in meters])
+    init = partial(rdide_jax.init, first.lower, first.upper, config=config, integer=first.integer)
+    candidates, state = jax.jit(jax.vmap(lambda seed: rdide_jax.ask(init(seed))))(seeds)
+    values, unfinished = np.zeros(candidates.shape[:2]), list(enumerate(meters))
+    while unfinished := [(row, meter) for row, meter in unfinished if not meter.finished]:
+        points = np.asarray(candidates)
+        for row, meter in unfinished:
+            values[row] = meter(points[row])
+        candidates, state = _tell_and_ask(state, values.copy())
+    return state

@@ -3,31 +3,55 @@
 from collections.abc import Callable
 from functools import partial
 
-import cma
-import minionpy
 import numpy as np
-from scipy.optimize import differential_evolution
+from scipy import optimize
 
-from benchmarks.quality.meter import BOUND, Meter
+from benchmarks.quality.meter import Meter
 
 
 def _scipy(meter: Meter) -> None:
     # The default tolerance is relative to the mean value, so BBOB's offsets would end runs early.
-    differential_evolution(
+    optimize.differential_evolution(
         lambda x: meter([x])[0],
-        [(-BOUND, BOUND)] * meter.dimension,
+        optimize.Bounds(meter.lower, meter.upper),
         maxiter=meter.budget,
         tol=0,
         polish=False,
         rng=meter.seed,
+        integrality=meter.integer,
         callback=lambda intermediate_result: meter.finished,
     )
 
 
+def _slsqp_with_restarts(meter: Meter) -> None:
+    rng = np.random.default_rng(meter.seed)
+    while not meter.finished:
+        optimize.minimize(
+            lambda x: meter([x])[0],
+            rng.uniform(meter.lower, meter.upper),
+            method="SLSQP",
+            bounds=optimize.Bounds(meter.lower, meter.upper),
+            options={"ftol": 1e-11, "maxiter": 300},
+        )
+
+
+def _tpe(meter: Meter) -> None:
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    sides = list(enumerate(zip(meter.lower, meter.upper, strict=True)))
+    optuna.create_study(sampler=optuna.samplers.TPESampler(seed=meter.seed)).optimize(
+        lambda trial: meter([[trial.suggest_float(str(i), *ends) for i, ends in sides]])[0],
+        n_trials=meter.budget,
+    )
+
+
 def _minion(algorithm: str, meter: Meter) -> None:
+    import minionpy
+
     minionpy.Minimizer(
         lambda points: meter(points).tolist(),
-        [(-BOUND, BOUND)] * meter.dimension,
+        list(zip(meter.lower, meter.upper, strict=True)),
         algo=algorithm,
         maxevals=meter.budget,
         seed=meter.seed,
@@ -36,27 +60,61 @@ def _minion(algorithm: str, meter: Meter) -> None:
 
 
 def _cma_with_doubling_restarts(meter: Meter) -> None:
+    import cma
+
     rng = np.random.default_rng(meter.seed)
-    size = 4 + int(3 * np.log(meter.dimension))
+    integer = np.zeros(meter.dimension, bool) if meter.integer is None else meter.integer
+    lower, upper = meter.lower - 0.499 * integer, meter.upper + 0.499 * integer
+    size, width = 4 + int(3 * np.log(meter.dimension)), upper - lower
     while not meter.finished:
         options = {
-            "bounds": [-BOUND, BOUND],
+            "bounds": [lower, upper],
+            "CMA_stds": width,
+            "integer_variables": np.flatnonzero(integer).tolist(),
             "popsize": size,
             "seed": int(rng.integers(1, 2**31)),
             "verbose": -9,
         }
-        strategy = cma.CMAEvolutionStrategy(rng.uniform(-4, 4, meter.dimension), 2.0, options)
+        start = rng.uniform(lower + width / 10, upper - width / 10)
+        strategy = cma.CMAEvolutionStrategy(start, 0.2, options)
         while not (meter.finished or strategy.stop()):
             points = strategy.ask()
-            strategy.tell(points, meter(points).tolist())
+            strategy.tell(points, meter(np.where(integer, np.round(points), points)).tolist())
         size *= 2
 
 
+def _bipop_cma(meter: Meter) -> None:
+    from modcma import c_maes
+
+    c_maes.utils.set_seed(meter.seed)
+    modules = c_maes.parameters.Modules()
+    modules.active = True
+    modules.restart_strategy = c_maes.options.RestartStrategy.BIPOP
+    modules.bound_correction = c_maes.options.CorrectionMethod.SATURATE
+    modules.center_placement = c_maes.options.CenterPlacement.UNIFORM
+    start = 0.8 * np.random.default_rng(meter.seed).uniform(meter.lower, meter.upper)
+    settings = c_maes.Settings(
+        meter.dimension,
+        modules,
+        budget=meter.budget,
+        sigma0=2.0,
+        x0=start,
+        lb=meter.lower,
+        ub=meter.upper,
+    )
+    strategy = c_maes.ModularCMAES(c_maes.Parameters(settings))
+    while not meter.finished and strategy.step(lambda x: meter([x])[0]):
+        pass
+
+
 RIVALS: dict[str, Callable[[Meter], None]] = {
-    "SciPy DE": _scipy,
+    "TPE": _tpe,
+    "SLSQP": _slsqp_with_restarts,
+    "BIPOP-CMA-ES": _bipop_cma,
+    "pycma": _cma_with_doubling_restarts,
     "L-SHADE": partial(_minion, "LSHADE"),
     "jSO": partial(_minion, "jSO"),
     "ARRDE": partial(_minion, "ARRDE"),
-    "CMA-ES": _cma_with_doubling_restarts,
+    "SciPy DE": _scipy,
 }
 PLAN_BY_BUDGET = frozenset({"L-SHADE", "jSO", "ARRDE"})

@@ -7,7 +7,7 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from rdide_jax._algorithm.schedule import DEFAULT_SCHEDULE, KINDS
+from rdide_jax._algorithm.searches import DEFAULT_SCHEDULE, KINDS
 from rdide_jax._base.pytree import is_traced, pytree, static
 from rdide_jax._domain.ranges import Range, read_count
 
@@ -15,6 +15,7 @@ _CROSSOVER_RATES = Range("crossover_rates", 0, 1)
 _SCALE_FACTOR = Range("scale_factor", 0, 2)
 _FLOOR = Range("floor", 0, 1)
 _LEARNING_RATE = Range("learning_rate", 0, 1)
+_LARGEST_DEFAULT_BATCH = 24
 _TRIALS_TO_JUDGE_A_RATE = 100  # a 95% Wilson interval is at most 0.2 wide from 93 trials on
 
 
@@ -27,6 +28,7 @@ class Extension:
     archive_share: Any = 0.5
     # An epoch is dropped when its values span less than this share of its lag behind the best.
     give_up: Any = 1e-3
+    search_learning_rate: Any = 0.5  # of the replicator over the schedule
 
 
 @pytree
@@ -42,7 +44,10 @@ class Config:
 
     def size_for(self, dimension: int) -> int:
         """The population size in `dimension` variables."""
-        return self.population_size or 2 * round(6.5 + 8 * math.log(dimension))
+        # A point and its D differences fill a whole number of batches, which are even for the
+        # sake of mirrored pairs.
+        batches = math.ceil((dimension + 1) / _LARGEST_DEFAULT_BATCH)
+        return self.population_size or max(2 * math.ceil((dimension + 1) / (2 * batches)), 6)
 
 
 def published(
@@ -100,19 +105,21 @@ def extended(
 ) -> Config:
     """The stronger configuration, for problems that you want solved. It may improve by release.
 
-    A run is a cycle of restarts. In differential epochs, two replicators choose Cr and F for a
-    greedy mutation with an archive. In Gaussian epochs, trials are drawn around a weighted
-    elite, with a learned shape. The best point survives. Nothing depends on the budget.
+    A run is a series of epochs, each of one search: quasi-Newton steps from differences, line
+    searches along the coordinates, Gaussian steps with a learned shape, or differential evolution
+    in which two replicators choose Cr and F. A third replicator shares the evaluations among the
+    searches. The best point survives. Nothing depends on the budget.
 
     Args:
-        population_size: NP, at least 4. By default about 13 + 16 ln D: 24 in 2-D, 50 in 10-D.
+        population_size: how many points to evaluate at a time, at least 4. By default about
+            D + 1, from 6 to 24. A search may hold more members than that.
         crossover_rates: the rates to choose among.
         scale_factors: the values of F to choose among; each trial adds up to 0.1 either way.
         learning_rate: a weight changes by this share of its payoff's relative lead.
         floor: a weight below it does not fall further.
         memory_length: the generations over which payoffs are counted.
-        schedule: the cycle of epochs, from "differential" and the Gaussian kinds "fast",
-            "patient" and "local". `["differential"]` gives differential evolution alone.
+        schedule: the searches to choose among: "quasi-newton", "coordinate", "differential", and
+            the Gaussian kinds "fast", "patient" and "local". The first one begins.
 
     >>> valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     >>> config = rdide_jax.extended()

@@ -1,140 +1,297 @@
-"""How `extended` proposes trials and learns from them."""
+"""`extended`: epochs of different searches, of whose insides it knows nothing.
+
+Each epoch opens with a batch drawn uniformly. `prepare` then begins its search, which proposes
+and learns until it says that it is over.
+"""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._algorithm import gaussian as _gaussian
-from rdide_jax._algorithm import operators
-from rdide_jax._algorithm import replicator as _replicator
-from rdide_jax._algorithm.config import Extension
-from rdide_jax._algorithm.epochs import current_kind, restart, review
-from rdide_jax._algorithm.state import Epoch, State, Trials, scores
-from rdide_jax._base import random
+from rdide_jax._algorithm import estimate, operators
+from rdide_jax._algorithm.epoch import Portfolio, hand_over, is_at, scheduled, searches_in_use
+from rdide_jax._algorithm.relaxation import tighten
+from rdide_jax._algorithm.searches.interface import Batch, Search, View
+from rdide_jax._algorithm.state import State, Trials, scores
 from rdide_jax._base.arithmetic import ordered_sum
-from rdide_jax._base.lanes import apart, when
-from rdide_jax._base.pytree import select
+from rdide_jax._base.lanes import when
+from rdide_jax._base.pytree import PyTree, select
 from rdide_jax._base.random import Purpose
-from rdide_jax._base.ranking import Score, best_of, ranks
+from rdide_jax._base.ranking import Score, best_index, no_worse, total_violation
+from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.space import unit_lengths
 
-_JITTER = 0.1  # added to F, either way
-_WARM_UP = 2  # generations before the replicators move
-
-
-def propose(state: State) -> tuple[Trials, State]:
-    state = when(_parts(state)[0].over, restart, state)
-    epoch, extension = _parts(state)
-    gaussian, begun = jnp.asarray(current_kind(epoch, extension).gaussian), state.age > 0
-    blank = jax.tree.map(jnp.zeros_like, state.pending)
-    trials = replace(blank, members=state.population)
-    trials = when(begun & ~gaussian, lambda old: _differential_trials(state, old), trials)
-    return _gaussian_trials(state, trials, begun & gaussian), state
+_LEAP = 0.01  # of a half-width: a better point that is nearer is the same one, polished
 
 
-def learn(before: State, after: State, trials: Trials, trial_scores: Score, won: Array) -> State:
-    """`after` has the survivors of `before` and its trials."""
-    epoch, extension = _parts(before)
-    kind, begun = current_kind(epoch, extension), before.age > 0
-    gaussian = jnp.asarray(kind.gaussian)
+def first_portfolio(
+    state: State, limit_count: int, noisy: bool, residuals: bool, has_x0: bool
+) -> State:
+    """Give a state that has none, or one for another kind of problem, its searches."""
+    kinds, dtype = scheduled(state.config), state.population.dtype
+    shares, zeros = jnp.array([kind.share for kind in kinds], dtype), jnp.zeros(len(kinds), dtype)
+    portfolio = Portfolio(
+        memories={},
+        position=jnp.int32(0),
+        fresh=jnp.array(False),
+        weights=shares / shares.sum(),
+        spent=zeros,
+        gained=zeros,
+        informed=jnp.full(len(kinds), not has_x0),
+        start=state.kept_member,
+        start_score=state.kept_score,
+        sizes=jnp.ones(limit_count, state.values.dtype) if limit_count else None,
+        violations=state.violations,
+        assessment=estimate.first_assessment(state.kept_member, state.first_best, state.generation)
+        if noisy
+        else None,
+        residuals=residuals,
+    )
+    view = _view(replace(state, learned=portfolio))
+    usable = [kind for kind in kinds if kind.search.suits(view)] or kinds
+    blanks = {kind.search.name: kind.search.blank(view) for kind in usable}
+    # A run with x0 begins with a search that builds on it.
+    first = next((kind for kind in usable if has_x0 and kind.stays_near), usable[0])
+    portfolio = replace(
+        portfolio,
+        memories={name: memory for name, (memory, _) in blanks.items()},
+        position=jnp.int32(kinds.index(first)),
+    )
+    pending = Trials(
+        jnp.zeros_like(state.population), {name: notes for name, (_, notes) in blanks.items()}
+    )
+    return replace(
+        state, learned=portfolio, pending=pending, asked=jnp.array(False), age=jnp.int32(0)
+    )
 
-    def learn_rates(_: object) -> tuple[_replicator.Replicator, _replicator.Replicator]:
-        payoffs = _shares_of_gain(scores(before), scores(after))
-        # Long steps succeed less often, so F's payoff is weighted by F.
-        scale = _scale_factors(before, trials.scale_choices).astype(payoffs.dtype)
-        settings = before.age - 1, _WARM_UP, before.config.floor, extension.learning_rate
-        return (
-            _replicator.learn(before.crossover, trials.crossover_choices, payoffs, *settings),
-            _replicator.learn(epoch.scale, trials.scale_choices, payoffs * scale, *settings),
+
+def estimates(state: State) -> bool:
+    """Whether the best point is an estimate under noise."""
+    return isinstance(state.learned, Portfolio) and state.learned.assessment is not None
+
+
+def can_converge(state: State) -> Array:
+    """Whether the spread of the population says that the run has converged."""
+    portfolio, kinds = state.learned, scheduled(state.config)
+    if not any(search.contracts for search in searches_in_use(portfolio, state.config)):
+        return (state.age == 0) & (state.generation > 0)  # judge it as its search left it
+    return is_at(portfolio.position, [kind.search.contracts for kind in kinds]) & (state.age > 1)
+
+
+def prepare(state: State, branch: bool) -> State:
+    portfolio = state.learned
+
+    def begin(memories: dict[str, PyTree]) -> dict[str, PyTree]:
+        view, begun = _view(state), {}
+        drawn = Batch(state.population / view.unit[None], Score(state.values, portfolio.violations))
+        news = ~portfolio.informed[portfolio.position]
+        for search in searches_in_use(portfolio, state.config):
+            old = memories[search.name]
+            new = search.begin(old, view, drawn, news, _settings(state, search))
+            begun[search.name] = select(_has_turn(state, search), new, old)
+        return begun
+
+    memories = when(portfolio.fresh, begin, portfolio.memories, branch)
+    return replace(
+        state, learned=replace(portfolio, memories=memories, fresh=jnp.zeros_like(portfolio.fresh))
+    )
+
+
+def propose(state: State, branch: bool) -> Trials:
+    portfolio, view, box = state.learned, _view(state), state.space.search_box
+
+    def draw(_: Array) -> Array:
+        points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, box)
+        return jnp.where(state.generation == 0, state.population, points)
+
+    def ask(search: Search, old: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        points, notes = search.propose(portfolio.memories[search.name], view)
+        chex.assert_trees_all_equal_shapes_and_dtypes((points, notes), old)
+        return operators.clamp(points * view.unit[None], box), notes
+
+    members, notes = jax.tree.map(jnp.zeros_like, (state.pending.members, state.pending.notes))
+    members = when(state.age == 0, draw, members, branch)
+    for search in searches_in_use(portfolio, state.config):
+        old = members, notes[search.name]
+        members, notes[search.name] = when(
+            _is_searching(state, search), partial(ask, search), old, branch
+        )
+    if portfolio.assessment is not None:
+        members = jnp.where(_is_assessing(state), portfolio.assessment.candidate[None], members)
+    return Trials(members, notes)
+
+
+def learn(state: State, trials: Trials, outcome: Outcome, score: Score, branch: bool) -> State:
+    after = _learn_to_search(state, trials, outcome, score, branch)
+    if not estimates(state):
+        return after
+    assessment, mean, reported = estimate.assess(
+        state.learned.assessment, score, state.generation, state.kept_score
+    )
+    member, kept = select(
+        reported, (assessment.candidate, mean), (state.kept_member, state.kept_score)
+    )
+    assessed = replace(
+        state,
+        learned=replace(state.learned, assessment=assessment),
+        kept_member=member,
+        kept_score=kept,
+    )
+    return select(_is_assessing(state), assessed, _with_candidate(after, state, trials, score))
+
+
+def _learn_to_search(
+    state: State, trials: Trials, outcome: Outcome, score: Score, branch: bool
+) -> State:
+    drawn = state.age == 0
+    state, batch = _as_searches_see_it(state, trials, outcome, score)
+    portfolio, view = state.learned, _view(state)
+
+    def tell(search: Search, old: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        return search.learn(old[0], view, batch, trials.notes[search.name])
+
+    memories, over = dict(portfolio.memories), jnp.array(False)
+    for search in searches_in_use(portfolio, state.config):
+        old = memories[search.name], over
+        memories[search.name], over = when(
+            _is_searching(state, search), partial(tell, search), old, branch
         )
 
-    def learn_shape(old: tuple[_gaussian.Gaussian, Score]) -> tuple[_gaussian.Gaussian, Score]:
-        places = ranks(trial_scores)
-        shape = _gaussian.learn(old[0], before.stream, trials.steps, places, jnp.asarray(kind.pace))
-        # A first population has no steps. Replacing that one update is cheaper than guarding all.
-        shape = when(gaussian & ~begun, lambda _: _first_gaussian(before, places), shape)
-        # One lucky sample says little about the distribution, so progress is the median's.
-        return shape, trial_scores.take(jnp.argmax(places == len(places) // 2))
-
-    crossover, scale = when(begun & ~gaussian, learn_rates, (before.crossover, epoch.scale))
-    shape, level = when(gaussian, learn_shape, (epoch.gaussian, best_of(scores(after))))
-    displaced = jnp.where((won & ~gaussian)[:, None], before.population, epoch.archive)
-    epoch = replace(epoch, scale=scale, gaussian=shape, archive=displaced)
-    watched = select(gaussian, trial_scores, scores(after))
-    return replace(
-        after, crossover=crossover, epoch=review(after, epoch, extension, watched, level)
+    # Under noise, a survivor would only be a lucky draw.
+    won = drawn | estimates(state) | no_worse(score, scores(state))
+    survivors, best = select(won, score, scores(state)), best_index(score)
+    is_record = (
+        state.generation == 0 if estimates(state) else no_worse(score.take(best), state.kept_score)
     )
-
-
-def _parts(state: State) -> tuple[Epoch, Extension]:
-    assert state.epoch is not None and state.config.extension is not None
-    return state.epoch, state.config.extension
-
-
-def _differential_trials(state: State, trials: Trials) -> Trials:
-    (epoch, extension), stream, population = _parts(state), state.stream, state.population
-    size = len(population)
-
-    def draw() -> tuple[Array, Array, Array, Array, list[Array]]:
-        crossover = _replicator.choose(state.crossover, stream, Purpose.CROSSOVER_RATE, size)
-        scale = _replicator.choose(epoch.scale, stream, Purpose.SCALE_FACTOR, size)
-        winners = operators.tournament_winners(stream, scores(state))
-        donors = operators.distinct_donors(stream, size, 2)
-        return crossover, scale, _scale_factors(state, scale), winners, donors
-
-    crossover_choices, scale_choices, scale, winners, donors = apart(state.age > 0, draw)
-    archived = random.coins(stream, Purpose.ARCHIVE, (size,), extension.archive_share)
-    mutants = operators.current_to_winner_1(
-        population, winners, donors, epoch.archive, archived, scale[:, None]
+    member, kept = select(
+        is_record, (trials.members[best], score.take(best)), (state.kept_member, state.kept_score)
     )
-    mutants = operators.halfway_to_bounds(mutants, population, state.space.search_box)
-    rate = operators.look_up(state.config.crossover_rates, crossover_choices)[:, None]
-    members = jnp.where(
-        operators.binomial_mask(stream, rate, population.shape), mutants, population
+    state = replace(
+        state,
+        population=jnp.where(won[:, None], trials.members, state.population),
+        values=survivors.value,
+        violations=survivors.violation,
+        kept_member=member,
+        kept_score=kept,
+        age=state.age + 1,
+    )
+    portfolio = when(
+        over, partial(_end_epoch, state), replace(portfolio, memories={}, fresh=drawn), branch
     )
     return replace(
-        trials, members=members, crossover_choices=crossover_choices, scale_choices=scale_choices
+        state, learned=replace(portfolio, memories=memories), age=jnp.where(over, 0, state.age)
     )
 
 
-def _scale_factors(state: State, choices: Array) -> Array:
-    jitter = random.uniform(
-        state.stream, Purpose.SCALE_OFFSET, choices.shape, state.population.dtype
+def _end_epoch(state: State, portfolio: Portfolio) -> Portfolio:
+    lower, upper = state.space.search_box
+    improved = ~no_worse(portfolio.start_score, state.kept_score)
+    moved = (
+        jnp.abs(state.kept_member / 2 - portfolio.start / 2) > _LEAP / 2 * (upper / 2 - lower / 2)
+    ).any()
+    spent = state.age.astype(portfolio.spent.dtype) * len(state.values)
+    usable = [kind.search.name in state.learned.memories for kind in scheduled(state.config)]
+    portfolio = hand_over(portfolio, state.config, usable, spent, improved, improved & moved)
+    return replace(portfolio, start=state.kept_member, start_score=state.kept_score)
+
+
+def _as_searches_see_it(
+    state: State, trials: Trials, outcome: Outcome, score: Score
+) -> tuple[State, Batch]:
+    """Free of units, and with each constraint divided by its size in the run's first batch."""
+    points = trials.members / unit_lengths(state.space.search_box)[None]
+    if state.slack is None or (limits := outcome.limits(state.slack.tolerance)) is None:
+        return state, Batch(points, score, None, outcome.residuals)
+    room = len(state.learned.sizes)
+    if limits.shape[1] > room:  # a state cannot grow inside the user's loop
+        limits = jnp.concatenate(
+            [limits[:, : room - 1], limits[:, room - 1 :].max(axis=1, keepdims=True)], axis=1
+        )
+    sizes = ordered_sum(jnp.where(jnp.isfinite(limits), jnp.abs(limits), 0) / len(limits))
+    sizes = jnp.pad(jnp.where(sizes > 0, sizes, 1), (0, room - len(sizes)), constant_values=1)
+    sizes = jnp.where(state.generation == 0, sizes, state.learned.sizes)
+    limits = limits / sizes[None, : limits.shape[1]]
+    violation = total_violation(limits)
+    state = replace(state, learned=replace(state.learned, sizes=sizes, violations=violation))
+    if outcome.equalities is not None:
+        state = replace(
+            state, slack=tighten(state.slack, violation, state.age == 0, state.layout.size)
+        )
+    return state, Batch(points, Score(score.value, violation), limits, outcome.residuals)
+
+
+def _with_candidate(state: State, before: State, trials: Trials, score: Score) -> State:
+    """Note the point to assess next: the search's estimate, or for want of one its best trial."""
+    portfolio, view = state.learned, _view(state)
+    candidate = trials.members[best_index(score)]
+    for search in searches_in_use(portfolio, state.config):
+        if search.estimate is not None:
+            point = search.estimate(portfolio.memories[search.name], view) * view.unit
+            point = operators.clamp(point[None], state.space.search_box)[0]
+            candidate = jnp.where(_is_searching(before, search), point, candidate)
+    # An epoch's last estimate is its best, so it is assessed at once.
+    due = jnp.where(state.age == 0, before.generation + 1, portfolio.assessment.due)
+    same_epoch = portfolio.assessment.same_epoch & ((before.age > 0) | (before.generation == 0))
+    assessment = replace(portfolio.assessment, candidate=candidate, due=due, same_epoch=same_epoch)
+    return replace(state, learned=replace(portfolio, assessment=assessment))
+
+
+def _view(state: State) -> View:
+    portfolio, (lower, upper) = state.learned, state.space.search_box
+    unit = unit_lengths((lower, upper))
+    return View(
+        box=(lower / unit, upper / unit),
+        stream=state.stream,
+        age=state.age,
+        opening=state.generation <= 1,
+        record=state.kept_member / unit,
+        record_score=_feasible_or_not(state.kept_score),
+        first_best=state.first_best,
+        allowance=state.slack and state.slack.allowance,
+        config=state.config,
+        space=state.space,
+        unit=unit,
+        size=len(state.values),
+        limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
+        noisy=portfolio.assessment is not None,
+        residuals=portfolio.residuals,
     )
-    scale = operators.look_up(state.config.scale_factors, choices) + _JITTER * (2 * jitter - 1)
-    return jnp.abs(scale)
 
 
-def _gaussian_trials(state: State, trials: Trials, wanted: Array) -> Trials:
-    gaussian, size, box = _parts(state)[0].gaussian, len(state.values), state.space.search_box
-    # Two conditionals: within one, XLA would compute the steps again for each mirrored point.
-    steps = when(wanted, lambda _: _gaussian.draw_steps(gaussian, state.stream, size), trials.steps)
-    members = when(
-        wanted, lambda _: _gaussian.mirrored_points(gaussian, steps, size, box), trials.members
-    )
-    return replace(trials, members=members, steps=steps)
+def _feasible_or_not(score: Score) -> Score:
+    """The user's measure of violation is not the searches', so they learn only if there is any."""
+    if score.violation is None:
+        return score
+    return Score(score.value, jnp.where(score.violation > 0, jnp.inf, score.violation))
 
 
-def _first_gaussian(state: State, places: Array) -> _gaussian.Gaussian:
-    kind = current_kind(*_parts(state))
-    share = random.uniform(state.stream, Purpose.SCALE_OFFSET, (), state.population.dtype)
-    width = kind.narrowest * (kind.widest / kind.narrowest) ** share
-    return _gaussian.begin(
-        state.population, places, jnp.asarray(kind.from_best), width, state.space.search_box
+def _has_turn(state: State, search: Search) -> Array:
+    return is_at(
+        state.learned.position, [kind.search is search for kind in scheduled(state.config)]
     )
 
 
-def _shares_of_gain(before: Score, after: Score) -> Array:
-    """Each member's share of the generation's gain in value, plus that of the gain in violation."""
-    shares = _shares(before.feasible_value, after.feasible_value)
-    if before.violation is None or after.violation is None:
-        return shares
-    return shares + _shares(before.violation, after.violation)
+def _is_searching(state: State, search: Search) -> Array:
+    searching = _has_turn(state, search) & (state.age > 0)
+    return searching & ~_is_assessing(state) if estimates(state) else searching
 
 
-def _shares(before: Array, after: Array) -> Array:
-    gain = before - after
-    gain = jnp.where(jnp.isfinite(gain), gain, 0)
-    total = ordered_sum(gain)
-    return gain / jnp.where(total > 0, total, 1)
+def _is_assessing(state: State) -> Array:
+    return estimate.is_due(state.learned.assessment, state.generation)
+
+
+def _settings(state: State, search: Search) -> Any:
+    """The running epoch's settings, as arrays. Other searches' places repeat this one's."""
+    kinds = scheduled(state.config)
+    own = next(kind.settings for kind in kinds if kind.search is search)
+
+    def pick(*column: Any) -> Array:
+        dtype = bool if all(isinstance(entry, bool) for entry in column) else state.population.dtype
+        return operators.look_up(jnp.array(column, dtype), state.learned.position)
+
+    return jax.tree.map(pick, *(kind.settings if kind.search is search else own for kind in kinds))

@@ -1,46 +1,72 @@
 """The generation step: propose trials, keep the ones that are no worse, and learn from them."""
 
 from dataclasses import replace
-from typing import Protocol
 
+import chex
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm import extended, published
-from rdide_jax._algorithm.state import State, Trials, scores
+from rdide_jax._algorithm.relaxation import EQUALITIES, INEQUALITIES
+from rdide_jax._algorithm.state import State, Trials, best_member, best_score
 from rdide_jax._base import random
-from rdide_jax._base.pytree import select
-from rdide_jax._base.ranking import Score, no_worse
+from rdide_jax._base.pytree import PyTree, select
+from rdide_jax._base.ranking import Score
+from rdide_jax._domain.outcome import Outcome
 
 
-class _Strategy(Protocol):
-    def propose(self, state: State) -> tuple[Trials, State]: ...
-
-    def learn(
-        self, before: State, after: State, trials: Trials, trial_scores: Score, won: Array
-    ) -> State: ...
+def must_prepare(state: State) -> Array:
+    """Whether `prepare` must follow the last `accept`, before the next `propose`."""
+    return jnp.array(False) if state.config.extension is None else state.learned.fresh
 
 
-def propose(state: State) -> tuple[Trials, State]:
-    return _strategy(state).propose(state)
+def prepare(state: State, branch: bool = True) -> State:
+    """Begin the next search, if one is due. `branch` is that of `lanes.when`."""
+    return state if state.config.extension is None else extended.prepare(state, branch)
 
 
-def accept(state: State, trials: Trials, trial_scores: Score) -> State:
-    won = no_worse(trial_scores, scores(state))
-    survivors = select(won, trial_scores, scores(state))
-    after = replace(
-        state,
-        population=jnp.where(won[:, None], trials.members, state.population),
-        values=survivors.value,
-        violations=survivors.violation,
+def propose(state: State, branch: bool = True) -> Trials:
+    if state.config.extension is None:
+        trials = published.propose(state)
+    else:
+        trials = extended.propose(state, branch)
+    chex.assert_trees_all_equal_shapes_and_dtypes(trials, state.pending)
+    return trials
+
+
+def accept(state: State, trials: Trials, outcome: Outcome, branch: bool = True) -> State:
+    score = outcome.score(state.slack and state.slack.tolerance)
+    if state.config.extension is None:
+        after = published.learn(state, trials, outcome, score)
+    else:
+        after = extended.learn(state, trials, outcome, score, branch)
+    if after.slack is not None:
+        after = replace(after, slack=replace(after.slack, kinds=jnp.int32(kinds_of(outcome))))
+    if outcome.aux is not None:
+        after = replace(after, aux=_aux_of_best(after, trials.members, score, outcome.aux))
+    return replace(
+        after,
         generation=state.generation + 1,
-        age=state.age + 1,
-        nfev=state.nfev + len(won),
+        nfev=state.nfev + len(trials.members),
         stream=random.next_stream(state.stream),
-        first_best=jnp.where(state.age == 0, trial_scores.feasible_value.min(), state.first_best),
+        first_best=jnp.where(state.age == 0, score.feasible_value.min(), state.first_best),
     )
-    return _strategy(state).learn(state, after, trials, trial_scores, won)
 
 
-def _strategy(state: State) -> _Strategy:
-    return published if state.config.extension is None else extended
+def kinds_of(outcome: Outcome) -> int:
+    has_inequalities, has_equalities = (
+        outcome.inequalities is not None,
+        outcome.equalities is not None,
+    )
+    return INEQUALITIES * has_inequalities + EQUALITIES * has_equalities
+
+
+def _aux_of_best(state: State, members: Array, score: Score, aux: PyTree) -> PyTree:
+    """The best point is either the old one, or one of these trials."""
+    is_best = (members == best_member(state)[None]).all(axis=1)
+    if not extended.estimates(state):  # an estimate is the mean of many values
+        best = best_score(state).value
+        is_best &= (score.value == best) | (jnp.isnan(score.value) & jnp.isnan(best))
+    index = jnp.argmax(is_best)
+    return select(is_best.any(), jax.tree.map(lambda part: part[index], aux), state.aux)

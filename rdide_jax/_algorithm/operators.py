@@ -9,8 +9,7 @@ from rdide_jax._base import random
 from rdide_jax._base.pytree import select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, no_worse
-
-Box = tuple[Array, Array]
+from rdide_jax._domain.space import Box
 
 
 def rows(population: Array, index: Array) -> Array:
@@ -41,13 +40,13 @@ def clamp(points: Array, box: Box) -> Array:
     return jnp.where(points <= upper, points, upper)
 
 
-def distinct_donors(stream: Array, size: int, count: int) -> list[Array]:
-    """For each member, `count` uniform indices that differ from its own and from each other."""
-    taken = [jnp.arange(size, dtype=jnp.uint32)]  # in ascending order, for each member
+def distinct_donors(stream: Array, size: int, count: int, own: Array | None = None) -> list[Array]:
+    """For each member, or each of `own`, `count` indices unlike its own and each other."""
+    taken = [jnp.arange(size, dtype=jnp.uint32) if own is None else own]  # in ascending order
     donors = []
     for part in range(count):
         # Draw from the indices that are left, and step over those that are taken.
-        donor = random.below(stream, Purpose.DONORS, (size,), size - len(taken), part)
+        donor = random.below(stream, Purpose.DONORS, taken[0].shape, size - len(taken), part)
         for index in taken:
             donor += (donor >= index).astype(jnp.uint32)
         donors.append(donor)
@@ -63,8 +62,8 @@ def rand_1(population: Array, donors: Sequence[Array], scale: Array) -> Array:
     return base + scale * (plus - minus)
 
 
-def tournament_winners(stream: Array, scores: Score) -> Array:
-    """For each member, the index of the best of 8 drawn at random: three rounds of pairs."""
+def tournament_winners(stream: Array, scores: Score, count: int) -> Array:
+    """`count` times, the index of the best of 8 members drawn at random: three rounds of pairs."""
     size = len(scores.value)
     winners = jnp.arange(size, dtype=jnp.uint32)
     for part in range(3):
@@ -72,10 +71,11 @@ def tournament_winners(stream: Array, scores: Score) -> Array:
         challengers = scores.take(rivals)
         beaten = no_worse(challengers, scores)
         winners, scores = select(beaten, (rows(winners, rivals), challengers), (winners, scores))
-    return rows(winners, random.below(stream, Purpose.TOURNAMENT, (size,), size, part=3))
+    return rows(winners, random.below(stream, Purpose.TOURNAMENT, (count,), size, part=3))
 
 
 def current_to_winner_1(
+    parents: Array,
     population: Array,
     winners: Array,
     donors: Sequence[Array],
@@ -86,8 +86,19 @@ def current_to_winner_1(
     """`x[i] + F (x[winner] - x[i]) + F (x[r1] - y)`, where y is `x[r2]` or `archive[r2]`."""
     plus, minus = donors
     other = jnp.where(archived[:, None], rows(archive, minus), rows(population, minus))
-    pull = rows(population, winners) - population
-    return population + scale * (pull + (rows(population, plus) - other))
+    pull = rows(population, winners) - parents
+    return parents + scale * (pull + (rows(population, plus) - other))
+
+
+def mutate_choices(stream: Array, base: Array, differ: Array, scale: Array, box: Box) -> Array:
+    """The mutation of variables with no order, in which a difference can only be there or not.
+
+    Where the donors `differ`, a choice is drawn anew with chance F. Where they agree it is `base`,
+    but for a small chance that keeps a lost choice from being lost for good.
+    """
+    chance = jnp.where(differ, scale, 0.1 / base.shape[1])
+    redrawn = random.coins(stream, Purpose.CHOICE, base.shape, chance)
+    return jnp.where(redrawn, uniform_points(stream, Purpose.CHOICE_REDRAW, len(base), box), base)
 
 
 def binomial_mask(stream: Array, rate: Array, shape: tuple[int, ...]) -> Array:

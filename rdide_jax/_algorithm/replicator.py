@@ -63,7 +63,7 @@ def learn(
     round_index: Array,
     warm_up: int,
     floor: Array,
-    relative_rate: Array | None = None,
+    relative_rate: Array,
 ) -> Replicator:
     """Record a round, counted from 0, and evolve once `warm_up` rounds came before it."""
     recorded = record(replicator, round_index, choices, payoffs)
@@ -89,21 +89,31 @@ def record(
     )
 
 
-def evolve(replicator: Replicator, floor: Array, relative_rate: Array | None = None) -> Replicator:
-    """One step of `change = (success - mean success) * weight`.
+def evolve(replicator: Replicator, floor: Array, relative_rate: Array) -> Replicator:
+    """One step of `change = relative_rate (success / mean success - 1) weight`.
 
-    With `relative_rate`, the change is multiplied by `relative_rate / mean success`, so that
-    learning keeps its pace when payoffs are small.
+    Unlike the paper's step, it keeps its pace when payoffs are small.
     """
-    weights = replicator.weights
+    tried, success = success_rates(replicator)
+    mean = mean_success(success, replicator.weights)
+    change = relative_rate * (success - mean) * replicator.weights / jnp.where(mean > 0, mean, 1)
+    return replace(replicator, weights=changed(replicator.weights, change, floor, tried))
+
+
+def success_rates(replicator: Replicator) -> tuple[Array, Array]:
+    """Whether each option has a trial in memory, and its payoff for each trial."""
     tried, won = exact_sums(replicator.tried, replicator.won, axis=0)
-    success = won / jnp.maximum(tried, 1)
+    return tried > 0, won / jnp.maximum(tried, 1)
+
+
+def mean_success(success: Array, weights: Array) -> Array:
     # `abs` changes no value. It stops the fused multiply-add, which XLA uses at some batch sizes.
-    mean = ordered_sum(jnp.abs(success * weights))
-    change = (success - mean) * weights
-    if relative_rate is not None:
-        change = relative_rate * change / jnp.where(mean > 0, mean, 1)
-    keep = (tried == 0) | ((weights < floor) & (change < 0))
+    return ordered_sum(jnp.abs(success * weights))
+
+
+def changed(weights: Array, change: Array, floor: Array | float, tried: Array) -> Array:
+    """`weights + change`, but for those not `tried`, and those that would sink below the floor."""
+    keep = ~tried | ((weights < floor) & (change < 0))
     # Weights that sum to over 1 allow a change that overshoots zero.
     change = jnp.maximum(change, jnp.finfo(weights.dtype).eps - weights)
-    return replace(replicator, weights=jnp.where(keep, weights, weights + change))
+    return jnp.where(keep, weights, weights + change)

@@ -1,25 +1,56 @@
 """From the user's arguments to the first state."""
 
+import dataclasses
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm import gaussian as _gaussian
-from rdide_jax._algorithm.config import Config, is_valid, published
-from rdide_jax._algorithm.operators import uniform_points
-from rdide_jax._algorithm.replicator import uniform_replicator
-from rdide_jax._algorithm.schedule import first_position
-from rdide_jax._algorithm.state import Epoch, State, Trials
+from rdide_jax._algorithm import extended, published
+from rdide_jax._algorithm.config import Config, is_valid
+from rdide_jax._algorithm.config import published as published_config
+from rdide_jax._algorithm.relaxation import first_slack
+from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT
+from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base import random
 from rdide_jax._base.pytree import PyTree, pytree, static, take
 from rdide_jax._base.ranking import Score, worst_like
-from rdide_jax._base.status import Status
-from rdide_jax._domain.layout import Layout, array_module, cast, read_bounds
-from rdide_jax._domain.space import Space, read_space, read_x0
+from rdide_jax._base.status import Status, first_failing_status
+from rdide_jax._domain.layout import Layout, cast, read_bounds
+from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.ranges import Range, read_count
+from rdide_jax._domain.read_space import read_space, read_x0
+from rdide_jax._domain.space import Space
+
+EQUALITY_TOLERANCE = Range("equality_tolerance", 0, np.inf)
+DEFAULT_EQUALITY_TOLERANCE = 1e-4
+_USUAL_ROOM = 32  # for constraints, in a state that has not been told their number
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """The options of these names. `rdide_jax.run` says what each means."""
+
+    lower: PyTree
+    upper: PyTree
+    key: Any = 0
+    config: Config | None = None
+    x0: PyTree = None
+    integer: PyTree = None
+    categorical: PyTree = None
+    log: PyTree = None
+    equality_tolerance: Any = DEFAULT_EQUALITY_TOLERANCE
+
+
+class Needs(NamedTuple):
+    """What a state must be made for, apart from its variables."""
+
+    limit_count: int = 0  # 0 without constraints
+    noisy: bool = False
+    residuals: bool = False
 
 
 @pytree
@@ -30,99 +61,151 @@ class Start:
     key_words: Any
     config: Config
     x0: Array | None
+    equality_tolerance: Array
     fault: Array
     layout: Layout = static()
-    constrained: bool = static()
+    needs: Needs = static()
 
 
-def read_start(
-    lower: PyTree,
-    upper: PyTree,
-    key: Any,
-    config: Config | None,
-    x0: PyTree,
-    integer: PyTree,
-    constrained: bool,
-) -> Start:
-    layout, low, high = read_bounds(lower, upper)
-    space, bounds_valid = read_space(layout, low, high, integer)
-    config = published() if config is None else config
+def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
+    count = read_count(
+        "constrained",
+        int(constrained) if isinstance(constrained, np.bool_) else constrained or 0,
+        0,
+    )
+    return Needs(count and max(count, _USUAL_ROOM), bool(noisy), bool(residuals))
+
+
+def read_start(setup: Setup, needs: Needs) -> Start:
+    layout, low, high = read_bounds(setup.lower, setup.upper)
+    space, bounds_valid = read_space(layout, low, high, setup.integer, setup.categorical, setup.log)
+    points, x0_valid = (None, True) if setup.x0 is None else read_x0(layout, low, high, setup.x0)
+    config = _read_config(setup.config, layout, 0 if points is None else len(points), needs)
+    if config.extension is None:  # it is the same for all, so they can share a program
+        needs = Needs(needs.limit_count)
+    tolerance = EQUALITY_TOLERANCE.read(setup.equality_tolerance)
+    fault = first_failing_status(
+        (bounds_valid, Status.INVALID_BOUNDS),
+        (x0_valid, Status.INVALID_X0),
+        (is_valid(config) & EQUALITY_TOLERANCE.holds(tolerance), Status.INVALID_SETTING),
+    )
+    return Start(
+        space, random.key_words(setup.key), config, points, tolerance, fault, layout, needs
+    )
+
+
+def _read_config(config: Any, layout: Layout, given_points: int, needs: Needs) -> Config:
+    config = published_config() if config is None else config
     if not isinstance(config, Config):
         raise TypeError(
             f"config must be what rdide_jax.published() or rdide_jax.extended() returns, "
             f"but is {config!r}."
         )
-    config = replace(config, population_size=config.size_for(layout.size))
-    config = jax.tree.map(lambda setting: cast(setting, layout.dtype), config)
-    points, x0_valid = (None, True) if x0 is None else read_x0(layout, low, high, x0)
-    if points is not None and len(points) > config.population_size:
+    size = config.size_for(layout.size)
+    if not config.population_size:
+        # Gauss-Newton needs a point and its differences in one batch.
+        fits = needs.residuals and layout.size <= FULL_MATRIX_LIMIT
+        size = max(size, given_points, layout.size + 1 if fits else 0)
+    if given_points > size:
         raise ValueError(
-            f"x0 holds {len(points)} points, but the population has {config.population_size} "
-            "members. Pass fewer points, or raise population_size."
+            f"x0 holds {given_points} points, but the population has {size} members. "
+            "Pass fewer points, or raise population_size."
         )
-    fault = first_failing_status(
-        (bounds_valid, Status.INVALID_BOUNDS),
-        (x0_valid, Status.INVALID_X0),
-        (is_valid(config), Status.INVALID_SETTING),
-    )
-    return Start(space, random.key_words(key), config, points, fault, layout, constrained)
-
-
-def first_failing_status(*checks: tuple[Any, Status]) -> Array:
-    """The status of the first check that does not hold, or RUNNING."""
-    xp = array_module([holds for holds, _ in checks])
-    fault = xp.int32(Status.RUNNING)
-    for holds, status in reversed(checks):
-        fault = xp.where(holds, fault, np.int32(status))
-    return fault
+    config = replace(config, population_size=size)
+    return jax.tree.map(lambda setting: cast(setting, layout.dtype), config)
 
 
 def first_state(start: Start, value_dtype: Any) -> State:
-    config, size, dtype = start.config, start.config.population_size, start.layout.dtype
+    config, size, constrained = (
+        start.config,
+        start.config.population_size,
+        start.needs.limit_count > 0,
+    )
     # A faulty run rides along with its batch, so the objective must get harmless points from it.
     usable = start.fault == Status.RUNNING.value
     space, x0 = jax.tree.map(
         lambda part: jnp.where(usable, part, jnp.zeros_like(part)), (start.space, start.x0)
     )
-    stream = random.first_stream(start.key_words)
-    population = uniform_points(stream, random.Purpose.POPULATION, size, space.search_box)
+    space, stream = space.anchored(x0), random.first_stream(start.key_words)
+    population = published.first_population(stream, size, space.search_box)
     if x0 is not None:
-        population = population.at[: len(x0)].set(x0)
-    blank = jnp.zeros(size, value_dtype)
-    unevaluated = worst_like(Score(blank, blank if start.constrained else None))
-    best = take(unevaluated, 0)
-    choices = jnp.zeros(size, jnp.uint32)
-    epoch, pending = None, Trials(jnp.zeros_like(population), choices)
-    if config.extension is not None:
-        gaussian, steps = _gaussian.blank(population)
-        pending = replace(pending, scale_choices=choices, steps=steps)
-        epoch = Epoch(
-            scale=uniform_replicator(config.scale_factors.size, config.memory_length, dtype),
-            archive=population,
-            position=jnp.int32(first_position(config.extension.schedule, x0 is not None)),
-            gaussian=gaussian,
-            level=best,
-            idle=jnp.int32(0),
-            last_lap=jnp.array(jnp.inf, value_dtype),
-            over=jnp.array(False),
+        population = population.at[: len(x0)].set(
+            x0 if space.log is None else space.log.anchors[2:]
         )
-    return State(
+    blank = jnp.zeros(size, value_dtype)
+    unevaluated = worst_like(Score(blank, blank if constrained else None))
+    state = State(
         population=population,
         values=unevaluated.value,
         violations=unevaluated.violation,
-        crossover=uniform_replicator(config.crossover_rates.size, config.memory_length, dtype),
         generation=jnp.int32(0),
         nfev=jnp.int32(0),
         config=config,
-        epoch=epoch,
+        learned=published.first_rates(config),
         age=jnp.int32(0),
         space=space,
         stream=stream,
         kept_member=jnp.zeros_like(space.lower),
-        kept_score=best,
+        kept_score=take(unevaluated, 0),
         first_best=jnp.array(jnp.inf, value_dtype),
-        pending=pending,
+        slack=first_slack(start.equality_tolerance, value_dtype) if constrained else None,
+        pending=Trials(jnp.zeros_like(population), jnp.zeros(size, jnp.uint32)),
         asked=jnp.array(False),
         fault=start.fault,
         layout=start.layout,
     )
+    if config.extension is None:
+        return state
+    return extended.first_portfolio(state, *start.needs, has_x0=x0 is not None)
+
+
+def fitted(state: State, form: Outcome, noisy: bool) -> State:
+    """`state`, with room for outcomes of this form. Its shapes may change."""
+    state = with_aux(state, form)
+    if state.config.extension is None:
+        return state
+    room, residuals = (
+        0 if state.learned.sizes is None else len(state.learned.sizes),
+        form.residuals is not None,
+    )
+    needs = Needs(max(room, form.limit_count), noisy, residuals)
+    if noisy and not extended.estimates(state):
+        return extended.first_portfolio(state, *needs, has_x0=False)
+    if needs.limit_count == room:
+        return state
+    blank = extended.first_portfolio(
+        state, needs.limit_count, extended.estimates(state), state.learned.residuals, False
+    )
+
+    def widen(old: Array, new: Array) -> Array:
+        return (
+            jnp.pad(old, [(0, more - had) for had, more in zip(old.shape, new.shape, strict=True)])
+            if old.ndim
+            else old
+        )
+
+    learned = replace(
+        blank.learned,
+        memories={name: blank.learned.memories[name] for name in state.learned.memories},
+    )
+    learned = jax.tree.map(widen, state.learned, learned)
+    return replace(
+        state, learned=replace(learned, sizes=jnp.where(learned.sizes > 0, learned.sizes, 1))
+    )
+
+
+def with_aux(state: State, form: Outcome) -> State:
+    """`state`, holding an aux of the form that `fn` returns, or none."""
+    wanted, structure = jax.tree.flatten(form.aux)
+    held = jax.tree.leaves(state.aux)  # a checkpoint keeps the leaves of a class, but not the class
+    if not (wanted and held):
+        return replace(
+            state, aux=structure.unflatten(jnp.zeros(part.shape[1:], part.dtype) for part in wanted)
+        )
+    if [np.shape(part) for part in held] != [part.shape[1:] for part in wanted]:
+        raise ValueError(
+            f"With has_aux, fn must go on returning an aux like the state's, which has shapes "
+            f"{jax.tree.map(np.shape, state.aux)}."
+        )
+    leaves = (jnp.asarray(part).astype(like.dtype) for part, like in zip(held, wanted, strict=True))
+    return replace(state, aux=structure.unflatten(leaves))

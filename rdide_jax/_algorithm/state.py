@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.gaussian import Gaussian
+from rdide_jax._algorithm.epoch import Epoch, Portfolio, describe_epoch, learned_rates
+from rdide_jax._algorithm.relaxation import Slack
 from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, pytree, select, static
 from rdide_jax._base.ranking import Score, best_index, best_of, no_worse
 from rdide_jax._domain.layout import Layout
@@ -16,32 +18,10 @@ from rdide_jax._domain.space import Space
 
 @pytree
 class Trials:
-    """The members proposed for one generation, and the options that made each."""
+    """The members proposed for one generation, and what their maker noted to learn from them."""
 
     members: Array
-    crossover_choices: Array
-    scale_choices: Any = None  # these two only in `extended`
-    steps: Any = None
-
-
-@pytree
-class Epoch:
-    """What `extended` adds to a state. An epoch is the life of one population.
-
-    Attributes:
-        scale: the replicator over `config.scale_factors`.
-        archive: (NP, D), the parent that was last displaced from each slot.
-        position: the epoch's index in the schedule.
-    """
-
-    scale: Replicator
-    archive: Array
-    position: Array
-    gaussian: Gaussian
-    level: Score  # the best level of progress so far
-    idle: Array  # generations since it improved
-    last_lap: Array  # the best feasible value when the last lap ended
-    over: Array  # the next generation restarts
+    notes: PyTree
 
 
 @pytree
@@ -49,15 +29,15 @@ class State:
     """Everything that a run needs to go on. Under `vmap`, each array gains leading axes.
 
     Attributes:
-        population: (NP, D), flat. Integer variables are rounded only when evaluated.
+        population: (NP, D), flat. Integer variables are rounded only when evaluated, and
+            log-scaled ones are held as logarithms. In `extended`, each row is the best point
+            that this epoch has tried in that place of a batch.
         values: (NP,), the members' objective values; NaN until they are evaluated.
         violations: (NP,), their total constraint violations; None without constraints.
-        crossover: the replicator over `config.crossover_rates`, with its `weights` and
-            its memories `tried` (the paper's CrT) and `won` (CrW).
         generation: how many populations have been evaluated, the first included.
         nfev: how many points have been evaluated.
         config: the settings.
-        epoch: the replicator over F and the rest of `extended`; None in `published`.
+        aux: with `has_aux`, what `fn` returned beside its value at `best_x`.
 
     The other fields are internal.
     """
@@ -65,21 +45,23 @@ class State:
     population: Array
     values: Array
     violations: Array | None
-    crossover: Replicator
     generation: Array
     nfev: Array
     config: Config
-    epoch: Epoch | None
+    learned: Any  # a Replicator in `published`, a Portfolio in `extended`
     age: Array  # generations since the population was drawn
     space: Space
     stream: Array
-    kept_member: Array  # the best point that is not in the population
+    kept_member: Array  # the best point; in `published`, the best that is not in the population
     kept_score: Score
     first_best: Array  # the best feasible value of the population as it was drawn
+    slack: Slack | None  # None without constraints
     pending: Trials  # what `ask` handed out
     asked: Array
     fault: Array  # the Status of an input that proved bad at run time, else RUNNING
     layout: Layout = static()
+    aux: PyTree = None
+    cache: Any = static(default=None)  # the answers that the runner for plain Python remembers
 
     @property
     def nit(self) -> Array:
@@ -89,12 +71,27 @@ class State:
     @property
     def best_x(self) -> PyTree:
         """The best point so far, with the structure of the bounds."""
-        return self.layout.unflatten(self.space.decode(best_member(self)))
+        return full_width(self.layout.python_floats, _best_x, self)
 
     @property
     def best_value(self) -> Array:
         """The objective's value at `best_x`."""
-        return best_score(self).value
+        return full_width(self.layout.python_floats, best_score, self).value
+
+    @property
+    def crossover(self) -> Replicator:
+        """The replicator over Cr: `weights`, and the memories `tried` (CrT) and `won` (CrW)."""
+        if isinstance(self.learned, Portfolio):
+            return learned_rates(self.learned, self.config)[0]
+        return self.learned
+
+    @property
+    def epoch(self) -> Epoch | None:
+        """What `extended` is doing, and has learned of F; None in `published`."""
+        if not isinstance(self.learned, Portfolio):
+            return None
+        parts = self.learned, self.config, self.space, self.population
+        return full_width(self.layout.python_floats, describe_epoch, *parts)
 
 
 def scores(state: State) -> Score:
@@ -102,12 +99,20 @@ def scores(state: State) -> Score:
 
 
 def best_score(state: State) -> Score:
+    if isinstance(state.learned, Portfolio):
+        return state.kept_score
     current = best_of(scores(state))
     return select(no_worse(current, state.kept_score), current, state.kept_score)
 
 
 def best_member(state: State) -> Array:
+    if isinstance(state.learned, Portfolio):
+        return state.kept_member
     index = best_index(scores(state))[..., None, None]
     current = jnp.take_along_axis(state.population, index, axis=-2, mode="clip")[..., 0, :]
     wins = no_worse(best_of(scores(state)), state.kept_score)
     return jnp.where(wins[..., None], current, state.kept_member)
+
+
+def _best_x(state: State) -> PyTree:
+    return state.layout.unflatten(state.space.decode(best_member(state)))

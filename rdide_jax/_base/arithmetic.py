@@ -30,10 +30,15 @@ def ordered_sum(array: Array, axis: int = 0) -> Array:
 def outer_sum(left: Array, right: Array) -> Array:
     """`left.T @ right`: the sum of the outer products of their rows."""
     if len(left) > _PRODUCT_TERMS:
-        return jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
+        return product(left.T, right)
     columns = left.T
     terms = (lax.slice_in_dim(columns, k, k + 1, axis=1) * _row(right, k) for k in range(len(left)))
     return functools.reduce(operator.add, terms)
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right` in any order, but without the fewer bits that accelerators would use."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def exact_sums(*arrays: Array, axis: int) -> tuple[Array, ...]:

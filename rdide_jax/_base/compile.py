@@ -41,6 +41,12 @@ def _compiled(function: Callable[..., T], structure: Any) -> Callable[[list[Any]
     return jax.jit(call)
 
 
+def peak_bytes(compiled: Any) -> int:
+    """The compiler's figure for the memory that one call needs on each device."""
+    memory = compiled.memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
+
+
 class _Program:
     """A jaxpr that equals another if both are certain to compute the same."""
 

@@ -27,8 +27,13 @@ def _reduce_lanes(axis_size: int, in_batched: list[bool], value: Array) -> tuple
     return max_over_lanes(value), False
 
 
-def when(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` where `condition` holds, else `value`. Skipped if it holds in no lane."""
+def when(condition: Array, update: Callable[[T], T], value: T, branch: bool = True) -> T:
+    """`update(value)` where `condition` holds, else `value`.
+
+    With `branch`, it is skipped if it holds in no lane, for which an accelerator must wait.
+    """
+    if not branch:
+        return select(condition, update(value), value)
     return lax.cond(
         max_over_lanes(condition), lambda old: select(condition, update(old), old), _same, value
     )

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -31,4 +32,5 @@ def take(tree: T, index: Any) -> T:
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two trees. A leaf that they share passes through at no cost."""
+    chex.assert_trees_all_equal_shapes_and_dtypes(*jax.tree.map(jnp.asarray, (chosen, otherwise)))
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)

@@ -7,6 +7,7 @@ is two 32-bit words. Each generation has its own, and each purpose its own offse
 
 import enum
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from rdide_jax._base.pytree import is_traced
 
 Shape = tuple[int, ...]
 
@@ -39,6 +42,13 @@ class Purpose(enum.IntEnum):
     ARCHIVE = 10
     GAUSSIAN = 11
     RESTART = 12
+    FIRST_WIDTH = 13
+    MEMBERS = 14
+    CHOICE = 15
+    CHOICE_REDRAW = 16
+    CHOICE_RENEWAL = 17
+    GRID = 18
+    AXIS = 19
 
 
 def key_words(key: Any) -> ArrayLike:
@@ -59,6 +69,24 @@ def key_words(key: Any) -> ArrayLike:
             f"{key.dtype}. For several runs, use jax.vmap or rdide_jax.run_many."
         )
     raise TypeError(f"key must be an integer seed or a JAX key, such as key=0, but is {key!r}.")
+
+
+def are_many_keys(keys: Any) -> bool:
+    """Whether this is a list or an array of seeds or keys, and not a single one."""
+    if isinstance(keys, Array | np.ndarray):
+        is_raw = keys.dtype == np.uint32 and keys.shape in ((2,), (4,))
+        return keys.ndim > 0 and not is_raw
+    return isinstance(keys, Sequence) and not isinstance(keys, str)
+
+
+def rows_of_words(keys: Any) -> ArrayLike:
+    """`key_words` of each seed or key along the first axis."""
+    if is_traced(keys):
+        return jax.vmap(key_words)(jnp.asarray(keys))
+    if isinstance(keys, Array):
+        typed = jnp.issubdtype(keys.dtype, jax.dtypes.prng_key)
+        keys = np.asarray(jax.random.key_data(keys) if typed else keys)
+    return np.stack([np.asarray(key_words(key)) for key in keys])
 
 
 def _seed_words(seed: Array) -> Array:

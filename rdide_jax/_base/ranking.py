@@ -35,6 +35,13 @@ def worst_like(score: Score) -> Score:
     return Score(jnp.full_like(score.value, jnp.nan), violation)
 
 
+def relaxed(score: Score, allowance: Array | None) -> Score:
+    """`score`, with a violation of up to `allowance` counted as none."""
+    if allowance is None or score.violation is None:
+        return score
+    return Score(score.value, jnp.where(score.violation <= allowance, 0, score.violation))
+
+
 def total_violation(constraint_values: Array) -> Array:
     """Sum the positive parts over the last axis. A NaN constraint is violated without limit."""
     total = jnp.maximum(constraint_values, 0).sum(axis=-1)

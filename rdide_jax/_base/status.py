@@ -1,6 +1,12 @@
 """Why a run ended."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from rdide_jax._base.pytree import is_traced
 
 
 class Status(enum.IntEnum):
@@ -24,6 +30,7 @@ class Status(enum.IntEnum):
     INVALID_SETTING = 11
     INVALID_BUDGET = 12
     TELL_WITHOUT_ASK = 13
+    MAX_SECONDS = 14
 
     @property
     def message(self) -> str:
@@ -40,9 +47,19 @@ _MESSAGES = {
     Status.NO_FINITE_VALUE: "no finite value was seen at any feasible point",
     Status.INFEASIBLE: "no point met the constraints; x violates them least",
     Status.UNBOUNDED: "the objective is -inf at x",
-    Status.INVALID_BOUNDS: "a bound is not finite, or no allowed value lies between two bounds",
+    Status.INVALID_BOUNDS: "a bound is not allowed, or no allowed value lies between two bounds",
     Status.INVALID_X0: "x0 is outside the box",
     Status.INVALID_SETTING: "target, tolerance or a setting of config is NaN or out of range",
     Status.INVALID_BUDGET: "max_evaluations is below one population or above 2,147,483,647",
     Status.TELL_WITHOUT_ASK: "tell was given a state that ask had not returned",
+    Status.MAX_SECONDS: "the time limit was reached",
 }
+
+
+def first_failing_status(*checks: tuple[Any, Status]) -> Any:
+    """The status of the first check that does not hold, or RUNNING."""
+    xp: Any = jnp if is_traced([holds for holds, _ in checks]) else np
+    found = xp.int32(Status.RUNNING)
+    for holds, status in reversed(checks):
+        found = xp.where(holds, found, np.int32(status))
+    return found

@@ -2,11 +2,14 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint import store
-from rdide_jax._checkpoint.format import check_version, decode, encode
+from rdide_jax._checkpoint import store, version_1
+from rdide_jax._checkpoint.format import VERSION, decode, encode
+
+_READERS = {1: version_1.decode, VERSION: decode}
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
@@ -26,7 +29,7 @@ def save(path: str | os.PathLike[str], state: State) -> None:
             f"save(path, state) takes a State, such as result.state, outside jit and vmap, "
             f"but was given a {'traced ' * is_traced(state)}{type(state).__name__}."
         )
-    store.write(path, *encode(state))
+    store.write(path, *encode({"state": state}))
 
 
 def load(path: str | os.PathLike[str], like: PyTree = None) -> State:
@@ -42,11 +45,27 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> State:
     >>> int(rdide_jax.resume(jnp.sum, rdide_jax.load("first"), max_evaluations=800).nfev)
     800
     """
+    content = read(path, like)[0]
+    if "state" not in content:
+        raise ValueError(
+            f"Cannot load {Path(path).absolute()}: it holds the results of run_many, and no state. "
+            "Call run_many again with this checkpoint."
+        )
+    return content["state"]
+
+
+def read(path: str | os.PathLike[str], like: PyTree) -> tuple[dict[str, Any], dict[str, str]]:
+    """All that a checkpoint holds, and the digests of the problem that it was made for."""
     description, arrays = store.read(path)
     folder = Path(path).absolute()
     try:
-        check_version(description)
-        return decode(description, arrays, like)
+        version = description.get("version")
+        if version not in _READERS:
+            raise ValueError(
+                f"it has format version {version}, and this release reads up to {VERSION}; "
+                "upgrade rdide_jax"
+            )
+        return _READERS[version](description, arrays, like), description.get("problem", {})
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"Cannot load {folder}: it is damaged ({error!r}).") from error
     except ValueError as error:

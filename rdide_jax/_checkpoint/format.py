@@ -1,4 +1,4 @@
-"""A state as named arrays and a JSON description. docs/checkpoints.md specifies the format."""
+"""States and results as named arrays and a JSON description. docs/checkpoints.md specifies it."""
 
 import dataclasses
 import zlib
@@ -8,126 +8,154 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rdide_jax._algorithm.config import Config, Extension
-from rdide_jax._algorithm.gaussian import Gaussian
-from rdide_jax._algorithm.replicator import Replicator
-from rdide_jax._algorithm.state import Epoch, State, Trials
+from rdide_jax._algorithm.state import State
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._base.ranking import Score
-from rdide_jax._domain.layout import Layout, leaf_paths, read_bounds
-from rdide_jax._domain.space import Space
+from rdide_jax._checkpoint.layouts import build_layout, describe_layout
+from rdide_jax._checkpoint.names import STORED
+from rdide_jax._domain.cache import Cache
+from rdide_jax._domain.layout import Layout
 
-VERSION = 1
+VERSION = 2
 
-# The only classes that a checkpoint can name. Renaming one, or a field, needs a new version.
-_CLASSES: dict[str, Any] = {
-    cls.__name__: cls
-    for cls in (State, Config, Extension, Epoch, Gaussian, Space, Replicator, Score, Trials)
-}
+Arrays = dict[str, np.ndarray]
+_NAMES = {kind: (names.split(":")[0], names.split()[1:]) for kind, names in STORED.items()}
+_CLASSES = {
+    name: (kind, fields) for kind, (name, fields) in _NAMES.items()
+}  # all that a file can name
 
 
-def encode(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    arrays: dict[str, np.ndarray] = {}
+def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
+    arrays: Arrays = {}
 
     def describe(node: Any, name: str) -> Any:
-        if node is None or type(node) in (int, bool):
+        if node is None or type(node) in (int, bool, float, str):
             return node
-        if type(node) is tuple:  # of names
-            return list(node)
         if isinstance(node, Layout):
-            return {"layout": _describe_layout(node)}
-        if type(node) in _CLASSES.values():
-            fields = {key: describe(getattr(node, key), f"{name}-{key}") for key in _fields(node)}
-            return {"class": type(node).__name__, "fields": fields}
+            return {"layout": describe_layout(node)}
+        if isinstance(node, Cache):
+            return {"cache": describe([node.stale, *_columns(node)], name)}
+        if type(node) in _NAMES:
+            stored_name, fields = _NAMES[type(node)]
+            parts = zip(fields, _values(node), strict=True)
+            return {
+                "class": stored_name,
+                "fields": {key: describe(part, f"{name}_{key}") for key, part in parts},
+            }
+        if type(node) is dict and all(type(key) in (str, int) for key in node):
+            return {
+                "dict": [
+                    [key, describe(node[key], f"{name}_{place}")] for place, key in enumerate(node)
+                ]
+            }
+        if type(node) in (list, tuple):
+            return {
+                type(node).__name__: [
+                    describe(part, f"{name}_{place}") for place, part in enumerate(node)
+                ]
+            }
+        if not jax.tree_util.all_leaves([node]):  # a class of the user's, in an aux
+            return describe(jax.tree.leaves(node), name)
+        if not isinstance(node, jax.Array | np.ndarray | np.generic) or node.dtype.kind in "OUS":
+            raise TypeError(
+                f"A checkpoint holds no code, so aux may hold only arrays, numbers and strings, "
+                f"in dicts, lists and tuples, but it has a {type(node).__name__}."
+            )
         arrays[name] = np.asarray(node)
         return {"array": name, "crc32": _checksum(arrays[name])}
 
-    return {"version": VERSION, "state": describe(state, "state")}, arrays
+    return {"version": VERSION} | {
+        key: describe(part, key) for key, part in content.items()
+    }, arrays
 
 
-def check_version(description: dict[str, Any]) -> None:
-    if description.get("version") != VERSION:
-        raise ValueError(
-            f"it has format version {description.get('version')}, and this release reads up to "
-            f"{VERSION}; upgrade rdide_jax"
-        )
-
-
-def decode(description: dict[str, Any], arrays: dict[str, Any], like: PyTree) -> State:
+def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[str, Any]:
     def build(node: Any) -> Any:
         if not isinstance(node, dict):
-            return tuple(node) if isinstance(node, list) else node
-        if "layout" in node:
-            return _build_layout(node["layout"], like)
+            return node
+        if "array" in node:
+            return read_array(node, arrays)
         if "class" in node:
-            fields = {key: build(value) for key, value in node["fields"].items()}
-            return _CLASSES[node["class"]](**fields)
-        array = np.asarray(arrays[node["array"]])
-        if _checksum(array) != node["crc32"]:
-            raise ValueError(f"it is damaged: the checksum of {node['array']} is wrong")
-        if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
+            kind, fields = _CLASSES[node["class"]]
+            return kind(*(build(node["fields"][key]) for key in fields))
+        ((kind, parts),) = node.items()
+        if kind == "layout":
+            return build_layout(parts, like)
+        if kind == "cache":
+            return _from_columns(*build(parts))
+        if kind == "dict":
+            return {key: build(part) for key, part in parts}
+        return {"list": list, "tuple": tuple}[kind](map(build, parts))
+
+    content = {
+        key: build(node)
+        for key, node in description.items()
+        if key in ("state", "history", "results")
+    }
+    if "state" in content:
+        content["state"] = for_jax(content["state"])
+    return content
+
+
+def read_array(node: dict[str, Any], arrays: Arrays) -> np.ndarray:
+    array = np.asarray(arrays[node["array"]])
+    if _checksum(array) != node["crc32"]:
+        raise ValueError(f"it is damaged: the checksum of {node['array']} is wrong")
+    return array
+
+
+def for_jax(state: State) -> State:
+    """With JAX's arrays in place of NumPy's, unless it is to stay wider than JAX is."""
+    bare = dataclasses.replace(state, aux=None)
+    for leaf in jax.tree.leaves(bare):
+        if jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype:
+            if state.layout.python_floats:
+                return state
             raise ValueError(
-                f"it holds {array.dtype}, which would be cut short; first call "
+                f"it holds {leaf.dtype}, which would be cut short; first call "
                 'jax.config.update("jax_enable_x64", True)'
             )
-        return jnp.asarray(array)
-
-    return build(description["state"])
+    return dataclasses.replace(jax.tree.map(jnp.asarray, bare), aux=state.aux)
 
 
-def _fields(node: Any) -> list[str]:
+def _columns(cache: Cache) -> list[tuple[Any, ...]]:
+    """Answers of one form are stacked, so that a long cache is a few arrays.
+
+    Each group has one of its answers, and then columns: the places, the points, and each leaf.
+    """
+    groups: dict[Any, list[Any]] = {}
+    for place, (point, answer) in enumerate(cache.entries()):
+        leaves, structure = jax.tree.flatten(answer)
+        form = (
+            structure,
+            *((type(leaf), np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves),
+        )
+        groups.setdefault(form, [answer]).append((place, np.frombuffer(point, np.uint8), *leaves))
+    return [
+        (
+            example,
+            *(
+                np.stack(column) if hasattr(column[0], "dtype") else list(column)
+                for column in zip(*rows, strict=True)
+            ),
+        )
+        for example, *rows in groups.values()
+    ]
+
+
+def _from_columns(stale: int, *groups: tuple[Any, ...]) -> Cache:
+    entries = {
+        place: (point.tobytes(), jax.tree.structure(example).unflatten(leaves))
+        for example, *columns in groups
+        for place, point, *leaves in zip(*columns, strict=True)
+    }
+    return Cache((entries[place] for place in sorted(entries)), stale)
+
+
+def _values(node: Any) -> list[Any]:
     if dataclasses.is_dataclass(node):
-        return [field.name for field in dataclasses.fields(node)]
-    return list(node._fields)
+        return [getattr(node, field.name) for field in dataclasses.fields(node)]
+    return list(node)
 
 
 def _checksum(array: np.ndarray) -> int:
     return zlib.crc32(array.tobytes())
-
-
-def _describe_layout(layout: Layout) -> dict[str, Any]:
-    return {
-        "structure": _describe_structure(layout.structure),
-        "paths": leaf_paths(layout.structure),
-        "shapes": [list(shape) for shape in layout.shapes],
-        "dtypes": [dtype.name for dtype in layout.dtypes],
-    }
-
-
-def _describe_structure(structure: Any) -> Any:
-    if structure.node_data() is None:
-        return "leaf"
-    kind, keys = structure.node_data()
-    children = [_describe_structure(child) for child in structure.children()]
-    if kind is dict and all(type(key) in (str, int) for key in keys):
-        return {"dict": [list(pair) for pair in zip(keys, children, strict=True)]}
-    if kind in (list, tuple):
-        return {kind.__name__: children}
-    return None if kind is type(None) else {"custom": kind.__qualname__}
-
-
-def _build_layout(saved: dict[str, Any], like: PyTree) -> Layout:
-    shapes = tuple(map(tuple, saved["shapes"]))
-    if like is None:
-        structure = jax.tree.structure(_build_tree(saved["structure"]))
-    else:
-        given = read_bounds(like, like)[0]
-        structure = given.structure
-        found = dict(zip(leaf_paths(structure), given.shapes, strict=True))
-        wanted = dict(zip(saved["paths"], shapes, strict=True))
-        if list(found.items()) != list(wanted.items()):
-            raise ValueError(f"its x has leaves {wanted}, but like has {found}")
-    return Layout(structure, shapes, tuple(jnp.dtype(name) for name in saved["dtypes"]))
-
-
-def _build_tree(node: Any) -> PyTree:
-    if not isinstance(node, dict):
-        return node
-    ((kind, content),) = node.items()
-    if kind == "custom":
-        raise ValueError(
-            f"its x holds a {content}, which only your code can build; pass like=lower"
-        )
-    if kind == "dict":
-        return {key: _build_tree(child) for key, child in content}
-    return {"list": list, "tuple": tuple}[kind](map(_build_tree, content))

@@ -21,6 +21,7 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    python_floats: bool = False  # float64 for plain Python's sake, while JAX's own is off
 
     @property
     def size(self) -> int:
@@ -34,6 +35,11 @@ class Layout:
     def flat(self) -> "Layout":
         """The layout of a plain vector of the same size."""
         return Layout(jax.tree.structure(0), ((self.size,),), (self.dtype,))
+
+    def narrowed(self) -> "Layout":
+        """The layout as JAX's present setting sees it."""
+        dtypes = tuple(np.dtype(jax.dtypes.canonicalize_dtype(dtype)) for dtype in self.dtypes)
+        return Layout(self.structure, self.shapes, dtypes)
 
     def flatten(self, leaves: Sequence[Any], dtype: Any, batch: tuple[int, ...] = ()) -> Any:
         """Join leaves along a last axis. Concrete values stay so, and can be checked, in `jit`."""
@@ -55,8 +61,8 @@ class Layout:
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
-    def abstract_point(self) -> PyTree:
-        leaves = map(jax.ShapeDtypeStruct, self.shapes, self.dtypes)
+    def abstract_point(self, *batch: int) -> PyTree:
+        leaves = map(jax.ShapeDtypeStruct, (batch + shape for shape in self.shapes), self.dtypes)
         return jax.tree.unflatten(self.structure, list(leaves))
 
     def variable_name(self, index: int) -> str:

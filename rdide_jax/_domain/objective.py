@@ -1,6 +1,7 @@
 """The user's objective and constraints: traced and checked once, then evaluated on populations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -10,11 +11,21 @@ from jax import Array, lax
 
 from rdide_jax._base import random
 from rdide_jax._base.compile import TracedFunction, trace
+from rdide_jax._base.cost import operations
 from rdide_jax._base.pytree import PyTree, pytree, static
-from rdide_jax._base.ranking import Score, total_violation
-from rdide_jax._domain.layout import Layout, is_real
+from rdide_jax._domain.calling import (
+    Calling,
+    as_rows,
+    check_leading_axis,
+    check_numbers,
+    check_value,
+    split_aux,
+)
+from rdide_jax._domain.layout import Layout
+from rdide_jax._domain.outcome import Outcome
 
 _KEY_KIND = "threefry2x32"
+_CHEAP = 500  # operations for each variable of a point: a few times the optimiser's own
 _NEEDS_CONCRETE_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -24,41 +35,85 @@ _NEEDS_CONCRETE_VALUES = (
 
 
 class Evaluator(Protocol):
-    """A pytree that scores flat points, of shape (N, D), given the key words of each."""
+    """A pytree that evaluates flat points, of shape (N, D), given the key words of each."""
 
     @property
     def dtype(self) -> np.dtype: ...
 
-    def __call__(self, points: Array, noise: Array) -> Score: ...
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a few evaluations too many would cost little, and go unseen."""
+
+    def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
+        """Derivatives reach the constraints only if they are taken to be `smooth`."""
 
 
 @pytree
 class Objective:
-    function: TracedFunction
-    constraints: TracedFunction | None
+    # By the number of points that they were traced for, where 0 is one without a leading axis,
+    # and then by the name of their argument.
+    functions: dict[int, dict[str, TracedFunction]]
     args: tuple[Any, ...]
     layout: Layout = static()
     noisy: bool = static()
+    has_aux: bool = static()
+    residuals: bool = static()
+    batch_size: int | None = static()
 
     @property
     def dtype(self) -> np.dtype:
         """The dtype of values: the search's, or the objective's if that is wider."""
-        returned = self.function.outputs.dtype
-        return returned if returned == np.float64 else self.layout.dtype
+        returned = split_aux(self.functions[max(self.functions)]["fn"].outputs, self.has_aux)[0]
+        is_wide = any(part.dtype == np.float64 for part in jax.tree.leaves(returned))
+        return np.dtype(np.float64) if is_wide else self.layout.dtype
 
-    def __call__(self, points: Array, noise: Array) -> Score:
-        return jax.vmap(self._score)(points, noise)
+    @property
+    def is_cheap(self) -> bool:
+        count = max(self.functions)
+        cost = sum(operations(part.program.jaxpr) for part in self.functions[count].values())
+        return cost <= _CHEAP * self.layout.size * max(count, 1)
 
-    def _score(self, point: Array, noise: Array) -> Score:
-        x = self.layout.unflatten(point)
+    def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
+        size, most = len(points), self.batch_size or len(points)
+        if size <= most:
+            return self._evaluate(smooth, (points, noise))
+        whole = size - size % most
+        chunks = jax.tree.map(
+            lambda part: part[:whole].reshape(-1, most, part.shape[1]), (points, noise)
+        )
+        outcome = lax.map(partial(self._evaluate, smooth), chunks)
+        outcome = jax.tree.map(lambda part: part.reshape(whole, *part.shape[2:]), outcome)
+        if whole == size:
+            return outcome
+        # The barrier keeps the rest from being evaluated beside the others, in memory of its own.
+        outcome, rest = lax.optimization_barrier((outcome, (points[whole:], noise[whole:])))
+        return jax.tree.map(_joined, outcome, self._evaluate(smooth, rest))
+
+    def _evaluate(self, smooth: bool, chunk: tuple[Array, Array]) -> Outcome:
+        points, noise = chunk
+        count = len(points)
+
+        def call(name: str, *inputs: PyTree) -> PyTree:
+            if 0 in self.functions:
+                return jax.vmap(lambda *own: self.functions[0][name](*own, *self.args))(*inputs)
+            return self.functions[count][name](*inputs, *self.args)
+
+        def limits(name: str) -> Array | None:
+            if name not in self.functions[max(self.functions)]:
+                return None
+            return as_rows(
+                jnp, call(name, x if smooth else lax.stop_gradient(x)), count, self.dtype
+            )
+
+        x = self.layout.unflatten(points)
         key = (jax.random.wrap_key_data(noise, impl=_KEY_KIND),) if self.noisy else ()
-        value = jnp.reshape(self.function(x, *key, *self.args), ()).astype(self.dtype)
-        if self.constraints is None:
-            return Score(value, None)
-        # The polish differentiates the value alone; constraints need not allow it.
-        parts = jax.tree.leaves(self.constraints(lax.stop_gradient(x), *self.args))
-        flat = jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
-        return Score(value, total_violation(flat))
+        returned, aux = split_aux(call("fn", x, *key), self.has_aux)
+        numbers = as_rows(jnp, returned, count, self.dtype)
+        return Outcome.of(numbers, limits("constraints"), limits("equalities"), self.residuals, aux)
+
+
+def _joined(first: Array, second: Array) -> Array:
+    return jnp.concatenate([first, second])
 
 
 def noise_words(stream: Array, size: int) -> Array:
@@ -66,64 +121,46 @@ def noise_words(stream: Array, size: int) -> Array:
     return random.bits(stream, random.Purpose.NOISE, (size, 2))
 
 
-def read_objective(
-    fn: Callable[..., Any],
-    layout: Layout,
-    args: tuple[Any, ...],
-    noisy: bool,
-    constraints: Callable[..., Any] | None,
-) -> Objective:
-    check_call(fn, args, constraints)
-    for leaf in jax.tree.leaves(args):
+def outcome_form(evaluate: Evaluator, size: int, layout: Layout) -> Outcome:
+    """The shapes and dtypes of what `evaluate` gives for `size` points."""
+    points = jax.ShapeDtypeStruct((size, layout.size), layout.dtype)
+    return jax.eval_shape(evaluate.__call__, points, jax.ShapeDtypeStruct((size, 2), np.uint32))
+
+
+def read_objective(calling: Calling, layout: Layout, sizes: Iterable[int]) -> Objective:
+    """`sizes` are the numbers of points that it will be given at once."""
+    for leaf in jax.tree.leaves(calling.args):
         if not _is_array_like(leaf):
             raise TypeError(
                 f"args is traced, so it holds only arrays and numbers, but it has {leaf!r}. "
                 "Bind that to fn with a closure or functools.partial."
             )
-    x = layout.abstract_point()
-    key = (jax.eval_shape(_any_key),) if noisy else ()
-    function = _trace("fn", fn, x, *key, *args)
-    check_value(function.outputs)
-    if constraints is None:
-        return Objective(function, None, args, layout, bool(noisy))
-    limits = _trace("constraints", constraints, x, *args)
-    check_constraint_values(limits.outputs)
-    return Objective(function, limits, args, layout, bool(noisy))
+    counts, most = {0}, calling.batch_size and int(calling.batch_size)
+    if calling.vectorized:
+        counts = {
+            part for size in sizes for part in (min(most or size, size), size % (most or size))
+        } - {0}
+    functions = {count: _trace_all(calling, layout, count) for count in counts}
+    flags = map(bool, (calling.noisy, calling.has_aux, calling.residuals))
+    return Objective(functions, calling.args, layout, *flags, most)  # type: ignore[arg-type, call-arg]
 
 
-def check_call(fn: Any, args: Any, constraints: Any) -> None:
-    if not callable(fn):
-        raise TypeError(f"fn must be a function of one point, but is {fn!r}.")
-    if not (constraints is None or callable(constraints)):
-        raise TypeError(
-            f"constraints must be one function g(x, *args) that returns an array, but is "
-            f"{constraints!r}. Return several constraints from one function."
-        )
-    if not isinstance(args, tuple):
-        raise TypeError(
-            f"args must be a tuple, but is a {type(args).__name__}; write args=(data,)."
-        )
-
-
-def check_value(value: Any) -> None:
-    """Refuse what cannot be an objective's value. `value` is an array, or its shape and dtype."""
-    if not (hasattr(value, "dtype") and is_real(value.dtype)):
-        raise TypeError(f"fn must return one real number, but returned {_in_words(value)}.")
-    if value.size != 1:
-        raise ValueError(
-            f"fn must return one real number, but returned {_in_words(value)}. "
-            "Write it for a single point, and reduce the result, such as with sum."
-        )
-
-
-def check_constraint_values(values: PyTree) -> None:
-    parts = jax.tree.leaves(values)
-    # Booleans are refused: True would mean violated, the opposite of what `x > 0` intends.
-    if not parts or any(part.dtype == bool or not is_real(part.dtype) for part in parts):
-        raise TypeError(
-            "constraints must return real numbers that are <= 0 where x is feasible, "
-            f"but returned {_in_words(values)}."
-        )
+def _trace_all(calling: Calling, layout: Layout, count: int) -> dict[str, TracedFunction]:
+    batch = (count,) if count else ()
+    x = layout.abstract_point(*batch)
+    key = (jax.eval_shape(partial(_any_keys, batch)),) if calling.noisy else ()
+    traced = {"fn": _trace("fn", calling.fn, x, *key, *calling.args)}
+    returned, aux = split_aux(traced["fn"].outputs, calling.has_aux)
+    if calling.residuals:
+        check_numbers("fn", returned, count or None)
+    else:
+        check_value(returned, count or None)
+    if count:
+        check_leading_axis("fn", aux, count)
+    for name, function in calling.limits.items():
+        traced[name] = _trace(name, function, x, *calling.args)
+        check_numbers(name, traced[name].outputs, count or None)
+    return traced
 
 
 def _trace(name: str, function: Callable[..., Any], *args: PyTree) -> TracedFunction:
@@ -136,17 +173,9 @@ def _trace(name: str, function: Callable[..., Any], *args: PyTree) -> TracedFunc
         ) from error
 
 
-def _any_key() -> Array:
-    return jax.random.key(0, impl=_KEY_KIND)
+def _any_keys(batch: tuple[int, ...]) -> Array:
+    return jax.random.wrap_key_data(jnp.zeros((*batch, 2), jnp.uint32), impl=_KEY_KIND)
 
 
 def _is_array_like(leaf: Any) -> bool:
     return isinstance(leaf, Array | np.ndarray | np.number | np.bool_ | int | float | complex)
-
-
-def _in_words(value: Any) -> str:
-    if hasattr(value, "dtype"):
-        return f"an array of shape {value.shape} and dtype {value.dtype}"
-    if isinstance(value, tuple | list | dict):
-        return f"a {type(value).__name__} of length {len(value)}"
-    return repr(value)

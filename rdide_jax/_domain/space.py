@@ -1,121 +1,114 @@
-"""The search space: a box, some of whose variables may be whole numbers."""
+"""The search space: between the user's values and the members that the algorithm moves."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from rdide_jax._base.pytree import PyTree, is_traced, pytree
-from rdide_jax._domain.layout import Layout, array_module, as_array, cast
+from rdide_jax._base.pytree import pytree
+
+Box = tuple[Array, Array]
+
+
+@pytree
+class LogScale:
+    """For the variables in `mask`, a member holds `log(x / centre)`."""
+
+    mask: Array
+    centre: Any = None  # these are None until `Space.anchored`
+    box: Any = None
+    # `exp(log(x))` is not x, so the bounds and x0 are looked up: members, and their values.
+    anchors: Any = None
+    anchor_values: Any = None
 
 
 @pytree
 class Space:
-    """Flat bounds, of shape (D,). Those of an integer variable are whole."""
+    """Flat bounds, of shape (D,), in the user's units. Those of an integer variable are whole."""
 
     lower: Array
     upper: Array
-    integer: Array | None
+    integer: Array | None  # the categorical variables too
+    categorical: Array | None = None
+    log: LogScale | None = None
 
     @property
-    def search_box(self) -> tuple[Array, Array]:
-        """Where members move. Half a unit more at each end gives every integer an equal share."""
+    def search_box(self) -> Box:
+        """Where members move."""
+        return self._widened() if self.log is None else self.log.box
+
+    def anchored(self, points: Array | None) -> "Space":
+        """The space, ready for use. It gives back the bounds and these rows exactly."""
+        if self.log is None:
+            return self
+        mask = self.log.mask
+        lower, upper = (jnp.where(mask & (end > 0), end, 1) for end in self._widened())
+        space = replace(self, log=LogScale(mask, jnp.sqrt(lower) * jnp.sqrt(upper)))
+        values = jnp.stack(self._widened())
+        values = values if points is None else jnp.concatenate([values, points])
+        anchors = space.encode(values)
+        anchors = jnp.clip(anchors, anchors[:1], anchors[1:2])
+        box = anchors[0], anchors[1]
+        return replace(self, log=LogScale(mask, space.log.centre, box, anchors, values))  # type: ignore[union-attr]
+
+    def encode(self, points: Array) -> Array:
+        """The members that stand for these points."""
+        if self.log is None:
+            return points
+        mask, centre = _like(points, self.log.mask, self.log.centre)
+        return jnp.where(mask, jnp.log(jnp.where(mask & (points > 0), points / centre, 1)), points)
+
+    def decode(self, members: Array) -> Array:
+        """The points that members stand for. Members stay fractional, so differences live on."""
+        points = self._unscaled(members)
+        if self.integer is None:
+            return points
+        lower, upper, integer = _like(points, self.lower, self.upper, self.integer)
+        whole = jnp.clip(jnp.round(points), lower, upper)
+        return jnp.where(integer, jnp.where(whole == 0, 0, whole), points)  # never -0.0
+
+    def cell(self, members: Array) -> Box:
+        """The ends of the range of members that decode to the same whole numbers."""
+        points = self.decode(members)
+        return self.encode(points - 0.5), self.encode(points + 0.5)
+
+    def _widened(self) -> Box:
+        """Half a unit more at each end gives every integer a whole cell."""
         if self.integer is None:
             return self.lower, self.upper
         margin = 0.5 * self.integer.astype(self.lower.dtype)
         return self.lower - margin, self.upper + margin
 
-    def decode(self, members: Array) -> Array:
-        """The points that members stand for. Members stay fractional, so differences live on."""
-        if self.integer is None:
+    def _unscaled(self, members: Array) -> Array:
+        if (log := self.log) is None:
             return members
-        lower, upper, integer = (
-            jnp.broadcast_to(part, members.shape) for part in (self.lower, self.upper, self.integer)
+        mask, centre, lower, upper = _like(members, log.mask, log.centre, self.lower, self.upper)
+        smooth = jnp.minimum(
+            centre * jnp.exp(jnp.where(mask, members, 0)), jnp.finfo(members.dtype).max
         )
-        whole = jnp.clip(jnp.round(members), lower, upper)
-        return jnp.where(integer, jnp.where(whole == 0, 0, whole), members)  # never -0.0
-
-
-def read_space(layout: Layout, low: Any, high: Any, integer: PyTree) -> tuple[Space, Any]:
-    """Check flat bounds. Concrete faults raise; the last value says if traced bounds are valid."""
-    xp = array_module(low, high, integer)
-    checks = [
-        (xp.isfinite(low) & xp.isfinite(high), f"Both must be finite in {layout.dtype}."),
-        (~xp.greater(low, high), "lower must not exceed upper; swap them."),
-    ]
-    space = Space(low, high, None)
-    if integer is not None:
-        mask = _read_mask(layout, integer)
-        space = Space(xp.where(mask, xp.ceil(low), low), xp.where(mask, xp.floor(high), high), mask)
-        mend = "It is an integer variable, and no whole number fits; widen the bounds."
-        checks.append((space.lower <= space.upper, mend))
-    valid = True
-    for holds, mend in checks:
-        if (index := _first_failure(holds)) is not None:
-            name = layout.variable_name(index)
-            raise ValueError(f"{name} has lower={low[index]!s} and upper={high[index]!s}. {mend}")
-        valid &= holds.all()
-    return space, valid
-
-
-def read_x0(layout: Layout, low: Any, high: Any, x0: PyTree) -> tuple[Any, Any]:
-    """The starting points as rows, and whether they are in the box, as for `read_space`."""
-    points = _read_points(layout, x0)
-    xp = array_module(points, low, high)
-    inside = (points >= low[None]) & (points <= high[None])
-    for bound in (low, high):
-        inside |= points == cast(cast(bound, np.float32), layout.dtype)[None]
-    if (failure := _first_failure(inside)) is not None:
-        row, index = divmod(failure, layout.size)
-        raise ValueError(
-            f"x0 has {layout.variable_name(index)} = {points[row, index]!s}, outside its bounds "
-            f"[{low[index]!s}, {high[index]!s}]. Move it inside, or widen the bounds."
+        anchors, values = (
+            part.reshape((1,) * (members.ndim + 1 - part.ndim) + part.shape)
+            for part in (log.anchors, log.anchor_values)
         )
-    return xp.clip(points, low[None], high[None]), inside.all()
+        exact = jnp.where(members[..., None, :] == anchors, values, 0).max(axis=-2)
+        exact = lax.stop_gradient(jnp.where(exact > 0, exact, smooth))
+        exact = jnp.clip(exact, lower, upper)
+        # The value is the exact one, and the derivative that of the exponential.
+        return jnp.where(mask, exact + (smooth - lax.stop_gradient(smooth)), members)
 
 
-def _first_failure(holds: Any) -> int | None:
-    return None if is_traced(holds) or holds.all() else int(np.argmin(holds))
+def _like(array: Array, *parts: Array) -> list[Array]:
+    return [jnp.broadcast_to(part, array.shape) for part in parts]
 
 
-def _read_mask(layout: Layout, integer: PyTree) -> Any:
-    if isinstance(integer, bool | np.bool_):
-        leaves = [as_array("integer", integer)] * len(layout.shapes)
-    else:
-        leaves = layout.leaves_of("integer", integer)
-    for leaf, shape in zip(leaves, layout.shapes, strict=True):
-        if leaf.dtype != bool:
-            raise TypeError(
-                f"integer must hold booleans, one for each variable, but has dtype {leaf.dtype}."
-            )
-        if leaf.shape not in (shape, ()):
-            raise ValueError(f"integer has shape {leaf.shape} where the bounds have shape {shape}.")
-    return layout.flatten(leaves, bool)
-
-
-def _read_points(layout: Layout, x0: PyTree) -> Any:
-    """One point, a pytree with a leading axis on each leaf, or a list of pytrees, as rows."""
-    try:
-        return _read_stacked_points(layout, x0)
-    except (ValueError, TypeError) as error:
-        if not (isinstance(x0, list | tuple) and x0):
-            raise
-        try:
-            rows = [_read_stacked_points(layout, point) for point in x0]
-        except (ValueError, TypeError):
-            raise error from None
-        return array_module(rows).concatenate(rows)
-
-
-def _read_stacked_points(layout: Layout, x0: PyTree) -> Any:
-    leaves = layout.leaves_of("x0", x0)
-    shapes = tuple(leaf.shape for leaf in leaves)
-    batch = () if shapes == layout.shapes else shapes[0][:1]
-    if shapes != tuple(batch + shape for shape in layout.shapes):
-        raise ValueError(
-            f"x0 has shape {', '.join(map(str, shapes))} where the bounds have shape "
-            f"{', '.join(map(str, layout.shapes))}. Give one point, or several along a first axis."
-        )
-    leaves = [cast(leaf, dtype) for leaf, dtype in zip(leaves, layout.dtypes, strict=True)]
-    return layout.flatten(leaves, layout.dtype, batch).reshape(-1, layout.size)
+def unit_lengths(box: Box) -> Array:
+    """For each variable, a power of two near half its width. Dividing by it loses no bit."""
+    half = box[1] / 2 - box[0] / 2
+    info = jnp.finfo(half.dtype)
+    words = np.dtype(f"int{info.bits}")
+    power = lax.bitcast_convert_type(half, words) >> info.nmant << info.nmant
+    # Well inside the range, so that the reciprocal is a normal number too.
+    power = jnp.minimum(lax.bitcast_convert_type(power, half.dtype), 2.0 ** (info.maxexp - 4))
+    return jnp.where(power > 0, power, 1)

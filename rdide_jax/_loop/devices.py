@@ -12,8 +12,8 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from rdide_jax._base.compile import TracedFunction, call_compiled
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
-from rdide_jax._base.ranking import Score
 from rdide_jax._domain.objective import Evaluator
+from rdide_jax._domain.outcome import Outcome
 
 _AXIS = "rdide_devices"
 
@@ -121,14 +121,18 @@ class SpreadEvaluator:
     def dtype(self) -> np.dtype:
         return self.evaluate.dtype
 
-    def __call__(self, points: Array, noise: Array) -> Score:
+    @property
+    def is_cheap(self) -> bool:
+        return False  # whoever spreads it has said so
+
+    def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
         size = len(points)
         if size == 1:  # the polish
-            return self.evaluate(points, noise)
+            return self.evaluate(points, noise, smooth)
         # Copies of the last point fill the shares up to one size.
         padding = ((0, -size % self.mesh.size), (0, 0))
         shares = jnp.pad(points, padding, mode="edge"), jnp.pad(noise, padding, mode="edge")
-        scores = _map_over_devices(
+        outcome = _map_over_devices(
             lambda share, evaluate: evaluate(*share), self.mesh, shares, self.evaluate
         )
-        return jax.tree.map(lambda part: part[:size], scores)
+        return jax.tree.map(lambda part: part[:size], outcome)

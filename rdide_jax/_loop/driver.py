@@ -1,92 +1,159 @@
 """The one compiled loop over generations."""
 
+import dataclasses
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdide_jax._algorithm.generation import accept, propose
-from rdide_jax._algorithm.start import Start, first_state
+from rdide_jax._algorithm.generation import accept, must_prepare, prepare, propose
+from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.lanes import max_over_lanes
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import pytree, select, static
-from rdide_jax._domain.objective import Evaluator, noise_words
-from rdide_jax._loop.history import Recorder, read_history
+from rdide_jax._domain.objective import Evaluator, noise_words, outcome_form
+from rdide_jax._loop.history import Recorder, Row, read_history, row
 from rdide_jax._loop.polish import before_polish, polish_best, read_polish
 from rdide_jax._loop.result import Result, summarise
 from rdide_jax._loop.stopping import Stop, is_running, read_stop, reason
+
+# Generations between an accelerator's decisions. In `extended`, a run whose search is due to
+# change waits for the block's end.
+_PUBLISHED_BLOCK, _EXTENDED_BLOCK = 16, 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Course:
+    """The options of these names. `rdide_jax.run` says what each means."""
+
+    max_evaluations: Any = None
+    target: Any = None
+    tolerance: Any = None
+    history: bool | int = False
+    progress: bool = False
+    polish: Any = False
 
 
 @pytree
 class Plan:
     """When to stop, and what to do along the way."""
 
-    stop: Stop
+    stop: Stop  # of the generations
+    whole_stop: Stop  # with the polish
     recorder: Recorder | None
     progress: bool = static()
     polish: Any = static()
+    noisy: bool = static()  # and the algorithm minds
 
 
-class _Loop(NamedTuple):
+class Loop(NamedTuple):
     state: State
-    running: Array
-    generations: Array  # which all runs of a batch share
-    table: Any  # the recorder's
-    shown: Any  # the percentage on the progress bar
+    recorded: Array  # generations in the table
+    table: Row | None
 
 
-def read_plan(
-    origin: Start | State,
-    max_evaluations: Any,
-    target: Any,
-    tolerance: Any,
-    history: bool | int,
-    progress: bool,
-    polish: Any,
-) -> Plan:
-    stop = read_stop(origin, max_evaluations, target, tolerance)
-    recorder = read_history(history, stop, origin.config.population_size)
-    return Plan(stop, recorder, bool(progress), read_polish(polish))
-
-
-def advance(state: State, evaluate: Evaluator, running: Array) -> State:
-    """One generation. A run that has ended stays as it is while its batch goes on."""
-    trials, asked = propose(state)
-    noise = noise_words(asked.stream, len(trials.members))
-    trial_scores = evaluate(asked.space.decode(trials.members), noise)
-    trial_scores = jax.tree.map(lambda part: part.astype(state.values.dtype), trial_scores)
-    return select(running, accept(asked, trials, trial_scores), state)
+def read_plan(course: Course, origin: Start | State, noisy: bool) -> Plan:
+    size, polish = origin.config.population_size, read_polish(course.polish, noisy)
+    stop = read_stop(origin, course.max_evaluations, course.target, course.tolerance)
+    recorder = read_history(course.history, stop, size)
+    generations = stop if polish is None else before_polish(stop, size)
+    return Plan(
+        generations,
+        stop,
+        recorder,
+        bool(course.progress),
+        polish,
+        bool(noisy) and origin.config.extension is not None,
+    )
 
 
 def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
+    return finish(proceed(begin(origin, evaluate, plan), evaluate, plan), evaluate, plan)
+
+
+def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
     state = first_state(origin, evaluate.dtype) if isinstance(origin, Start) else forget_ask(origin)
-    stop, recorder = plan.stop, plan.recorder
-    if plan.polish is not None:
-        stop = before_polish(stop, state.config.population_size)
+    state = fitted(state, outcome_form(evaluate, len(state.values), state.layout), plan.noisy)
+    return Loop(state, jnp.int32(0), plan.recorder and plan.recorder.blank(state))
 
-    def generation(loop: _Loop) -> _Loop:
-        state = advance(loop.state, evaluate, loop.running)
-        running = is_running(state, stop)
-        table = None if recorder is None else recorder.write(loop.table, loop.generations, state)
-        shown = _report(_percent(state, stop, running), loop.shown) if plan.progress else None
-        return _Loop(state, running, loop.generations + 1, table, shown)
 
-    running = is_running(state, stop)
-    table = None if recorder is None else recorder.blank(state)
-    shown = _percent(state, stop, running) if plan.progress else None
-    first = _Loop(state, running, jnp.int32(0), table, shown)
-    last = lax.while_loop(lambda loop: max_over_lanes(loop.running), generation, first)
-    state = last.state
-    history = None if recorder is None else recorder.finish(last.table, last.generations, state)
-    if plan.progress:
-        jax.debug.callback(finish_progress, last.shown / 100)
-    polished = state
-    if plan.polish is not None:
-        polished = polish_best(state, evaluate, plan.stop, plan.polish)
-    return summarise(polished, stop, reason(polished, stop), history, polished.nfev - state.nfev)
+def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = None) -> Loop:
+    """Run generations until the plan says stop, or until `loop.recorded` is `until`."""
+
+    def goes_on(loop: Loop) -> Array:
+        running = is_running(loop.state, plan.stop)
+        return running if until is None else running & (loop.recorded < until)
+
+    def generation(loop: Loop, running: Array, in_block: bool) -> Loop:
+        state = advance(loop.state, evaluate, running, in_block)
+        # Outside a block, all runs of a batch share the count, so no write becomes a scatter.
+        recorded = loop.recorded + (running.astype(jnp.int32) if in_block else 1)
+        if plan.recorder is None:
+            return Loop(state, loop.recorded if until is None else recorded, None)
+        place = jnp.maximum(recorded - 1, 0)
+        return Loop(state, recorded, plan.recorder.write(loop.table, place, row(state)))  # type: ignore[arg-type]
+
+    def block(loop: Loop, running: Array) -> Loop:
+        def turn(_: Array, loop: Loop) -> Loop:
+            return generation(loop, goes_on(loop) & ~must_prepare(loop.state), in_block=True)
+
+        length = _PUBLISHED_BLOCK if loop.state.config.extension is None else _EXTENDED_BLOCK
+        loop = lax.fori_loop(0, length, turn, loop)
+        return loop._replace(state=prepare(loop.state, branch=False))
+
+    def repeat(body: Any, loop: Loop) -> Loop:
+        def once(carry: tuple[Loop, Array, Any]) -> tuple[Loop, Array, Any]:
+            loop = body(*carry[:2])
+            running = goes_on(loop)
+            shown = (
+                _report(_percent(loop.state, plan.stop, running), carry[2])
+                if plan.progress
+                else None
+            )
+            return loop, running, shown
+
+        shown = _percent(loop.state, plan.stop, goes_on(loop)) if plan.progress else None
+        loop, _, shown = lax.while_loop(
+            lambda carry: max_over_lanes(carry[1]), once, (loop, goes_on(loop), shown)
+        )
+        if plan.progress:
+            jax.debug.callback(finish_progress, shown / 100)
+        return loop
+
+    one_by_one = partial(repeat, partial(generation, in_block=False))
+    # An accelerator makes the host wait at each decision, but not in a loop of known length. A
+    # block may evaluate a few generations that are then dropped, so `fn` must be cheap.
+    if not evaluate.is_cheap or plan.progress:
+        return one_by_one(loop)
+    return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, block))
+
+
+def finish(
+    loop: Loop, evaluate: Evaluator | None, plan: Plan, status: Array | None = None
+) -> Result:
+    """The result. A run that was ended from outside, with this `status`, is not polished."""
+    state = polished = loop.state
+    history = plan.recorder and plan.recorder.finish(loop.table, loop.recorded, state)  # type: ignore[arg-type]
+    if plan.polish is not None and status is None and evaluate is not None:
+        polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
+    status = reason(polished, plan.stop) if status is None else status
+    return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
+
+
+def advance(state: State, evaluate: Evaluator, running: Array, in_block: bool = False) -> State:
+    """One generation. A run that has ended stays as it is while its batch goes on."""
+    trials, branch = propose(state, not in_block), not in_block
+    outcome = evaluate(
+        state.space.decode(trials.members), noise_words(state.stream, len(trials.members))
+    )
+    after = select(
+        running, accept(state, trials, outcome.astype(state.values.dtype), branch), state
+    )
+    return after if in_block else prepare(after)
 
 
 def forget_ask(state: State) -> State:

@@ -1,9 +1,10 @@
 """A light trace of a run."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rdide_jax._algorithm.state import State, best_score
@@ -25,6 +26,9 @@ class History:
         violation: (rows,), its violation; None without constraints.
         crossover_probabilities: (rows, K), the distribution over the crossover rates.
         crossover_rates: (K,), those rates.
+        search: (rows,), the index in `schedule` of the search that has the turn; None in
+            `published`.
+        schedule: the searches' names.
     """
 
     crossover_rates: Array
@@ -33,41 +37,56 @@ class History:
     fun: Array
     violation: Array | None
     crossover_probabilities: Array
+    search: Array | None = None
+    schedule: tuple[str, ...] = static(default=())
+
+
+class Row(NamedTuple):
+    nit: Any
+    nfev: Any
+    fun: Any
+    violation: Any
+    crossover_probabilities: Any
+    search: Any
 
 
 @pytree
 class Recorder:
-    """Fills a table of fixed size inside the driver loop."""
+    """Fills a table of fixed size: a `Row` whose parts have a leading axis."""
 
     rows: int = static()
     stride: int = static()
 
-    def blank(self, state: State) -> Any:
+    def blank(self, state: State) -> Row:
         return jax.tree.map(
             lambda part: jnp.zeros((self.rows, *part.shape), part.dtype), row(state)
         )
 
-    def write(self, table: Any, index: Array, state: State) -> Any:
-        return jax.tree.map(
-            lambda column, part: lax.dynamic_update_index_in_dim(
-                column, part, index // self.stride, axis=0
-            ),
-            table,
-            row(state),
-        )
+    def write(self, table: Row, generation: Any, new: Row) -> Row:
+        """Note the row of this generation, counted from 0. A NumPy table is changed in place."""
 
-    def finish(self, table: Any, generations: Array, state: State) -> History:
+        def put(column: Any, part: Any) -> Any:
+            if not isinstance(column, np.ndarray):
+                return lax.dynamic_update_index_in_dim(column, part, generation // self.stride, 0)
+            column[min(generation // self.stride, self.rows - 1)] = part
+            return column
+
+        return jax.tree.map(put, table, new)
+
+    def finish(self, table: Row, generations: Array, state: State) -> History:
         written = jnp.arange(self.rows, dtype=jnp.int32) < generations // self.stride
 
         def fill(column: Array, part: Array) -> Array:
             return jnp.where(written.reshape(-1, *(1,) * part.ndim), column, part[None])
 
-        return History(state.config.crossover_rates, *jax.tree.map(fill, table, row(state)))
+        filled, config = jax.tree.map(fill, table, row(state)), state.config
+        schedule = () if config.extension is None else config.extension.schedule
+        return History(config.crossover_rates, **filled._asdict(), schedule=schedule)
 
 
-def row(state: State) -> tuple[Array, Array, Array, Array | None, Array]:
-    best = best_score(state)
-    return state.nit, state.nfev, best.value, best.violation, state.crossover.probabilities
+def row(state: State) -> Row:
+    search = None if state.config.extension is None else state.learned.position
+    return Row(state.nit, state.nfev, *best_score(state), state.crossover.probabilities, search)
 
 
 def read_history(history: bool | int, stop: Stop, population_size: int) -> Recorder | None:

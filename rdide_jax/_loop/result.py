@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm.start import first_failing_status
 from rdide_jax._algorithm.state import State, best_score
 from rdide_jax._base.pytree import PyTree, is_traced, pytree
-from rdide_jax._base.status import Status
+from rdide_jax._base.status import Status, first_failing_status
 from rdide_jax._loop.history import History
-from rdide_jax._loop.stopping import Stop, meets_target
+from rdide_jax._loop.stopping import Stop, has_reached_target
 
 
 @pytree
@@ -22,8 +21,8 @@ class Result:
 
     Attributes:
         x: the best point, with the structure, shapes and dtypes of the bounds.
-        fun: its value.
-        violation: the sum of its constraints' positive parts; 0 if it is feasible.
+        fun: its value. Under noise, `extended` gives the mean of fresh evaluations there.
+        violation: the sum of what its constraints and equalities miss by; 0 if it is feasible.
         success: a finite, feasible point was found, and the target, if any, was reached.
         status: why the run ended, as a `Status`; `message` gives it in words.
         nfev: how many points were evaluated.
@@ -31,6 +30,7 @@ class Result:
         nit: how many generations followed the first population.
         history: a `History`, if one was asked for.
         state: what `resume` and `save` take.
+        aux: with `has_aux`, what `fn` returned beside its value at `x`.
     """
 
     x: PyTree
@@ -43,6 +43,7 @@ class Result:
     nit: Array
     history: History | None
     state: State
+    aux: PyTree = None
 
     @property
     def message(self) -> Any:
@@ -98,16 +99,16 @@ def summarise(
     best = best_score(state)
     violation = jnp.zeros_like(best.value) if best.violation is None else best.violation
     # A bad input or an interruption is the better explanation of a missing answer.
-    finished = ended_by < Status.INTERRUPTED.value
+    finished = (ended_by < Status.INTERRUPTED.value) | (ended_by == Status.MAX_SECONDS.value)
     flaw = first_failing_status(
         (violation == 0, Status.INFEASIBLE),
         (best.value < jnp.inf, Status.NO_FINITE_VALUE),
         (best.value > -jnp.inf, Status.UNBOUNDED),
     )
     sound = flaw == Status.RUNNING.value
-    success = sound & (ended_by <= Status.INTERRUPTED.value)
+    success = sound & (finished | (ended_by == Status.INTERRUPTED.value))
     if stop.target is not None:
-        success &= meets_target(best, stop)
+        success &= has_reached_target(state, stop)
     return Result(
         x=jax.tree.map(lambda leaf: jnp.where(state.nfev > 0, leaf, jnp.nan), state.best_x),
         fun=best.value,
@@ -119,4 +120,5 @@ def summarise(
         nit=state.nit,
         history=history,
         state=state,
+        aux=state.aux,
     )

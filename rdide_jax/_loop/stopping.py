@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm.start import Start, first_failing_status
+from rdide_jax._algorithm import extended
+from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State, best_score, scores
 from rdide_jax._base.pytree import is_traced, pytree
 from rdide_jax._base.ranking import Score, have_settled
-from rdide_jax._base.status import Status
+from rdide_jax._base.status import Status, first_failing_status
 from rdide_jax._domain.layout import as_array
 from rdide_jax._domain.ranges import Range
 
@@ -75,7 +76,7 @@ def reason(state: State, stop: Stop) -> Array:
         if setting is not None:
             checks.append((allowed.holds(setting.astype(float)), Status.INVALID_SETTING))
     if stop.target is not None:
-        checks.append((~meets_target(best_score(state), stop), Status.TARGET_REACHED))
+        checks.append((~has_reached_target(state, stop), Status.TARGET_REACHED))
     if stop.tolerance is not None:
         checks.append((~_converged(state, stop.tolerance), Status.CONVERGED))
     checks.append((state.nfev <= stop.max_evaluations - size, Status.MAX_EVALUATIONS))
@@ -88,6 +89,13 @@ def is_running(state: State, stop: Stop) -> Array:
     return reason(state, stop) == Status.RUNNING.value
 
 
+def has_reached_target(state: State, stop: Stop) -> Array:
+    best = best_score(state)
+    if extended.estimates(state):  # beyond doubt, and not by luck
+        best = best._replace(value=best.value + state.learned.assessment.doubt)
+    return meets_target(best, stop)
+
+
 def meets_target(score: Score, stop: Stop) -> Array:
     value = score.feasible_value
     return (value <= stop.target.astype(value.dtype)) & (value < jnp.inf)
@@ -95,11 +103,14 @@ def meets_target(score: Score, stop: Stop) -> Array:
 
 def _converged(state: State, tolerance: Array) -> Array:
     """The points agree to `tolerance` of the box, or their values to the dtype's resolution."""
-    points, space = state.space.decode(state.population), state.space
+    space = state.space
+    # Whole numbers as they are evaluated, and each variable on the scale that it is searched on.
+    points, lower, upper = map(
+        space.encode, (space.decode(state.population), space.lower, space.upper)
+    )
     # Halves, because a width can overflow.
     spread = points.max(axis=0) / 2 - points.min(axis=0) / 2
-    together = (
-        spread <= tolerance.astype(spread.dtype) * (space.upper / 2 - space.lower / 2)
-    ).all()
+    together = (spread <= tolerance.astype(spread.dtype) * (upper / 2 - lower / 2)).all()
     settled = have_settled(scores(state).feasible_value, state.first_best)
-    return (together | settled) & (state.age > 1)
+    judged = state.age > 1 if state.config.extension is None else extended.can_converge(state)
+    return (together | settled) & judged

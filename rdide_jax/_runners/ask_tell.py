@@ -9,17 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.generation import accept, propose
-from rdide_jax._algorithm.start import Start, first_state, read_start
+from rdide_jax._algorithm.generation import accept, prepare, propose
+from rdide_jax._algorithm.start import Setup, Start, first_state, read_needs, read_start, with_aux
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.pytree import PyTree, is_traced, select
-from rdide_jax._base.ranking import Score, total_violation
+from rdide_jax._base.precision import full_width
+from rdide_jax._base.pytree import PyTree, T, is_traced, select
 from rdide_jax._base.status import Status
+from rdide_jax._domain.calling import Calling, check_numbers
 from rdide_jax._domain.layout import as_array, cast
-from rdide_jax._domain.objective import Objective, check_constraint_values, read_objective
+from rdide_jax._domain.objective import Objective, outcome_form, read_objective
+from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.driver import advance, forget_ask
 from rdide_jax._loop.stopping import NEVER, is_running
+from rdide_jax._runners.options import check_state, narrowed, pick, read_state
 
 
 def init(
@@ -30,17 +33,25 @@ def init(
     config: Config | None = None,
     x0: PyTree = None,
     integer: PyTree = None,
-    constrained: bool = False,
+    constrained: bool | int = False,
+    categorical: PyTree = None,
+    log: PyTree = None,
+    equality_tolerance: ArrayLike = 1e-4,
+    noisy: bool = False,
+    residuals: bool = False,
 ) -> State:
     """The state before the first evaluation. The arguments are those of `run`.
 
-    Pass `constrained=True` if `step`, `tell` or `resume` will be given constraints.
+    Pass `constrained=True` if `step`, `tell` or `resume` will be given constraints or equalities.
+    `extended` then has room to follow 32 of them, of which an equality takes two; for more, pass
+    their number. It must also be told here if values will be `noisy`, or will be `residuals`.
 
     >>> state = rdide_jax.init([-1, -1], [1, 1], key=0)
     >>> state.population.shape, state.crossover.tried.shape
     ((50, 2), (20, 5))
     """
-    return call_compiled(_init, read_start(lower, upper, key, config, x0, integer, constrained))
+    setup = pick(Setup, locals())
+    return call_compiled(_init, read_start(setup, read_needs(constrained, noisy, residuals)))
 
 
 def ask(state: State) -> tuple[PyTree, State]:
@@ -56,52 +67,79 @@ def ask(state: State) -> tuple[PyTree, State]:
     50
     """
     check_state(state)
-    return call_compiled(_ask, state)
+    points, asked = _call(_ask, _bare(state))
+    return points, replace(asked, aux=state.aux, cache=state.cache)
 
 
-def tell(state: State, values: ArrayLike, constraints: ArrayLike | None = None) -> State:
+def tell(
+    state: State,
+    values: ArrayLike,
+    constraints: ArrayLike | None = None,
+    *,
+    equalities: ArrayLike | None = None,
+    equality_tolerance: ArrayLike | None = None,
+    residuals: bool = False,
+) -> State:
     """Finish the generation that `ask` began.
 
     Args:
         state: what `ask` returned.
         values: (NP,), the objective at each candidate. NaN ranks worst.
         constraints: (NP,) or (NP, C), the constraints at each; feasible where all are <= 0.
+        equalities: (NP,) or (NP, E); feasible where all are within the tolerance of 0.
+        equality_tolerance: by default, that given to `init`.
+        residuals: `values` is (NP, M), and the objective is each row's sum of squares.
+
+    >>> candidates, state = rdide_jax.ask(rdide_jax.init([0], [4], key=0, constrained=True))
+    >>> state = rdide_jax.tell(state, candidates[:, 0], constraints=2 - candidates)
+    >>> round(float(state.best_value))
+    2
     """
-    check_state(state)
-    check_constrained(state, constraints)
+    state = read_state(locals())
     if not is_traced(state.asked) and not state.asked:
         raise ValueError(
             "tell needs the state that ask returned: write `candidates, state = ask(state)`."
         )
-    size, dtype = len(state.values), state.values.dtype
-    told = as_array("values", values)
-    if told.shape not in ((size,), (size, 1)):
-        raise ValueError(
-            f"values has shape {told.shape}, but ask gave {size} candidates; "
-            f"it must have shape {(size,)}."
-        )
-    limits = None
-    if constraints is not None:
-        limits = as_array("constraints", constraints)
-        check_constraint_values(limits)
-        if limits.shape[:1] != (size,):
+    bare = _bare(state, values, constraints, equalities)
+    size, dtype = len(bare.values), bare.values.dtype
+
+    def rows(name: str, given: Any, single: bool = False) -> Any:
+        if given is None:
+            return None
+        array = as_array(name, given)
+        if name != "values":
+            check_numbers(name, array)
+        if array.shape[:1] != (size,) or (single and array.size != size):
             raise ValueError(
-                f"constraints has shape {limits.shape}, but ask gave {size} candidates; "
-                f"it must have shape ({size},) or ({size}, C)."
+                f"{name} has shape {array.shape}, but ask gave {size} candidates; it must have "
+                f"shape ({size},){'' if single else f' or ({size}, N)'}."
             )
-        limits = cast(limits, dtype).reshape(size, -1)
-    return call_compiled(finish_generation, state, cast(told, dtype).reshape(size), limits)
+        return cast(array, dtype).reshape(size, array.size // size)
+
+    told = rows("values", values, single=not residuals)
+    outcome = Outcome.of(
+        told, rows("constraints", constraints), rows("equalities", equalities), residuals
+    )
+    return replace(_call(finish_generation, bare, outcome), cache=state.cache)
 
 
 def step(
-    fn: Callable[..., ArrayLike],
+    fn: Callable[..., Any],
     state: State,
     args: tuple[Any, ...] = (),
     *,
     noisy: bool = False,
     constraints: Callable[..., PyTree] | None = None,
+    equalities: Callable[..., PyTree] | None = None,
+    equality_tolerance: ArrayLike | None = None,
+    has_aux: bool = False,
+    residuals: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
 ) -> State:
     """One generation: ask, evaluate `fn`, tell. It is pure, so `jit`, `vmap` and `scan` take it.
+
+    With `has_aux`, the first step adds `state.aux`, so take that one before a `scan`.
 
     >>> state = rdide_jax.init([-1, -1], [1, 1], key=0)
     >>> def body(state, _):
@@ -111,46 +149,34 @@ def step(
     >>> populations.shape, bool(state.best_value < 1e-4)
     ((40, 50, 2), True)
     """
-    check_state(state)
-    check_constrained(state, constraints)
-    return call_compiled(_step, state, read_objective(fn, state.layout, args, noisy, constraints))
-
-
-def check_state(state: Any) -> None:
-    if not isinstance(state, State):
-        raise TypeError(
-            f"state must come from init, load or result.state, but is a {type(state).__name__}."
-        )
-    if state.population.ndim != 2:
-        raise ValueError(
-            f"state holds a batch of runs, of shape {state.population.shape[:-2]}. "
-            "Map over it with jax.vmap."
-        )
-
-
-def check_constrained(state: State, constraints: Any) -> None:
-    if constraints is None and state.violations is not None:
-        raise ValueError("This state belongs to a constrained run; pass its constraints again.")
-    if constraints is not None and state.violations is None:
-        raise ValueError(
-            "constraints were given, but the state was made without; use "
-            "init(..., constrained=True)."
-        )
+    options = dict(locals())
+    state = narrowed(read_state(options))
+    objective = read_objective(pick(Calling, options), state.layout, [len(state.values)])
+    return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)
 
 
 def begin_generation(state: State) -> tuple[Array, State]:
     """`ask`, with flat points."""
-    trials, asked = propose(state)
-    return asked.space.decode(trials.members), replace(asked, pending=trials, asked=jnp.array(True))
+    trials = propose(state)
+    return state.space.decode(trials.members), replace(state, pending=trials, asked=jnp.array(True))
 
 
-def finish_generation(state: State, values: Array, constraints: Array | None) -> State:
+def finish_generation(state: State, outcome: Outcome) -> State:
     """`tell`, after its checks."""
     unasked = ~state.asked & (state.fault == Status.RUNNING.value)
     fault = jnp.where(unasked, Status.TELL_WITHOUT_ASK.value, state.fault)
     trials, state = state.pending, replace(forget_ask(state), fault=fault)
-    score = Score(values, None if constraints is None else total_violation(constraints))
-    return select(is_running(state, NEVER), accept(state, trials, score), state)
+    return prepare(select(is_running(state, NEVER), accept(state, trials, outcome), state))
+
+
+def _bare(state: State, *told: Any) -> State:
+    """Without what only the host can hold, and narrowed if JAX is tracing."""
+    bare = replace(state, aux=None, cache=None)
+    return narrowed(bare) if state.layout.python_floats and is_traced(bare, told) else bare
+
+
+def _call(function: Callable[..., T], state: State, *others: Any) -> T:
+    return full_width(state.layout.python_floats, call_compiled, function, state, *others)
 
 
 def _init(start: Start) -> State:
@@ -163,4 +189,5 @@ def _ask(state: State) -> tuple[PyTree, State]:
 
 
 def _step(state: State, objective: Objective) -> State:
-    return advance(forget_ask(state), objective, is_running(state, NEVER))
+    state = with_aux(forget_ask(state), outcome_form(objective, len(state.values), state.layout))
+    return advance(state, objective, is_running(state, NEVER))

@@ -1,19 +1,25 @@
 """The compiled program of a batch: one problem on some of its seeds, over all devices."""
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from rdide_jax._algorithm.start import Start
-from rdide_jax._base.pytree import PyTree, pytree, static
-from rdide_jax._base.ranking import Score
+from rdide_jax._base.compile import bind_compiled, peak_bytes
+from rdide_jax._base.pytree import PyTree, pytree, static, take
 from rdide_jax._domain.objective import Objective
+from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.devices import map_runs
 from rdide_jax._loop.driver import Plan, drive
 from rdide_jax._loop.result import Result
+from rdide_jax._runners.problem import Task
 
 
 @pytree
@@ -26,6 +32,41 @@ class Job:
     objectives: list[Objective]
     mesh: Mesh = static()
     keep_state: bool = static()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Batch:
+    """One problem on all its seeds. The tasks of its `group` share a program."""
+
+    task: Task
+    group: list[Task]
+    plan: Plan
+    words: np.ndarray  # of each run's key
+    mesh: Mesh
+    keep_state: bool
+
+    @property
+    def numbers_per_run(self) -> int:
+        start, recorder = self.task.start, self.plan.recorder
+        population = start.config.population_size * start.layout.size
+        return max(population, 0 if recorder is None else recorder.rows // 4)
+
+    def bind(self, runs: np.ndarray) -> Callable[[], Result]:
+        """The call that does these runs."""
+        return bind_compiled(run_chunk, *self.arguments(runs))
+
+    def arguments(self, runs: np.ndarray) -> tuple[Any, ...]:
+        which, objectives = (
+            np.int32(self.group.index(self.task)),
+            [other.objective for other in self.group],
+        )
+        job = Job(which, self.task.start, self.plan, objectives, self.mesh, self.keep_state)
+        return job, *take((self.words, [other.own_args for other in self.group]), runs)
+
+    def bytes_for(self, runs: int) -> int:
+        """The compiler's figure for the memory of one device, when each has so many runs."""
+        arguments = self.arguments(np.zeros(runs * self.mesh.size, int))
+        return peak_bytes(jax.jit(run_chunk).lower(*arguments).compile())
 
 
 def run_chunk(job: Job, key_words: Array, own_args: list[PyTree]) -> Result:
@@ -54,6 +95,12 @@ class _OneOf:
     def dtype(self) -> np.dtype:
         return self.objectives[0].dtype
 
-    def __call__(self, points: Array, noise: Array) -> Score:
-        branches = [objective.__call__ for objective in self.objectives]
+    @property
+    def is_cheap(self) -> bool:
+        return (
+            len(self.objectives) == 1 and self.objectives[0].is_cheap
+        )  # a switch makes the host wait
+
+    def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
+        branches = [partial(objective, smooth=smooth) for objective in self.objectives]
         return lax.switch(self.which, branches, points, noise)

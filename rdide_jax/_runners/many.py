@@ -1,27 +1,26 @@
 """Many problems by many seeds in one call."""
 
 import dataclasses
+import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from rdide_jax._algorithm.config import Config
 from rdide_jax._base import random
-from rdide_jax._base.compile import bind_compiled
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
-from rdide_jax._domain.layout import Layout
 from rdide_jax._loop.devices import move_to, outside_callers_mesh
-from rdide_jax._loop.driver import Plan, read_plan
-from rdide_jax._loop.polish import check_polish
+from rdide_jax._loop.driver import Course, read_plan
 from rdide_jax._loop.result import Result
-from rdide_jax._runners.chunk import Job, run_chunk
+from rdide_jax._runners.chunk import Batch
+from rdide_jax._runners.finished import Finished
+from rdide_jax._runners.options import pick
 from rdide_jax._runners.problem import Problem, Task, read_problem
 from rdide_jax._runners.workers import Workers, read_workers
 
@@ -41,11 +40,13 @@ def run_many(
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
     keep_state: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
 ) -> Result:
     """Run every problem with every seed. Entry `[f, r]` is `run` on problem f with seed r.
 
-    Problems of one dimension share a compiled program, if they agree in dtype and in having
-    constraints, integers and `x0`. Each is evaluated only on its own runs. On a CPU, each core
+    Problems of one dimension share a compiled program, if they agree in dtype and in their
+    options' shapes. Each is evaluated only on its own runs. On a CPU, each core
     does one run at a time, so results do not depend on `chunk_size` or `devices` in any bit.
 
     Args:
@@ -56,6 +57,8 @@ def run_many(
         chunk_size: the most runs that one device works on at a time. Lower it if the objective
             needs much memory.
         keep_state: also return each run's state, which takes far more memory than the rest.
+        checkpoint: a folder that keeps the finished runs, so that the same call does not do
+            them again.
 
     The other arguments are those of `run`.
 
@@ -71,76 +74,71 @@ def run_many(
     >>> result.x.shape, bool(result.success.all())
     ((2, 20, 2), True)
     """
+    course = replace(pick(Course, locals()), progress=False)
     words = _read_seeds(seeds)
     targets = _read_targets(problems, target)
     workers = read_workers(devices, chunk_size)
     tasks, plans = [], []
     for index, (problem, goal) in enumerate(zip(problems, targets, strict=True)):
         try:
-            task = read_problem(problem, config, len(words))
-            plan = read_plan(task.start, max_evaluations, goal, tolerance, history, False, polish)
-            check_polish(plan.polish, task.objective)
+            task = read_problem(problem, config, len(words), polishes=polish not in (False, None))
+            plan = read_plan(replace(course, target=goal), task.start, problem.noisy)
             start, objective, plan = move_to(workers.mesh, (task.start, task.objective, plan))
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about problems[{index}].")
             raise
         tasks.append(replace(task, start=start, objective=objective))
         plans.append(plan)
-    return _stack(_run_tasks(tasks, plans, words, workers, bool(keep_state), bool(progress)))
-
-
-def _run_tasks(
-    tasks: list[Task],
-    plans: list[Plan],
-    words: np.ndarray,
-    workers: Workers,
-    keep_state: bool,
-    progress: bool,
-) -> list[Result]:
     groups: dict[Any, list[Task]] = defaultdict(list)
     for task in tasks:
         groups[task.signature].append(task)
-    chunks = workers.chunks(len(words), list(map(_numbers_per_run, tasks, plans)))
+    batches = [
+        Batch(task, groups[task.signature], plan, words, workers.mesh, bool(keep_state))
+        for task, plan in zip(tasks, plans, strict=True)
+    ]
+    finished = Finished(batches, checkpoint, checkpoint_seconds)
+    try:
+        _run_batches(batches, finished, workers, bool(progress))
+    finally:
+        finished.save()
+    return _stack(
+        [_as_users_see_it(finished.joined(index), task) for index, task in enumerate(tasks)]
+    )
 
-    def calls() -> Iterator[Callable[[], Result]]:
-        for task, plan, own_chunks in zip(tasks, plans, chunks, strict=True):
-            group = groups[task.signature]
-            which, objectives = np.int32(group.index(task)), [other.objective for other in group]
-            job = Job(which, task.start, plan, objectives, workers.mesh, keep_state)
-            per_run = words, [other.own_args for other in group]
-            yield from (bind_compiled(run_chunk, job, *take(per_run, runs)) for runs in own_chunks)
 
-    results: list[Result] = []
-    with closing(workers.results(calls())) as pieces:
-        for task, own_chunks in zip(tasks, chunks, strict=True):
-            own_pieces = []
-            for number in range(len(own_chunks)):
-                if progress:
-                    show_progress((len(results) + number / len(own_chunks)) / len(tasks))
-                own_pieces.append(next(pieces))
-            results.append(_join(own_pieces, len(words), task.objective.layout))
+def _run_batches(
+    batches: list[Batch], finished: Finished, workers: Workers, progress: bool
+) -> None:
+    runs = len(batches[0].words)
+    plans = workers.chunks(
+        runs,
+        [workers.runs_at_a_time(runs, batch.numbers_per_run, batch.bytes_for) for batch in batches],
+    )
+    # A chunk that an earlier call has done in part is done again whole, so its shape stays.
+    work = [
+        (index, chunk)
+        for index, chunks in enumerate(plans)
+        for chunk in chunks
+        if chunk[-1] >= finished.count(index)
+    ]
+    with closing(workers.results(batches[index].bind(chunk) for index, chunk in work)) as pieces:
+        for index, chunk in work:
+            if progress:
+                show_progress((index + chunk[0] / runs) / len(batches))
+            wanted = slice(finished.count(index) - chunk[0], runs - chunk[0])
+            finished.add(index, take(next(pieces), wanted))
     if progress:
         finish_progress()
-    return results
-
-
-def _numbers_per_run(task: Task, plan: Plan) -> int:
-    population = task.start.config.population_size * task.start.layout.size
-    return max(population, 0 if plan.recorder is None else plan.recorder.rows // 4)
 
 
 def _read_seeds(seeds: Any) -> np.ndarray:
     if is_traced(seeds):
         raise TypeError("run_many cannot be used under jit or vmap; use jax.vmap of run there.")
-    if isinstance(seeds, Array):
-        typed = jax.dtypes.issubdtype(seeds.dtype, jax.dtypes.prng_key)
-        if seeds.ndim:
-            seeds = np.asarray(jax.random.key_data(seeds) if typed else seeds)
-    if not (isinstance(seeds, Sequence | np.ndarray) and len(seeds)):
+    if not (isinstance(seeds, Sequence) or np.ndim(seeds)) or not len(seeds):
         raise TypeError(
             f"seeds must hold a seed or key for each run, such as range(50), but is {seeds!r}."
         )
-    return np.stack([np.asarray(random.key_words(seed)) for seed in seeds])
+    return np.asarray(random.rows_of_words(seeds))
 
 
 def _read_targets(problems: Sequence[Problem], target: Any) -> list[Any]:
@@ -154,8 +152,8 @@ def _read_targets(problems: Sequence[Problem], target: Any) -> list[Any]:
     return list(target)
 
 
-def _join(pieces: list[Result], runs: int, layout: Layout) -> Result:
-    result = jax.tree.map(lambda *parts: np.concatenate(parts)[:runs], *pieces)
+def _as_users_see_it(result: Result, task: Task) -> Result:
+    layout = task.objective.layout
     state = result.state and replace(result.state, layout=layout)
     return replace(result, x=layout.unflatten(result.x), state=state)
 

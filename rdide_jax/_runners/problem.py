@@ -1,6 +1,7 @@
 """One problem of a batch, as the user writes it and as the runner holds it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,9 +10,11 @@ import jax
 import numpy as np
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.start import Start, read_start
+from rdide_jax._algorithm.start import Start
 from rdide_jax._base.pytree import PyTree, pytree, static, take
-from rdide_jax._domain.objective import Objective, read_objective
+from rdide_jax._domain.calling import Calling
+from rdide_jax._domain.objective import Objective, outcome_form, read_objective
+from rdide_jax._runners.options import pick, start_for
 
 
 @pytree
@@ -30,6 +33,15 @@ class Problem:
     constraints: Callable[..., PyTree] | None = static(default=None)
     integer: PyTree = None
     x0: PyTree = None
+    _: dataclasses.KW_ONLY
+    log: PyTree = None
+    categorical: PyTree = None
+    equalities: Callable[..., PyTree] | None = static(default=None)
+    equality_tolerance: Any = 1e-4
+    has_aux: bool = static(default=False)
+    residuals: bool = static(default=False)
+    vectorized: bool = static(default=False)
+    batch_size: int | None = static(default=None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,27 +52,32 @@ class Task:
     objective: Objective
     own_args: tuple[Any, ...] | None  # with a leading axis of runs
 
-    @property
+    @functools.cached_property
     def signature(self) -> Any:
         """Equal for tasks that one program can run."""
-        leaves, structure = jax.tree.flatten(self.start)
-        return structure, tuple(map(np.shape, leaves)), self.objective.dtype
+        form = outcome_form(self.objective, self.start.config.population_size, self.start.layout)
+        leaves, structure = jax.tree.flatten((self.start, form))
+        return (
+            structure,
+            tuple(map(np.shape, leaves)),
+            tuple(part.dtype for part in jax.tree.leaves(form)),
+        )
 
 
-def read_problem(problem: Problem, config: Config | None, runs: int) -> Task:
-    constrained = problem.constraints is not None
-    start = read_start(
-        problem.lower, problem.upper, 0, config, problem.x0, problem.integer, constrained
-    )
-    args, own_args = problem.args, None
+def read_problem(problem: Problem, config: Config | None, runs: int, polishes: bool) -> Task:
+    options, own_args = vars(problem) | {"config": config}, None
+    calling = pick(Calling, options)
+    start = start_for(options, calling)
     if problem.args_per_run:
-        own_args = jax.tree.map(np.asarray, args)
+        own_args = jax.tree.map(np.asarray, problem.args)
         for leaf in jax.tree.leaves(own_args):
             if leaf.shape[:1] != (runs,):
                 raise ValueError(
                     f"With args_per_run, each array in args needs a leading axis of {runs}, "
                     f"one entry for each seed, but one has shape {leaf.shape}."
                 )
-        args = take(own_args, 0)
-    objective = read_objective(problem.fn, start.layout, args, problem.noisy, problem.constraints)
+        calling = replace(calling, args=take(own_args, 0))
+    objective = read_objective(
+        calling, start.layout, [start.config.population_size] + [1] * polishes
+    )
     return Task(replace(start, layout=start.layout.flat()), objective, own_args)

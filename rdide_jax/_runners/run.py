@@ -1,25 +1,30 @@
 """A whole run in one call."""
 
+import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.start import Start, read_start
+from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._domain.objective import Objective, read_objective
+from rdide_jax._domain.calling import Calling
+from rdide_jax._domain.objective import read_objective
 from rdide_jax._loop.devices import SpreadEvaluator, call_on, read_devices
-from rdide_jax._loop.driver import Plan, drive, read_plan
-from rdide_jax._loop.polish import check_polish
+from rdide_jax._loop.driver import Course, drive, read_plan
 from rdide_jax._loop.result import Result
-from rdide_jax._runners.ask_tell import check_constrained, check_state
+from rdide_jax._runners.host import Hosting, supervise
+from rdide_jax._runners.options import Options, narrowed, pick, read_state, start_for
+from rdide_jax._runners.segments import Segments
 
 
 def run(
-    fn: Callable[..., ArrayLike],
+    fn: Callable[..., Any],
     lower: PyTree,
     upper: PyTree,
     key: ArrayLike,
@@ -37,6 +42,18 @@ def run(
     history: bool | int = False,
     progress: bool = False,
     devices: Sequence[Any] | None = None,
+    log: PyTree = None,
+    categorical: PyTree = None,
+    equalities: Callable[..., PyTree] | None = None,
+    equality_tolerance: ArrayLike = 1e-4,
+    has_aux: bool = False,
+    residuals: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
 ) -> Result:
     """Minimise `fn` over a box, in one compiled program. It works under `jit` and `vmap`.
 
@@ -57,11 +74,29 @@ def run(
         noisy: call `fn(x, key, *args)`, with a new key for each evaluation.
         constraints: `g(x, *args)` returns an array; `x` is feasible where all are <= 0.
         integer: booleans shaped like `lower`, true for the variables that are whole numbers.
-        polish: True, to finish with L-BFGS from the best point, or an Optax optimiser to use
-            instead. It gets a tenth of the budget; a value with its gradient counts as one.
+        polish: True, to finish with quasi-Newton steps along JAX's derivatives, or an Optax
+            optimiser to use instead. It gets a tenth of the budget; a value with its derivatives
+            counts as one.
         history: True, to record a `History` of every generation, or k for every k-th.
         progress: show a bar on standard error; one for a whole batch.
         devices: spread each generation's evaluations over these, such as `jax.devices()`.
+        log: booleans shaped like `lower`, true for the variables to search on a log scale.
+        categorical: booleans shaped like `lower`, true for whole numbers that have no order.
+        equalities: `h(x, *args)` returns an array; `x` is feasible where all are near 0.
+        equality_tolerance: how near.
+        has_aux: `fn` returns `(value, aux)`, and `result.aux` is the aux at `result.x`.
+        residuals: `fn` returns an array or a pytree of them, whose sum of squares is minimised.
+        vectorized: `fn` and the constraints get many points at once, along a leading axis, and
+            under noise a key for each.
+        batch_size: evaluate at most this many points at a time, on each device.
+        callback: called with the `Result` so far after each generation. A true value, or
+            `StopIteration`, ends the run.
+        max_seconds: stop after about so long. Compiling does not count.
+        checkpoint: a folder to save the run in. If it holds this run, go on from there.
+        checkpoint_seconds: how often to save, apart from at the end.
+
+    `callback`, `max_seconds` and `checkpoint` need the host, so they work outside `jit` and `vmap`
+    only. With any of them, an exception such as Ctrl-C carries the run so far as `partial_result`.
 
     Returns:
         A `Result`. It is a constant to `jax.grad`.
@@ -70,14 +105,12 @@ def run(
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [1.0, 1.0])
     """
-    start = read_start(lower, upper, key, config, x0, integer, constraints is not None)
-    objective = read_objective(fn, start.layout, args, noisy, constraints)
-    plan = read_plan(start, max_evaluations, target, tolerance, history, progress, polish)
-    return _launch(start, objective, plan, devices)
+    options = dict(locals())
+    return _launch(start_for(options, pick(Calling, options)), options)
 
 
 def resume(
-    fn: Callable[..., ArrayLike],
+    fn: Callable[..., Any],
     state: State,
     args: tuple[Any, ...] = (),
     *,
@@ -90,29 +123,44 @@ def resume(
     history: bool | int = False,
     progress: bool = False,
     devices: Sequence[Any] | None = None,
+    equalities: Callable[..., PyTree] | None = None,
+    equality_tolerance: ArrayLike | None = None,
+    has_aux: bool = False,
+    residuals: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
 ) -> Result:
     """Go on from `state`. The arguments are those of `run`.
 
     `max_evaluations` is a total, counted from the start of the run. A state holds no function
-    and no stopping rule, so pass those again. A history begins at the first new generation.
+    and no stopping rule, so pass those again; it does hold its `equality_tolerance`. A
+    history begins at the first new generation.
 
     >>> sphere = lambda x: jnp.sum(x**2)
     >>> first = rdide_jax.run(sphere, [-5, -5], [5, 5], key=0, max_evaluations=500)
     >>> int(rdide_jax.resume(sphere, first.state, max_evaluations=800).nfev)
     800
     """
-    check_state(state)
-    check_constrained(state, constraints)
-    objective = read_objective(fn, state.layout, args, noisy, constraints)
-    plan = read_plan(state, max_evaluations, target, tolerance, history, progress, polish)
-    return _launch(state, objective, plan, devices)
+    options = dict(locals())
+    state = narrowed(read_state(options))
+    return _launch(state if has_aux else replace(state, aux=None), options)
 
 
-def _launch(
-    origin: Start | State, objective: Objective, plan: Plan, devices: Sequence[Any] | None
-) -> Result:
-    check_polish(plan.polish, objective)
-    if devices is None:
-        return call_compiled(drive, origin, objective, plan)
-    mesh = read_devices(devices)
-    return call_on(mesh, drive, origin, SpreadEvaluator(objective, mesh), plan)
+def _launch(origin: Start | State, options: Options) -> Result:
+    calling, hosting = pick(Calling, options), pick(Hosting, options)
+    plan = read_plan(pick(Course, options), origin, calling.noisy)
+    mesh = None if options["devices"] is None else read_devices(options["devices"])
+    share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
+    objective = read_objective(calling, origin.layout, [share] + [1] * (plan.polish is not None))
+    evaluate: Any = objective if mesh is None else SpreadEvaluator(objective, mesh)
+    call: Any = call_compiled if mesh is None else partial(call_on, mesh)
+    if not hosting.in_use:
+        return call(drive, origin, evaluate, plan)
+    hosting.refuse_tracers(origin, objective, plan)
+    runner = Segments(call, origin, objective, evaluate, replace(plan, progress=False))
+    hosting.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too
+    return supervise(runner, runner.loop, hosting, plan.progress)

@@ -16,10 +16,10 @@ from rdide_jax._base.pytree import T
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._loop.devices import is_cpu, read_devices
 
-# Numbers that the runs of one chunk hold on one device. An accelerator needs much work in each
-# kernel; on a CPU, a chunk need only outweigh the cost of a call.
-_CPU_CHUNK_NUMBERS = 2**15
-_ACCELERATOR_CHUNK_NUMBERS = 2**25
+_CPU_CHUNK_NUMBERS = 2**15  # in the populations of one chunk, which need only outweigh a call
+_SAMPLE_NUMBERS = 2**20  # in those of the chunk by whose memory an accelerator's are sized
+_MEMORY_SHARE = 0.5  # of what is free, so that the allocator can find whole blocks
+_UNKNOWN_MEMORY = 2**32  # bytes, for a device that does not say
 _CHUNKS_PER_THREAD = 8  # so that a slow chunk leaves the other threads work to do
 
 
@@ -31,10 +31,17 @@ class Workers:
     threads: int
     chunk_size: int | None
 
-    def chunks(self, runs: int, numbers_per_run: list[int]) -> list[np.ndarray]:
-        """For each problem, given what one of its runs holds, the runs of each chunk."""
-        numbers = _CPU_CHUNK_NUMBERS if is_cpu(self.mesh) else _ACCELERATOR_CHUNK_NUMBERS
-        sizes = [self.chunk_size or numbers // held for held in numbers_per_run]
+    def runs_at_a_time(
+        self, runs: int, numbers_per_run: int, bytes_for: Callable[[int], int]
+    ) -> int:
+        """On one device. `bytes_for(n)` compiles n runs for each, and gives the memory needed."""
+        if self.chunk_size or is_cpu(self.mesh):
+            return self.chunk_size or _CPU_CHUNK_NUMBERS // numbers_per_run
+        sample = max(min(_SAMPLE_NUMBERS // numbers_per_run, -(-runs // self.mesh.size)), 1)
+        return int(_MEMORY_SHARE * device_memory(self.mesh) * sample / max(bytes_for(sample), 1))
+
+    def chunks(self, runs: int, sizes: list[int]) -> list[np.ndarray]:
+        """For each problem, given its `runs_at_a_time`, the runs of each chunk."""
         if self.threads > 1:
             share = runs * len(sizes) // (_CHUNKS_PER_THREAD * self.threads)
             sizes = [min(size, share) for size in sizes]
@@ -73,6 +80,13 @@ def read_workers(devices: Sequence[Any] | None, chunk_size: Any) -> Workers:
         chunk_size = read_count("chunk_size", chunk_size, 1)
         threads = min(threads, chunk_size)
     return Workers(mesh, threads, chunk_size)
+
+
+def device_memory(mesh: Mesh) -> int:
+    """The bytes that a device offers. Several processes must agree, so they ignore what is in use."""
+    stats = mesh.local_devices[0].memory_stats() or {}
+    in_use = 0 if mesh.is_multi_process else stats.get("bytes_in_use", 0)
+    return stats.get("bytes_limit", _UNKNOWN_MEMORY) - in_use
 
 
 def _jax_settings() -> list[Any]:

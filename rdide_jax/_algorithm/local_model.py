@@ -1,0 +1,267 @@
+"""A quadratic model of the objective near a point, with linear ones of the constraints.
+
+The quasi-Newton search feeds it differences, and the polish JAX's derivatives. Its curvature is
+BFGS's, or Gauss-Newton's if there are residuals; with constraints, its steps are those of SQP.
+Values are measured in units of the first gradient, so that no scale of the objective shows.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from rdide_jax._algorithm import quadratic_program
+from rdide_jax._base.arithmetic import ordered_sum, product
+from rdide_jax._base.pytree import pytree, select
+from rdide_jax._domain.space import Box
+
+_FIRST_DAMPING = 1e-2
+_FIRST_STEP = 0.5  # in half-widths, where no curvature is known
+_EAGER, _GROWTH = 2.5, 10.0  # in enlarging the first guess at the inverse Hessian
+_ROUNDING = 16  # times eps: steps aim this far inside the constraints, so as to land feasible
+
+
+@pytree
+class Slopes:
+    """What is known at one point. Derivatives that are not finite must be given as 0."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    limits: Any = None  # (C,), feasible where <= 0
+    normals: Any = None  # (C, D), their gradients
+    curvature: Any = None  # (D,), the Hessian's diagonal, or 0 where it is unknown
+    residual_slopes: Any = None  # (D, M)
+
+
+@pytree
+class Penalty:
+    limits: Array
+    normals: Array
+    multipliers: Array
+    weights: Array  # of each violation in the merit
+    force: Array  # Hessian @ step
+    met: Array  # whether the step meets the linearised constraints
+
+
+@pytree
+class Model:
+    point: Array
+    value: Array
+    scale: Array  # from the objective's units to the model's; 0 before the first point
+    gradient: Array
+    inverse: Array  # of the Hessian
+    guess: Array  # the part of it that still comes from the first guess
+    damping: Array  # Levenberg's, for residuals
+    step: Array
+    slope: Array  # of the merit along the step
+    penalty: Penalty | None
+
+
+def blank(point: Array, value: Array, limit_count: int) -> Model:
+    zero, size, penalty = jnp.zeros((), point.dtype), point.size, None
+    vector = jnp.zeros_like(point)
+    if limit_count:
+        row, normals = (
+            jnp.zeros(limit_count, point.dtype),
+            jnp.zeros((limit_count, size), point.dtype),
+        )
+        penalty = Penalty(row, normals, row, row, vector, jnp.array(True))
+    matrix = jnp.zeros((size, size), point.dtype)
+    return Model(
+        point,
+        value,
+        jnp.zeros_like(value),
+        vector,
+        matrix,
+        matrix,
+        zero + _FIRST_DAMPING,
+        vector,
+        zero,
+        penalty,
+    )
+
+
+def merit(model: Model, values: Array, limits: Array | None) -> Array:
+    """By how much each point is worse than the model's, with its violations priced in."""
+    worse = ((values - model.value) * model.scale).astype(model.point.dtype)
+    if (penalty := model.penalty) is not None and limits is not None:
+        margin, weights = _margin(model, penalty)[None], penalty.weights[None]
+        priced = weights * jnp.maximum(
+            _padded(limits, len(penalty.limits)).astype(worse.dtype) + margin, 0
+        )
+        # Where the objective is not defined, all that counts is to get inside the constraints.
+        lost = ~jnp.isfinite(model.value) | (jnp.isnan(values) & (limits > 0).any(axis=1))
+        worse = jnp.where(lost, jnp.where(jnp.isfinite(model.value), jnp.inf, 0), worse)
+        worse += priced.sum(axis=1) - _priced_violation(model, penalty)
+    return jnp.where(jnp.isnan(worse), jnp.inf, worse)
+
+
+def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
+    """Learn from the way to `there`, and plan the next step. `forget` drops the curvature."""
+    dtype, half = model.point.dtype, (box[1] - box[0]) / 2
+    steepest = jnp.abs(there.gradient).max()
+    forget |= model.scale == 0
+    scale = jnp.where(forget, jnp.where(steepest > 0, 1 / steepest, 1), model.scale)
+    gradient = (there.gradient * scale).astype(dtype)
+    moved = replace(model, point=there.point, value=there.value, scale=scale, gradient=gradient)
+    if (penalty := model.penalty) is not None:
+        count = len(penalty.limits)
+        limits, normals = _padded(there.limits, count), _padded(there.normals.T, count).T
+        penalty = replace(
+            penalty,
+            limits=limits.astype(dtype),
+            normals=normals.astype(dtype),
+            weights=jnp.where(forget, 0, penalty.weights),
+        )
+        moved = replace(moved, penalty=penalty)
+    free = half > 0
+    if penalty is None:
+        free &= jnp.where(gradient > 0, there.point > box[0], there.point < box[1])
+    if there.residual_slopes is not None:
+        inverse, guess = _gauss_newton(moved, there.residual_slopes, free), model.guess
+    else:
+        first = jnp.diag(_first_inverse(moved, there, half))
+        inverse, guess = select(forget, (first, first), _bfgs(model, moved))
+    moved = replace(moved, inverse=inverse, guess=guess)
+    if penalty is not None:
+        return _with_constrained_step(moved, penalty, box, len(there.limits))
+    step = open_part(-_times(inverse, jnp.where(free, gradient, 0)), there.point, box)
+    step = jnp.where(free, step, 0)
+    return replace(moved, step=step, slope=ordered_sum(step * gradient))
+
+
+def trusted(model: Model, well_predicted: Array) -> Model:
+    """Lower the damping after a full step that was taken, and raise it after one that was not."""
+    factor = jnp.where(well_predicted, 0.15, 8).astype(model.damping.dtype)
+    eps = float(np.finfo(factor.dtype).eps)
+    return replace(model, damping=jnp.clip(model.damping * factor, 8 * eps, 1e4))
+
+
+def along(model: Model, lengths: Array, box: Box) -> Array:
+    """The points at these multiples of the step, held inside the box."""
+    points = model.point[None] + lengths[:, None] * model.step[None]
+    return jnp.clip(points, box[0][None], box[1][None])
+
+
+def best_length(model: Model, length: Array, worse: Array) -> Array:
+    """Where the parabola is least that has the model's slope, and this merit at `length`."""
+    bend = worse - model.slope * length
+    return jnp.where(bend > 0, -model.slope * length * length / (2 * bend), jnp.inf)
+
+
+def is_flat(model: Model) -> Array:
+    """Whether the step promises no more than the values' rounding, and has no violation to mend."""
+    rounding = np.finfo(model.value.dtype).eps * jnp.abs(model.value) * model.scale
+    flat = ~(-model.slope.astype(rounding.dtype) > rounding) & jnp.isfinite(model.value)
+    if model.penalty is not None:
+        flat &= (model.penalty.limits <= 0).all()
+    return flat | (model.point + model.step == model.point).all()
+
+
+def open_part(direction: Array, point: Array, box: Box) -> Array:
+    """`direction`, without the components that push against a bound or are not finite."""
+    has_room = jnp.where(direction < 0, point > box[0], point < box[1])
+    return jnp.where(has_room & jnp.isfinite(direction), direction, 0)
+
+
+def _first_inverse(model: Model, there: Slopes, half: Array) -> Array:
+    pull = jnp.abs(model.gradient) * half
+    strongest = jnp.where(pull.max() > 0, pull.max(), 1)
+    bend = jnp.full_like(pull, strongest / _FIRST_STEP)
+    if there.curvature is not None:
+        measured = (there.curvature * model.scale).astype(half.dtype) * half * half
+        # No variable's step is longer than the box, and one that showed no bend gets the mean.
+        usual = ordered_sum(jnp.maximum(measured, 0)) / half.size
+        known = jnp.maximum(jnp.where(measured > 0, measured, usual), pull / 2)
+        bend = jnp.where(known > 0, known, bend)
+    return half * half / bend
+
+
+def _bfgs(old: Model, new: Model) -> Array:
+    way, turn = new.point - old.point, new.gradient - old.gradient
+    if old.penalty is not None and new.penalty is not None:
+        turn += product(old.penalty.multipliers, new.penalty.normals - old.penalty.normals)
+        # Powell's damping, because a Lagrangian need not be convex.
+        expected = old.penalty.force * (product(way, old.step) / product(old.step, old.step))
+        seen, wanted = product(way, turn), product(way, expected)
+        share = jnp.where(seen < 0.2 * wanted, 0.8 * wanted / (wanted - seen), 1)
+        usable = old.penalty.met & jnp.isfinite(old.value) & jnp.isfinite(new.value)
+        turn = jnp.where(usable, share * turn + (1 - share) * expected, 0)
+    pushed, guessed = _times(old.inverse, turn), _times(old.guess, turn)
+    bend, stiffness, guessed_stiffness = ordered_sum(
+        jnp.stack([way, pushed, guessed]) * turn[None], axis=1
+    )
+    # BFGS soon mends an inverse that is too large, but not one that is too small. So whenever the
+    # curvature is lower than expected, all that is left of the first guess is enlarged.
+    more = jnp.clip(_EAGER * (bend - stiffness) / guessed_stiffness, 0, _GROWTH)
+    more = jnp.where(guessed_stiffness > 0, more, 0)
+
+    def updated(matrix: Array, pushed: Array, stiffness: Array, news: float) -> Array:
+        other = (0.5 * (news + stiffness / bend) * way - pushed) / bend
+        return matrix + (way[:, None] * other[None] + other[:, None] * way[None])
+
+    guess = updated(old.guess, guessed, guessed_stiffness, 0)
+    inverse = updated(old.inverse, pushed, stiffness, 1) + more * guess
+    sound = (bend > 0) & (stiffness > 0) & jnp.isfinite(stiffness / (bend * bend))
+    return select(sound, (inverse, (1 + more) * guess), (old.inverse, old.guess))
+
+
+_BOLD = 1.0
+
+
+def _gauss_newton(model: Model, slopes: Array, free: Array) -> Array:
+    slopes = jnp.where(free[:, None], slopes * jnp.sqrt(2 * model.scale), 0).astype(
+        model.point.dtype
+    )
+    normal = product(slopes, slopes.T)
+    # Marquardt's scaling, with a floor for the variables that the residuals hardly feel.
+    diagonal = jnp.diag(normal)
+    diagonal += jnp.minimum(model.damping, 1) * diagonal.mean()
+    roots = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
+    identity, scaling = jnp.eye(free.size, dtype=normal.dtype), roots[:, None] * roots[None]
+    inverse = cho_solve(cho_factor(normal * scaling + model.damping * identity), identity) * scaling
+    return jnp.where(free[:, None] & free[None], inverse, 0)
+
+
+def _with_constrained_step(model: Model, penalty: Penalty, box: Box, count: int) -> Model:
+    identity = jnp.eye(model.point.size, dtype=model.point.dtype)
+    normals = jnp.concatenate([penalty.normals[:count], identity, -identity])
+    limits = penalty.limits + _margin(model, penalty)
+    # Without a value there is no gradient either; overshoot, to get where there is one.
+    limits = jnp.where(jnp.isfinite(model.value), limits, jnp.maximum(limits, 1.01 * limits))
+    gaps = jnp.concatenate([limits[:count], model.point - box[1], box[0] - model.point])
+    step, found, met = quadratic_program.solve(model.inverse, model.gradient, normals, gaps)
+    step = jnp.clip(jnp.nan_to_num(step), box[0] - model.point, box[1] - model.point)
+    force = -model.gradient - product(found, normals)
+    multipliers = jnp.nan_to_num(_padded(found[:count], len(limits)))
+    # Powell's weights. The floor keeps a step from ignoring what the model thought far away.
+    steepness = jnp.abs(penalty.normals).max(axis=1)
+    floor = 0.01 * jnp.abs(model.gradient).max() / jnp.where(steepness > 0, steepness, jnp.inf)
+    remembered = jnp.where(penalty.met, penalty.weights, 0)
+    weights = jnp.maximum(jnp.maximum(1.5 * multipliers, remembered / 2 + multipliers), floor)
+    penalty = Penalty(penalty.limits, penalty.normals, multipliers, weights, force, met)
+    left = (weights * jnp.maximum(limits + product(penalty.normals, step), 0)).sum()
+    slope = product(model.gradient, step) + left - _priced_violation(model, penalty)
+    return replace(model, step=step, slope=jnp.minimum(slope, 0), penalty=penalty)
+
+
+def _margin(model: Model, penalty: Penalty) -> Array:
+    eps = float(np.finfo(model.point.dtype).eps)
+    return _ROUNDING * eps * product(jnp.abs(penalty.normals), jnp.abs(model.point) + 1e-3)
+
+
+def _priced_violation(model: Model, penalty: Penalty) -> Array:
+    return (penalty.weights * jnp.maximum(penalty.limits + _margin(model, penalty), 0)).sum()
+
+
+def _times(symmetric: Array, vector: Array) -> Array:
+    return ordered_sum(symmetric * vector[:, None])
+
+
+def _padded(array: Array, count: int) -> Array:
+    """Zeros on the last axis stand for constraints that always hold."""
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count - array.shape[-1])])

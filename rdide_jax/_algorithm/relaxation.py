@@ -1,0 +1,42 @@
+"""Equalities leave almost no room to move in, so a search widens them and then closes in.
+
+This is the epsilon level of Takahama and Sakai (2006), lowered by the search's own success, so
+that it needs no budget.
+"""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from rdide_jax._base.arithmetic import ordered_sum
+from rdide_jax._base.pytree import pytree
+from rdide_jax._base.ranking import Score, ranks
+
+INEQUALITIES, EQUALITIES = 1, 2
+_EVALUATIONS_TO_FALL_BY_E = 300  # for each variable, while enough trials are within the level
+_ENOUGH = 0.15
+
+
+@pytree
+class Slack:
+    tolerance: Array  # the user's, for equalities
+    allowance: Array  # the violation that the search now counts as none
+    kinds: Array  # INEQUALITIES + EQUALITIES, of those that the run has been given
+
+
+def first_slack(tolerance: Array, dtype: DTypeLike) -> Slack:
+    return Slack(tolerance.astype(dtype), jnp.zeros((), dtype), jnp.int32(0))
+
+
+def tighten(slack: Slack, violations: Array, drawn: Array, dimension: int) -> Slack:
+    """Start at the median violation of a population that was just `drawn`, and then fall."""
+    size, dtype = len(violations), violations.dtype
+    middle = ranks(Score(violations, None)) == size // 2
+    first = jnp.where(middle & jnp.isfinite(violations), violations, 0).max()
+    within = ordered_sum((violations <= slack.allowance).astype(dtype)) >= _ENOUGH * size
+    factor = math.exp(-min(size / (_EVALUATIONS_TO_FALL_BY_E * dimension), 0.1))
+    lowered = slack.allowance * jnp.where(within, factor, factor**0.25).astype(dtype)
+    return replace(slack, allowance=jnp.where(drawn, first, lowered))

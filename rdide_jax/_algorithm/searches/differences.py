@@ -1,0 +1,62 @@
+"""Derivatives from a round of probes, which may span several batches.
+
+Probe 0 is the point itself. Probes 1 to D each move one variable, and D + 1 to 2 D move it the
+other way. Whichever of the two have been evaluated, and are finite, give the slope.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdide_jax._algorithm.local_model import Model
+from rdide_jax._domain.space import Box
+
+
+class Stencil(NamedTuple):
+    point: Array
+    first: Array  # each variable's value in its first probe
+    second: Array
+
+
+def stencil(point: Array, model: Model, reach: Array, central: Array, box: Box) -> Stencil:
+    """Probes at least `reach` half-widths away, and far enough to stand out from rounding."""
+    eps, half = float(np.finfo(point.dtype).eps), (box[1] - box[0]) / 2
+    # At this distance the curvature changes the value by about its rounding.
+    rounding = np.finfo(model.value.dtype).eps * jnp.abs(model.value) * model.scale
+    felt = 2 * jnp.sqrt(
+        jnp.nan_to_num(rounding.astype(point.dtype) * jnp.abs(jnp.diag(model.inverse)))
+    )
+    least = jnp.where(central, eps ** (1 / 3) / 10, eps**0.5 / 4).astype(point.dtype)
+    distance = jnp.clip(jnp.where(central, 16 * felt, felt), least * half, 1000 * least * half)
+    distance = jnp.maximum(jnp.maximum(distance, reach * half), 8 * eps * jnp.abs(point))
+    distance = jnp.minimum(distance, half / 2)
+    offset = jnp.where(point + distance <= box[1], distance, -distance)
+    mirrored = (point - offset >= box[0]) & (point - offset <= box[1])
+    second = jnp.where(mirrored, point - offset, point + 2 * offset)
+    return Stencil(point, point + offset, jnp.clip(second, *box))
+
+
+def probes(stencil: Stencil, numbers: Array) -> Array:
+    dimension, numbers = stencil.point.size, numbers[:, None]
+    axes = jnp.arange(1, dimension + 1, dtype=numbers.dtype)[None]
+    others = jnp.where(numbers == axes + dimension, stencil.second[None], stencil.point[None])
+    return jnp.where(numbers == axes, stencil.first[None], others)
+
+
+def derivatives(stencil: Stencil, table: Array, count: Array | int) -> tuple[Array, Array]:
+    """Slopes and curvatures, (D, N), of a table with a row for each probe, `count` of them done."""
+    dimension = stencil.point.size
+    near, far = ((end - stencil.point).astype(table.dtype)[:, None] for end in stencil[1:])
+    first = (table[1 : dimension + 1] - table[:1]) / near
+    if len(table) <= 2 * dimension:
+        return jnp.where(jnp.isfinite(first), first, 0), jnp.zeros_like(first)
+    second = (table[dimension + 1 : 2 * dimension + 1] - table[:1]) / far
+    done = (jnp.arange(dimension, dtype=jnp.int32) + dimension + 1 < count)[:, None]
+    has_first, has_second = jnp.isfinite(first), done & jnp.isfinite(second)
+    curvature = 2 * (first - second) / (near - far)
+    curvature = jnp.where(has_first & has_second & jnp.isfinite(curvature), curvature, 0)
+    return jnp.where(
+        has_first, first - curvature * near / 2, jnp.where(has_second, second, 0)
+    ), curvature

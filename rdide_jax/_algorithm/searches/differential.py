@@ -1,0 +1,192 @@
+"""Differential evolution, in which one replicator chooses Cr and another F.
+
+It holds several batches' worth of members, and renews one slice of them in each generation.
+"""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rdide_jax._algorithm import operators, replicator
+from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.searches import ending
+from rdide_jax._algorithm.searches.interface import Batch, Search, View
+from rdide_jax._base import random
+from rdide_jax._base.arithmetic import ordered_sum
+from rdide_jax._base.lanes import apart
+from rdide_jax._base.pytree import T, pytree, select
+from rdide_jax._base.random import Purpose
+from rdide_jax._base.ranking import Score, best_of, no_worse, relaxed, worst_like
+
+_SCALE_OFFSET = 0.1  # added to F, either way
+_WARM_UP = 2  # generations before the replicators move
+# These count passes over all members.
+_PATIENCE, _PATIENCE_PER_VARIABLE = 200, 10
+_LAP, _LAP_PER_VARIABLE = 50, 15
+
+
+@pytree
+class Memory:
+    members: Array
+    scores: Score
+    archive: Array  # the parent that was last displaced from each place
+    crossover: Replicator
+    scale: Replicator
+    progress: ending.Progress
+    last_lap: Array  # the best feasible value when the last lap ended
+
+
+def _blank(view: View) -> tuple[Memory, Array]:
+    config, dtype = view.config, view.record.dtype
+    count = view.size * max(round((13 + 16 * math.log(view.dimension)) / view.size), 1)
+    members = jnp.zeros((count, view.dimension), dtype)
+    scores = jax.tree.map(lambda part: jnp.full(count, part), worst_like(view.record_score))
+    crossover, scale = (
+        replicator.uniform_replicator(options.size, config.memory_length, dtype)
+        for options in (config.crossover_rates, config.scale_factors)
+    )
+    no_lap = jnp.full_like(view.first_best, jnp.inf)
+    memory = Memory(members, scores, members, crossover, scale, ending.no_progress(view), no_lap)
+    return memory, jnp.zeros((2, view.size), jnp.uint32)
+
+
+def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: None) -> Memory:
+    """The drawn batch is the first slice. The run's best stays out, or all would gather there."""
+    members = operators.uniform_points(view.stream, Purpose.MEMBERS, len(memory.members), view.box)
+    members, scores = _with_slice(
+        (members, worst_like(memory.scores)), (drawn.points, drawn.scores), jnp.int32(0)
+    )
+    return replace(_blank(view)[0], members=members, scores=scores, archive=members)
+
+
+def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
+    stream, size, members = view.stream, view.size, memory.members
+    start, filled = _place(memory, view)
+
+    def draw() -> tuple[Array, Array, Array, list[Array]]:
+        crossover = replicator.choose(memory.crossover, stream, Purpose.CROSSOVER_RATE, size)
+        scale = replicator.choose(memory.scale, stream, Purpose.SCALE_FACTOR, size)
+        winners = operators.tournament_winners(stream, relaxed(memory.scores, view.allowance), size)
+        own = start.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
+        donors = operators.distinct_donors(stream, len(members), 2, own)
+        return jnp.stack([crossover, scale]), _scale_factors(view, scale), winners, donors
+
+    choices, scale, winners, donors = apart(view.age > 0, draw)
+    parents, scale = _slice(members, start, size), scale[:, None]
+    archived = random.coins(stream, Purpose.ARCHIVE, (size,), view.config.extension.archive_share)
+    mutants = operators.current_to_winner_1(
+        parents, members, winners, donors, memory.archive, archived, scale
+    )
+    mutants = operators.halfway_to_bounds(mutants, parents, view.box)
+    if view.integer is not None:
+        mutants = _unfrozen(view, mutants)
+    if view.categorical is not None:
+        plus, minus = (view.cell(operators.rows(members, donor))[0] for donor in donors)
+        base = operators.rows(members, winners)
+        chosen = operators.mutate_choices(stream, base, plus != minus, scale / 2, view.box)
+        mutants = jnp.where(view.categorical[None], chosen, mutants)
+    rate = operators.look_up(view.config.crossover_rates, choices[0])[:, None]
+    crossed = operators.binomial_mask(stream, rate, parents.shape) & filled
+    return jnp.where(crossed, mutants, parents), choices
+
+
+def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Memory, Array]:
+    config, slices = view.config, len(memory.members) // view.size
+    start, filled = _place(memory, view)
+    parents, before, archive = _slice(
+        (memory.members, memory.scores, memory.archive), start, view.size
+    )
+    won = no_worse(relaxed(batch.scores, view.allowance), relaxed(before, view.allowance))
+    after = select(won, batch.scores, before)
+    renewed = (
+        jnp.where(won[:, None], batch.points, parents),
+        after,
+        jnp.where(won[:, None], parents, archive),
+    )
+    members, scores, archive = _with_slice(
+        (memory.members, memory.scores, memory.archive), renewed, start
+    )
+
+    payoffs = shares_of_gain(relaxed(before, view.allowance), relaxed(after, view.allowance))
+    rules = view.age - slices, _WARM_UP, config.floor, config.extension.learning_rate / slices
+    # Long steps succeed less often, so F's payoff is weighted by F.
+    lengths = _scale_factors(view, choices[1]).astype(payoffs.dtype)
+    learned = (
+        replicator.learn(memory.crossover, choices[0], payoffs, *rules),
+        replicator.learn(memory.scale, choices[1], payoffs * lengths, *rules),
+    )
+    crossover, scale = select(filled, learned, (memory.crossover, memory.scale))
+
+    progress = ending.note_progress(memory.progress, best_of(scores))
+    stalled = progress.idle > slices * (_PATIENCE + _PATIENCE_PER_VARIABLE * view.dimension)
+    # It is outrun if one more lap like its last would not catch up with the run's best.
+    least = scores.feasible_value.min()
+    lap_ends = view.age % (slices * (_LAP + _LAP_PER_VARIABLE * view.dimension)) == 0
+    outrun = lap_ends & (memory.last_lap - least < ending.lag(least, view))
+    last_lap = jnp.where(lap_ends, least, memory.last_lap)
+    memory = Memory(members, scores, archive, crossover, scale, progress, last_lap)
+    return memory, stalled | outrun | ending.is_spent(scores, view)
+
+
+def shares_of_gain(before: Score, after: Score) -> Array:
+    """Each member's share of the generation's gain in value, plus that of the gain in violation."""
+    shares = _shares(before.feasible_value, after.feasible_value)
+    if before.violation is None or after.violation is None:
+        return shares
+    return shares + _shares(before.violation, after.violation)
+
+
+def _shares(before: Array, after: Array) -> Array:
+    gain = before - after
+    gain = jnp.where(jnp.isfinite(gain), gain, 0)
+    total = ordered_sum(gain)
+    return gain / jnp.where(total > 0, total, 1)
+
+
+def _place(memory: Memory, view: View) -> tuple[Array, Array]:
+    """Where this generation's slice starts, and whether every slice has been evaluated."""
+    slices = len(memory.members) // view.size
+    return view.age % slices * view.size, view.age >= slices
+
+
+def _slice(tree: T, start: Array, size: int) -> T:
+    def cut(whole: Array) -> Array:
+        return whole if len(whole) == size else lax.dynamic_slice_in_dim(whole, start, size)
+
+    return jax.tree.map(cut, tree)
+
+
+def _with_slice(tree: T, parts: T, start: Array) -> T:
+    def put(whole: Array, part: Array) -> Array:
+        if len(whole) == len(part):
+            return part
+        # A select, because under `vmap` a dynamic update would become a slow scatter.
+        slices = whole.reshape(-1, *part.shape)
+        here = len(part) * lax.broadcasted_iota(jnp.int32, slices.shape, 0) == start
+        return jnp.where(here, part[None], slices).reshape(whole.shape)
+
+    return jax.tree.map(put, tree, parts)
+
+
+def _scale_factors(view: View, choices: Array) -> Array:
+    offset = random.uniform(view.stream, Purpose.SCALE_OFFSET, choices.shape, view.record.dtype)
+    scale = operators.look_up(view.config.scale_factors, choices) + _SCALE_OFFSET * (2 * offset - 1)
+    return jnp.abs(scale)
+
+
+def _unfrozen(view: View, mutants: Array) -> Array:
+    """Now and then move an integer by one, which differences cannot once all members agree."""
+    assert view.integer is not None
+    lower, upper = view.cell(mutants)
+    draw = random.uniform(view.stream, Purpose.CHOICE_RENEWAL, mutants.shape, mutants.dtype)
+    chance = 0.05 / view.dimension
+    direction = jnp.where(draw < chance, -1, jnp.where(draw > 1 - chance, 1, 0)).astype(draw.dtype)
+    moved = operators.clamp(mutants + direction * (upper - lower), view.box)
+    return jnp.where(view.integer[None], moved, mutants)
+
+
+_STORED = {Memory: "differential: members scores archive crossover scale progress last-lap"}
+SEARCH = Search("differential", _blank, _begin, _propose, _learn, _STORED, contracts=True)

@@ -1,0 +1,333 @@
+"""Quasi-Newton steps from batched differences: BFGS, Gauss-Newton for residuals, or SQP.
+
+A walker takes its differences at the end of the planned step, hoping that the step is good. If it
+is not, one batch searches along the line. A large batch holds several walkers.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdide_jax._algorithm import local_model
+from rdide_jax._algorithm.local_model import Model, Slopes
+from rdide_jax._algorithm.operators import clamp, rows
+from rdide_jax._algorithm.searches import differences, ending
+from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
+from rdide_jax._base.arithmetic import ordered_sum, product
+from rdide_jax._base.lanes import when
+from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.ranking import Score, best_index, ranks, total_violation
+from rdide_jax._domain.space import Box
+
+_UNBENT = 0.7  # of the slope is left after a step that was too short
+_SHORT = 0.2  # of the planned step. After one so short, the next is not worth hoping for
+_WIDE = 0.2  # half-widths. The first differences are this wide, to see the trend and no ripples
+_LONGEST = 8.0  # times the planned step, in a line search that may go beyond it
+_FAILURES = 4  # line searches that found nothing
+_STEPS, _STEPS_PER_VARIABLE = 40, 15
+
+
+@pytree
+class Walker:
+    model: Model
+    trial: Array  # where the differences are being taken
+    fallback: Array  # where to take them instead, if the trial's merit is above `bar`
+    bar: Array
+    length: Array  # of the trial, in planned steps; on a line, of the farthest point
+    hoping: Array  # the trial has no fallback, so the line search is
+    on_line: Array
+    table: Array  # the value and the constraints at each probe
+    cursor: Array  # the next probe
+    central: Array
+    reach: Array
+    forget: Array
+    steps: Array
+    failures: Array
+    recent_gain: Array
+    done: Array
+
+
+def _walkers(view: View) -> int:
+    return max(view.size // (2 * view.dimension + 2), 1)
+
+
+def _blank(view: View) -> tuple[Walker, None]:
+    starts = jnp.zeros((_walkers(view), view.dimension), view.record.dtype)
+    return jax.vmap(lambda start: _new_walker(view, start, start, jnp.array(False)))(starts), None
+
+
+def _begin(memory: Walker, view: View, drawn: Batch, news: Array, settings: None) -> Walker:
+    """The first walker takes up the run's best if that is new. Others start at the drawn best."""
+    count, places = _walkers(view), ranks(drawn.scores)
+    numbers = jnp.arange(count, dtype=places.dtype)
+    fallbacks = rows(drawn.points, jnp.argmax(places[None] == numbers[:, None], axis=1))
+    # At first nothing is known, and the better half's mean is likelier than any of its members.
+    weights = (places < view.size // 2).astype(view.record.dtype) / (view.size // 2)
+    mean = clamp(ordered_sum(weights[:, None] * drawn.points)[None], view.box)[0]
+    if view.integer is not None:
+        mean = jnp.where(view.integer, fallbacks[0], mean)
+    first = jnp.where(news, view.record, jnp.where(view.opening, mean, fallbacks[0]))
+    starts = jnp.where((numbers == 0)[:, None], first[None], fallbacks)
+    return jax.vmap(lambda *own: _new_walker(view, *own))(starts, fallbacks, news & (numbers == 0))
+
+
+def _new_walker(view: View, start: Array, fallback: Array, is_near: Array) -> Walker:
+    zero, no, count = jnp.zeros((), start.dtype), jnp.array(False), jnp.int32(0)
+    plain = not (view.limit_count or view.residuals)
+    near = float(np.finfo(start.dtype).eps) ** 0.25
+    return Walker(
+        model=local_model.blank(start, jnp.zeros_like(view.first_best), view.limit_count),
+        trial=start,
+        fallback=fallback,
+        bar=zero + jnp.inf,
+        length=zero,
+        hoping=no,
+        on_line=no,
+        table=jnp.zeros((2 * view.dimension + 1, 1 + view.limit_count), view.first_best.dtype),
+        cursor=count,
+        central=jnp.array(plain),
+        reach=zero + (jnp.where(is_near, near, _WIDE).astype(zero.dtype) if plain else 0),
+        forget=no,
+        steps=count,
+        failures=count,
+        recent_gain=zero,
+        done=no,
+    )
+
+
+def _propose(memory: Walker, view: View) -> tuple[Array, None]:
+    size = -(-view.size // _walkers(view))
+
+    def propose(walker: Walker) -> Array:
+        numbers = walker.cursor + jnp.arange(size, dtype=jnp.int32)
+        probes = differences.probes(_stencil(walker, view), numbers)
+        line = local_model.along(walker.model, _lengths(walker, size), _box(walker, view))
+        # Places that the probes leave over go to the line as well, in case it holds a lucky point.
+        return jnp.where((walker.on_line | (numbers > 2 * view.dimension))[:, None], line, probes)
+
+    # Dealt out in turn, so that every walker has at least `view.size // count` points.
+    points = jax.vmap(propose, out_axes=1)(memory).reshape(-1, view.dimension)
+    return clamp(points[: view.size], view.box), None
+
+
+def _learn(memory: Walker, view: View, batch: Batch, notes: None) -> tuple[Walker, Array]:
+    count = _walkers(view)
+    size = view.size // count
+    own = jax.tree.map(
+        lambda part: part[: size * count].reshape(size, count, *part.shape[1:]), batch
+    )
+    memory = jax.vmap(lambda walker, batch: _step(walker, view, batch), (0, 1))(memory, own)
+    if count == 1:
+        return memory, memory.done[0]
+    model = memory.model
+    violation = model.penalty and total_violation(model.penalty.limits).astype(model.value.dtype)
+    return memory, memory.done[best_index(Score(model.value, violation))]
+
+
+def _step(walker: Walker, view: View, batch: Batch) -> Walker:
+    merits = local_model.merit(walker.model, batch.scores.value, batch.limits)
+    # A walker's first point need only tell it something.
+    known = jnp.isfinite(batch.scores.value[0])
+    if batch.limits is not None:
+        known = jnp.isfinite(batch.limits[0]).all() & (known | (batch.limits[0] > 0).any())
+    is_worse = jnp.where(jnp.isfinite(walker.bar), ~(merits[0] <= walker.bar), ~known)
+    refused = ~walker.on_line & (walker.cursor == 0) & is_worse
+    probed = _after_probes(walker, view, batch, ~walker.on_line & ~refused)
+    others = select(
+        walker.on_line, _after_line(walker, view, merits), _refuse(walker, view, merits[0])
+    )
+    walker = select(walker.on_line | refused, others, probed)
+    too_long = walker.steps >= _STEPS + _STEPS_PER_VARIABLE * view.dimension
+    return replace(walker, done=walker.done | too_long | (walker.failures >= _FAILURES))
+
+
+def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array) -> Walker:
+    size, dimension = len(batch.points), view.dimension
+    seen = batch.scores.value[:, None]
+    if batch.limits is not None:
+        seen = jnp.concatenate([seen, batch.limits], axis=1)
+    places = jnp.arange(len(walker.table), dtype=jnp.int32) - walker.cursor
+    padded = jnp.pad(seen, ((0, 0), (0, walker.table.shape[1] - seen.shape[1])))
+    table = jnp.where(
+        (places >= 0)[:, None], rows(padded, jnp.clip(places, 0, size - 1)), walker.table
+    )
+    walker = replace(walker, table=table, cursor=walker.cursor + size)
+    complete = wanted & (walker.cursor > jnp.where(walker.central, 2 * dimension, dimension))
+
+    def arrive(walker: Walker) -> Walker:
+        return _arrive(walker, view, _slopes(walker, view, batch, seen.shape[1]))
+
+    return when(complete, arrive, walker, branch=batch.limits is not None)
+
+
+def _slopes(walker: Walker, view: View, batch: Batch, columns: int) -> Slopes:
+    stencil, table = _stencil(walker, view), walker.table[:, :columns]
+    slopes, curvature = differences.derivatives(stencil, table, walker.cursor)
+    there = Slopes(walker.trial, table[0, 0], slopes[:, 0])
+    if batch.limits is not None:
+        there = replace(there, limits=table[0, 1:], normals=slopes[:, 1:].T)
+    else:
+        there = replace(there, curvature=curvature[:, 0])
+    # Residuals may be very many, so they are never stored: their probes must fit in one batch.
+    if (residuals := batch.residuals) is not None and len(residuals) > view.dimension:
+        jacobian = differences.derivatives(stencil, residuals, len(residuals))[0]
+        there = replace(
+            there,
+            gradient=2 * product(jacobian, jnp.nan_to_num(residuals[0])),
+            residual_slopes=jacobian,
+        )
+    return there
+
+
+def _arrive(walker: Walker, view: View, there: Slopes) -> Walker:
+    """All probes are in: move the model to the trial, and choose the next one."""
+    old, box = walker.model, _box(walker, view)
+    limits = None if there.limits is None else there.limits[None]
+    gain = jnp.where(old.scale > 0, -local_model.merit(old, there.value[None], limits)[0], 0)
+    in_full = walker.length >= 0.9
+    model = local_model.move(
+        select(gain > 0, local_model.trusted(old, in_full), old), there, box, walker.forget
+    )
+    recent_gain = jnp.where(walker.forget, 0, 0.8 * walker.recent_gain + gain)
+    # A step that met no bend was too short, and a first one has no known length.
+    unbent = (
+        ordered_sum(model.gradient * (model.point - old.point))
+        < _UNBENT * old.slope * walker.length
+    )
+    searches = walker.forget | (old.scale == 0) | unbent | (walker.length < _SHORT)
+    if there.limits is not None or there.residual_slopes is not None:
+        searches = jnp.array(False)
+
+    longest = jnp.where(walker.length > 0, jnp.minimum(60 * walker.length, _LONGEST), _LONGEST)
+
+    lag = (ending.lag(model.value, view) * model.scale).astype(gain.dtype)
+    give_up = view.config.extension.give_up
+    hopeless = (
+        (walker.steps >= 2)
+        & ~walker.forget
+        & (recent_gain - model.slope < give_up * lag)
+        & jnp.isfinite(lag)
+    )
+    moved = replace(
+        _aim(replace(walker, model=model), view, jnp.ones_like(gain)),
+        on_line=searches,
+        length=jnp.where(searches, longest, 1).astype(gain.dtype),
+        central=walker.central & (walker.failures > 0),
+        reach=jnp.where(walker.failures > 0, walker.reach, 0),
+        forget=jnp.array(False),
+        steps=walker.steps + 1,
+        recent_gain=recent_gain,
+        done=walker.done | hopeless,
+    )
+    # On a plateau, look wider.
+    plateau = (there.gradient == 0).all() & (walker.reach < _WIDE)
+    stuck = _fail(moved)
+    stuck = replace(
+        stuck,
+        reach=jnp.where(
+            plateau, _WIDE / 2 ** (_FAILURES - 1 - walker.failures).astype(gain.dtype), stuck.reach
+        ),
+        done=stuck.done | (walker.central & ~plateau & (walker.reach == 0)),
+    )
+    return select(local_model.is_flat(model), stuck, moved)
+
+
+def _refuse(walker: Walker, view: View, merit: Array) -> Walker:
+    """The trial is no good: go to the fallback, or try a shorter step, or search the line."""
+    length = jnp.minimum(
+        local_model.best_length(walker.model, walker.length, merit), walker.length / 2
+    )
+    searches = (walker.length < 1) | ~(length >= 0.1)
+    shorter = replace(
+        _aim(walker, view, length),
+        on_line=searches,
+        length=jnp.where(searches, walker.length / 2, length),
+    )
+    fallen_back = replace(
+        walker,
+        trial=walker.fallback,
+        bar=jnp.full_like(walker.bar, jnp.inf),
+        done=walker.done | (walker.trial == walker.fallback).all(),
+    )
+    return select(walker.hoping, shorter, fallen_back)
+
+
+def _after_line(walker: Walker, view: View, merits: Array) -> Walker:
+    lengths = _lengths(walker, -(-view.size // _walkers(view)))[: len(merits)]
+    best, ratio = jnp.argmin(merits), lengths[0] / lengths[1]
+    length = lengths[best]
+    if walker.model.penalty is None:  # else the merit has kinks
+        length = local_model.best_length(walker.model, length, merits[best])
+        length = jnp.clip(length, lengths[best] / ratio, lengths[best] * ratio)
+    found = replace(
+        _aim(walker, view, length),
+        fallback=local_model.along(walker.model, lengths[best][None], _box(walker, view))[0],
+        bar=merits[best] / 2,
+        hoping=jnp.array(False),
+    )
+    nothing = select(lengths[-1] > 1e-4, replace(walker, length=lengths[-1] / ratio), _fail(walker))
+    return select(merits[best] < 0, found, nothing)
+
+
+def _aim(walker: Walker, view: View, length: Array) -> Walker:
+    return replace(
+        walker,
+        trial=local_model.along(walker.model, length[None], _box(walker, view))[0],
+        bar=1e-4 * length * walker.model.slope,
+        length=length,
+        hoping=jnp.array(True),
+        on_line=jnp.array(False),
+        cursor=jnp.int32(0),
+    )
+
+
+def _fail(walker: Walker) -> Walker:
+    """Take the differences again, on both sides. If they already were, doubt the curvature."""
+    return replace(
+        walker,
+        model=local_model.trusted(walker.model, jnp.array(False)),
+        trial=walker.model.point,
+        fallback=walker.model.point,
+        bar=jnp.full_like(walker.bar, jnp.inf),
+        hoping=jnp.array(False),
+        on_line=jnp.array(False),
+        cursor=jnp.int32(0),
+        central=jnp.array(True),
+        reach=jnp.zeros_like(walker.reach),
+        forget=walker.central,
+        failures=walker.failures + 1,
+    )
+
+
+def _lengths(walker: Walker, size: int) -> Array:
+    ratio = max(3 * math.sqrt(6 / size), 1.3)
+    return walker.length * jnp.asarray(ratio ** -np.arange(size), walker.length.dtype)
+
+
+def _box(walker: Walker, view: View) -> Box:
+    """Whole numbers stay where they are."""
+    return view.box if view.integer is None else select(view.integer, (walker.trial,) * 2, view.box)
+
+
+def _stencil(walker: Walker, view: View) -> differences.Stencil:
+    return differences.stencil(
+        walker.trial, walker.model, walker.reach, walker.central, _box(walker, view)
+    )
+
+
+def _suits(view: Any) -> bool:
+    return not view.noisy and view.dimension <= FULL_MATRIX_LIMIT
+
+
+_STORED = {
+    Walker: "walker: model trial fallback bar length hoping on-line table cursor central reach "
+    "forget steps failures recent-gain done",
+    Model: "model: point value scale gradient inverse guess damping step slope penalty",
+    local_model.Penalty: "penalty: limits normals multipliers weights force met",
+}
+SEARCH = Search("quasi_newton", _blank, _begin, _propose, _learn, _STORED, _suits)

@@ -1,0 +1,134 @@
+"""The checkpoint that a long job keeps up to date, and goes on from."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from rdide_jax._algorithm.state import State
+from rdide_jax._base import random
+from rdide_jax._base.compile import call_compiled
+from rdide_jax._base.pytree import PyTree
+from rdide_jax._checkpoint import folder, store
+from rdide_jax._checkpoint.format import encode
+from rdide_jax._domain.ranges import Range
+
+_SECONDS = Range("checkpoint_seconds", 0, np.inf)
+
+
+class Journal:
+    """`problem` has a digest for each part of the problem that a state does not show."""
+
+    def __init__(self, path: str | os.PathLike[str], seconds: Any, problem: dict[str, str]) -> None:
+        store.check_writable(path)
+        self.path, self.problem, self._seconds = path, problem, float(_SECONDS.read(seconds))
+        self._saved_at = time.monotonic()
+
+    @property
+    def seconds_left(self) -> float:
+        """Until the next save is due."""
+        return self._saved_at + self._seconds - time.monotonic()
+
+    def write(self, content: dict[str, Any]) -> None:
+        description, arrays = encode(content)
+        store.write(self.path, description | {"problem": self.problem}, arrays)
+        self._saved_at = time.monotonic()
+
+    def read(self, wanted: str, like: PyTree = None) -> tuple[dict[str, Any], list[str]]:
+        """What it holds, which is nothing at first, and the parts of the problem that differ."""
+        if not store.holds_checkpoint(self.path):
+            return {}, []
+        try:
+            content, problem = folder.read(self.path, like)
+        except ValueError as error:
+            error.add_note("If it is the checkpoint of a different problem, choose another path.")
+            raise
+        if wanted not in content:
+            raise self.refusal(["the kind of run"])
+        changed = [
+            part for part, digest in self.problem.items() if problem.get(part, digest) != digest
+        ]
+        self.problem = problem | self.problem
+        return content, changed
+
+    def later_than(self, state: State, same_function: Callable[[State], bool]) -> dict[str, Any]:
+        """What it holds, if that is `state`'s own run and no less far along. Another is refused."""
+        like = jax.tree.map(
+            lambda part: np.zeros(part.shape, part.dtype), state.layout.abstract_point()
+        )
+        content, changed = self.read("state", like)
+        if not content:
+            return {}
+        saved = content["state"]
+        if differences := _differences(state, saved):
+            raise self.refusal(differences)
+        if (
+            saved.generation > state.generation
+            and changed
+            and (changed != ["fn"] or not same_function(saved))
+        ):
+            raise self.refusal(changed)
+        # Whoever resumes from the checkpoint's own state has vouched for the rest.
+        return (
+            content
+            if saved.generation >= state.generation
+            and not (changed and saved.generation == state.generation)
+            else {}
+        )
+
+    def refusal(self, parts: list[str]) -> ValueError:
+        names = ", ".join(_IN_WORDS.get(part, part) for part in parts)
+        return ValueError(
+            f"checkpoint={str(Path(self.path))!r} belongs to a different problem; it differs in "
+            f"{names}. It was left as it is: choose another path, or delete it. To go on from a "
+            "run's checkpoint all the same, resume from rdide_jax.load(path)."
+        )
+
+
+_IN_WORDS = {"fn": "fn, its constraints or its args"}
+
+
+def digest_arrays(tree: PyTree) -> str:
+    """Unlike the digest of a function, it is the same with any version of JAX."""
+    found = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        found.update(f"{leaf.shape}{leaf.dtype}".encode() + leaf.tobytes())
+    return found.hexdigest()
+
+
+def _differences(state: State, saved: State) -> list[str]:
+    def parts(state: State) -> dict[str, Any]:
+        space, config = state.space, state.config
+        masks = space.integer, space.categorical, space.log and space.log.mask
+        fixed = (
+            config.population_size,
+            config.memory_length,
+            config.extension and config.extension.schedule,
+        )
+        return {
+            "the bounds": (state.layout.dtypes, digest_arrays((space.lower, space.upper))),
+            "integer, categorical or log": [digest_arrays(mask) for mask in masks],
+            "config": (fixed, digest_arrays(config)),
+            "the constraints": digest_arrays(state.slack and state.slack.tolerance),
+        }
+
+    ours, theirs = parts(state), parts(saved)
+    if differences := [name for name in ours if ours[name] != theirs[name]]:
+        return differences
+    early, late = sorted((state, saved), key=lambda state: int(state.generation))
+    stream = call_compiled(
+        _later_stream, early.stream, np.int32(int(late.generation) - int(early.generation))
+    )
+    return [] if np.array_equal(stream, late.stream) else ["key"]
+
+
+def _later_stream(stream: Array, generations: Array) -> Array:
+    return lax.fori_loop(
+        np.int32(0), generations, lambda _, stream: random.next_stream(stream), stream
+    )

@@ -1,0 +1,40 @@
+"""The names under which classes and their fields are stored. They never change.
+
+Each list of names goes with a class's fields in order, so the code is free to rename either. The
+classes of a search's memory are listed by that search.
+"""
+
+from rdide_jax._algorithm.config import Config, Extension
+from rdide_jax._algorithm.epoch import Portfolio
+from rdide_jax._algorithm.estimate import Assessment
+from rdide_jax._algorithm.relaxation import Slack
+from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.searches import KINDS
+from rdide_jax._algorithm.searches.ending import Progress
+from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._base.ranking import Score
+from rdide_jax._domain.cache import Answer
+from rdide_jax._domain.space import LogScale, Space
+from rdide_jax._loop.history import History, Row
+from rdide_jax._loop.result import Result
+
+STORED: dict[type, str] = {
+    State: "state: members values violations generations evaluations settings learned age space "
+    "stream best-member best-score first-best slack pending asked fault layout aux cache",
+    Trials: "trials: members notes",
+    Config: "settings: crossover-rates scale-factors floor batch memory-length extension",
+    Extension: "extension: learning-rate schedule archive-share give-up search-learning-rate",
+    Space: "space: lower upper integer categorical log",
+    LogScale: "log-scale: mask centre box anchors anchor-values",
+    Score: "score: value violation",
+    Replicator: "replicator: weights tried won",
+    Slack: "slack: tolerance allowance kinds",
+    Portfolio: "portfolio: memories position fresh weights spent gained informed start start-score "
+    "sizes violations assessment residuals",
+    Assessment: "assessment: candidate due batches mean squares doubt same-epoch",
+    Progress: "progress: level idle",
+    Answer: "answer: value inequalities equalities aux",
+    Row: "history-table: nit nfev fun violation crossover-probabilities search",
+    History: "history: crossover-rates nit nfev fun violation crossover-probabilities search schedule",
+    Result: "result: x fun violation success status nfev njev nit history state aux",
+} | {kind: names for entry in KINDS.values() for kind, names in entry.search.stored.items()}

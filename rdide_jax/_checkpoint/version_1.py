@@ -1,0 +1,126 @@
+"""The migration from format version 1, in which `extended` was one cycle of two searches."""
+
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rdide_jax._algorithm import extended
+from rdide_jax._algorithm.config import Config, Extension
+from rdide_jax._algorithm.relaxation import INEQUALITIES, Slack
+from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.searches.ending import Progress
+from rdide_jax._algorithm.start import DEFAULT_EQUALITY_TOLERANCE, read_needs
+from rdide_jax._algorithm.state import State, Trials, best_member, best_score, scores
+from rdide_jax._base.pytree import PyTree
+from rdide_jax._base.ranking import Score
+from rdide_jax._checkpoint.format import Arrays, for_jax, read_array
+from rdide_jax._checkpoint.layouts import build_layout
+from rdide_jax._domain.space import Space, unit_lengths
+
+
+def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[str, Any]:
+    def build(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return tuple(node) if isinstance(node, list) else node
+        if "layout" in node:
+            return build_layout(node["layout"], like)
+        if "class" in node:
+            return {key: build(part) for key, part in node["fields"].items()}
+        return read_array(node, arrays)
+
+    old = SimpleNamespace(**build(description["state"]))
+    state = for_jax(_as_published(old))
+    if old.epoch is None:
+        return {"state": state}
+    migrate = partial(_with_searches, old.config["extension"]["schedule"])
+    for _ in old.nfev.shape:
+        migrate = jax.vmap(migrate)  # type: ignore[assignment]
+    return {"state": jax.jit(migrate)(state, old.epoch, old.pending["scale_choices"])}
+
+
+def _as_published(old: SimpleNamespace) -> State:
+    config, slack, extension = old.config, None, old.config["extension"]
+    if old.violations is not None:
+        zero, kinds = np.zeros_like(old.first_best), np.where(old.nfev > 0, INEQUALITIES, 0)
+        slack = Slack(np.full_like(zero, DEFAULT_EQUALITY_TOLERANCE), zero, kinds.astype(np.int32))
+    if extension is not None:
+        kept = (
+            extension[name] for name in ("learning_rate", "schedule", "archive_share", "give_up")
+        )
+        extension = Extension(*kept, np.full_like(config["floor"], Extension.search_learning_rate))  # type: ignore[call-arg]
+    settings = ("crossover_rates", "scale_factors", "floor", "population_size", "memory_length")
+    return State(
+        population=old.population,
+        values=old.values,
+        violations=old.violations,
+        generation=old.generation,
+        nfev=old.nfev,
+        config=Config(*(config[name] for name in settings), extension),  # type: ignore[call-arg]
+        learned=_replicator(old.crossover),
+        age=old.age,
+        space=Space(old.space["lower"], old.space["upper"], old.space["integer"]),
+        stream=old.stream,
+        kept_member=old.kept_member,
+        kept_score=_score(old.kept_score),
+        first_best=old.first_best,
+        slack=slack,
+        pending=Trials(old.pending["members"], old.pending["crossover_choices"]),
+        asked=old.asked,
+        fault=old.fault,
+        layout=old.layout,
+    )
+
+
+def _with_searches(
+    schedule: tuple[str, ...], old: State, epoch: dict[str, Any], scale_choices: Any
+) -> State:
+    """The running search goes on from where it was, with one batch of members as before."""
+    old = replace(old, kept_member=best_member(old), kept_score=best_score(old))
+    state = extended.first_portfolio(old, *read_needs(old.slack is not None, False, False), False)
+    memories, notes = dict(state.learned.memories), dict(state.pending.notes)
+    lower, upper = old.space.search_box
+    unit, progress = unit_lengths((lower, upper)), Progress(_score(epoch["level"]), epoch["idle"])
+    if "differential" in memories:
+        notes["differential"] = jnp.stack([old.pending.notes, scale_choices])
+        memories["differential"] = replace(
+            memories["differential"],
+            members=old.population / unit[None],
+            scores=scores(old),
+            archive=epoch["archive"] / unit[None],
+            crossover=old.learned,
+            scale=_replicator(epoch["scale"]),
+            progress=progress,
+            last_lap=epoch["last_lap"],
+        )
+    if "gaussian" in memories:
+        half, gaussian = upper / 2 - lower / 2, epoch["gaussian"]  # it was measured in half-widths
+        ratio = jnp.broadcast_to(half / unit, gaussian["factor"].shape)
+        memories["gaussian"] = replace(
+            memories["gaussian"],
+            mean=gaussian["mean"] * jnp.where(half > 0, half, 1) / unit,
+            factor=gaussian["factor"] * ratio,
+            path=gaussian["path"],
+            paced=jnp.array([name == "patient" for name in schedule])[epoch["position"]],
+            progress=progress,
+        )
+    position = (epoch["position"] + epoch["over"].astype(jnp.int32)) % len(schedule)
+    return replace(
+        state,
+        learned=replace(state.learned, memories=memories, position=position),
+        age=jnp.where(epoch["over"], 0, old.age),
+        pending=Trials(old.pending.members, notes),
+        asked=old.asked,
+    )
+
+
+def _replicator(old: dict[str, Any]) -> Replicator:
+    return Replicator(old["weights"], old["tried"], old["won"])
+
+
+def _score(old: dict[str, Any]) -> Score:
+    return Score(old["value"], old["violation"])

@@ -1,0 +1,59 @@
+"""The answers that the runner for plain Python remembers."""
+
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Answer(NamedTuple):
+    """What the user's functions gave at one point."""
+
+    value: Any  # a number or the residuals; None if `fn` was skipped
+    inequalities: Any
+    equalities: Any
+    aux: Any
+
+
+class Cache:
+    """The first `size` entries of a table that only grows, so that a snapshot copies nothing."""
+
+    def __init__(self, entries: Iterable[tuple[bytes, Answer]] = (), stale: int = 0) -> None:
+        self._table = dict(entries)
+        self.size = len(self._table)
+        self.stale = stale  # points asked for since the last new one
+
+    def copy(self) -> "Cache":
+        return Cache(self.entries(), self.stale)
+
+    def entries(self) -> list[tuple[bytes, Answer]]:
+        return list(islice(self._table.items(), self.size))
+
+    def get(self, point: bytes) -> Answer | None:
+        return self._table.get(point)
+
+    def extended(self, entries: dict[bytes, Answer], asked: int) -> "Cache":
+        """Only the newest cache may be extended, or asked with `get`. Copy an older one first."""
+        self._table.update(entries)
+        longer = Cache(stale=0 if entries else self.stale + asked)
+        longer._table, longer.size = self._table, len(self._table)
+        return longer
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Cache) and self._points() == other._points()
+
+    def __hash__(self) -> int:
+        return self.size
+
+    def _points(self) -> list[bytes]:
+        return [point for point, _ in self.entries()]
+
+
+def point_keys(leaves: list[np.ndarray]) -> list[bytes]:
+    """For each point of a batch, the bytes of what `fn` gets. 0.0 and -0.0 are one point."""
+    rows = [
+        np.ascontiguousarray(leaf + leaf.dtype.type(0)).reshape(len(leaf), -1).view(np.uint8)
+        for leaf in leaves
+    ]
+    return [row.tobytes() for row in np.concatenate(rows, axis=1)]

@@ -1,0 +1,111 @@
+"""How the user's functions are called, and checks on what they return, for every runner."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from rdide_jax._base.pytree import PyTree
+from rdide_jax._domain.layout import is_real
+from rdide_jax._domain.ranges import read_count
+
+
+@dataclasses.dataclass(frozen=True)
+class Calling:
+    """The options of these names. `rdide_jax.run` says what each means."""
+
+    fn: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    noisy: bool = False
+    constraints: Callable[..., PyTree] | None = None
+    equalities: Callable[..., PyTree] | None = None
+    has_aux: bool = False
+    residuals: bool = False
+    vectorized: bool = False
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"fn must be a function of one point, but is {self.fn!r}.")
+        for name, function in self.limits.items():
+            if not callable(function):
+                raise TypeError(
+                    f"{name} must be one function of (x, *args) that returns an array, but is "
+                    f"{function!r}. Return several from one function."
+                )
+        if not isinstance(self.args, tuple):
+            raise TypeError(
+                f"args must be a tuple, but is a {type(self.args).__name__}; write args=(data,)."
+            )
+        if self.batch_size is not None:
+            read_count("batch_size", self.batch_size, 1)
+
+    @property
+    def limits(self) -> dict[str, Callable[..., PyTree]]:
+        """Those of `constraints` and `equalities` that were given."""
+        named = {"constraints": self.constraints, "equalities": self.equalities}
+        return {name: function for name, function in named.items() if function is not None}
+
+
+def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
+    if not has_aux:
+        return returned, None
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(
+            f"With has_aux=True, fn must return a pair (value, aux), but returned {_in_words(returned)}."
+        )
+    return returned[0], returned[1]
+
+
+def check_value(value: Any, count: int | None = None) -> None:
+    """Refuse what is not one number, or one for each of `count` points. Shapes will do."""
+    wanted = "one real number" if count is None else f"one real number for each of {count} points"
+    problem = f"fn must return {wanted}, but returned {_in_words(value)}."
+    if not (hasattr(value, "dtype") and is_real(value.dtype)):
+        is_pair = isinstance(value, tuple) and len(value) == 2
+        raise TypeError(problem + " For (value, aux), pass has_aux=True." * is_pair)
+    if count is not None:
+        check_leading_axis("fn", value, count)
+    if value.size != (count or 1):
+        raise ValueError(f"{problem} Reduce the result, such as with sum, or pass residuals=True.")
+
+
+def check_numbers(name: str, values: PyTree, count: int | None = None) -> None:
+    """Refuse what cannot be the values of `constraints`, `equalities` or residuals."""
+    parts = jax.tree.leaves(values)
+    meaning = {
+        "constraints": "real numbers that are <= 0 where x is feasible",
+        "equalities": "real numbers that are 0 where x is feasible",
+        "fn": "real residuals, since residuals=True",
+    }[name]
+    # Booleans are refused: True would mean violated, the opposite of what `x > 0` intends.
+    if not parts or any(part.dtype == bool or not is_real(part.dtype) for part in parts):
+        raise TypeError(f"{name} must return {meaning}, but returned {_in_words(values)}.")
+    if count is not None:
+        check_leading_axis(name, values, count)
+
+
+def check_leading_axis(name: str, values: PyTree, count: int) -> None:
+    for part in jax.tree.leaves(values):
+        if tuple(getattr(part, "shape", ()))[:1] != (count,):
+            raise ValueError(
+                f"With vectorized=True, {name} gets {count} points, so each array that it returns "
+                f"needs a leading axis of {count}, but one is {_in_words(part)}."
+            )
+
+
+def as_rows(xp: Any, values: PyTree, count: int, dtype: Any) -> Any:
+    """A pytree whose leaves have a leading axis of `count`, as one matrix."""
+    parts = [
+        part.reshape(count, part.size // count).astype(dtype) for part in jax.tree.leaves(values)
+    ]
+    return xp.concatenate(parts, axis=1)
+
+
+def _in_words(value: Any) -> str:
+    if hasattr(value, "dtype"):
+        return f"an array of shape {value.shape} and dtype {value.dtype}"
+    if isinstance(value, tuple | list | dict):
+        return f"a {type(value).__name__} of length {len(value)}"
+    return repr(value)

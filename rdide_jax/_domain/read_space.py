@@ -1,0 +1,122 @@
+"""Checks on the bounds, the masks and x0. A concrete fault raises; a traced one gives a flag."""
+
+from typing import Any
+
+import numpy as np
+
+from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._domain.layout import Layout, array_module, as_array, cast, leaf_paths
+from rdide_jax._domain.space import LogScale, Space
+
+
+def read_space(
+    layout: Layout, low: Any, high: Any, integer: PyTree, categorical: PyTree, log: PyTree
+) -> tuple[Space, Any]:
+    """The space of these flat bounds, and whether traced bounds are valid."""
+    whole = _read_mask(layout, "integer", integer)
+    choices = _read_mask(layout, "categorical", categorical)
+    scaled = _read_mask(layout, "log", log)
+    xp = array_module(low, high, whole, choices, scaled)
+    checks = [
+        (xp.isfinite(low) & xp.isfinite(high), f"Both must be finite in {layout.dtype}."),
+        (~xp.greater(low, high), "lower must not exceed upper; swap them."),
+    ]
+    lower, upper = low, high
+    if choices is not None:
+        whole = choices if whole is None else xp.logical_or(whole, choices)
+    if whole is not None:
+        lower, upper = xp.where(whole, xp.ceil(low), low), xp.where(whole, xp.floor(high), high)
+        mend = (
+            "It is an integer or categorical variable, and no whole number fits; widen the bounds."
+        )
+        checks.append((lower <= upper, mend))
+    if scaled is not None:
+        positive = xp.greater_equal(low, np.finfo(layout.dtype).tiny)
+        checks.append((~scaled | positive, "It is in log, so both must be above 0."))
+        if choices is not None:
+            mend = (
+                "It is in both log and categorical, but choices have no scale; take it out of one."
+            )
+            checks.append((~xp.logical_and(scaled, choices), mend))
+    valid = True
+    for holds, mend in checks:
+        if (index := _first_failure(holds)) is not None:
+            name = layout.variable_name(index)
+            raise ValueError(f"{name} has lower={low[index]!s} and upper={high[index]!s}. {mend}")
+        valid &= holds.all()
+    return Space(lower, upper, whole, choices, None if scaled is None else LogScale(scaled)), valid
+
+
+def read_x0(layout: Layout, low: Any, high: Any, x0: PyTree) -> tuple[Any, Any]:
+    """The starting points as rows, and whether they are in the box, as for `read_space`."""
+    points = _read_points(layout, x0)
+    xp = array_module(points, low, high)
+    inside = (points >= low[None]) & (points <= high[None])
+    for bound in (low, high):
+        inside |= points == cast(cast(bound, np.float32), layout.dtype)[None]
+    if (failure := _first_failure(inside)) is not None:
+        row, index = divmod(failure, layout.size)
+        raise ValueError(
+            f"x0 has {layout.variable_name(index)} = {points[row, index]!s}, outside its bounds "
+            f"[{low[index]!s}, {high[index]!s}]. Move it inside, or widen the bounds."
+        )
+    return xp.clip(points, low[None], high[None]), inside.all()
+
+
+def _first_failure(holds: Any) -> int | None:
+    return None if is_traced(holds) or holds.all() else int(np.argmin(holds))
+
+
+def _read_mask(layout: Layout, name: str, mask: PyTree) -> Any:
+    if mask is None:
+        return None
+    if isinstance(mask, bool | np.bool_):
+        leaves = [as_array(name, mask)] * len(layout.shapes)
+    else:
+        leaves = layout.leaves_of(name, mask)
+    for leaf, shape, path in zip(leaves, layout.shapes, leaf_paths(layout.structure), strict=True):
+        if leaf.dtype != bool:
+            raise TypeError(
+                f"{name}{path} must hold booleans, one for each variable, but has dtype "
+                f"{leaf.dtype}."
+            )
+        if leaf.shape not in (shape, ()):
+            raise ValueError(
+                f"{name}{path} has shape {leaf.shape} where the bounds have shape {shape}."
+            )
+    return layout.flatten(leaves, bool)
+
+
+def _read_points(layout: Layout, x0: PyTree) -> Any:
+    """One point, a pytree with a leading axis on each leaf, or a list of pytrees, as rows."""
+    try:
+        return _read_stacked_points(layout, x0)
+    except (ValueError, TypeError) as error:
+        if not (isinstance(x0, list | tuple) and x0):
+            raise
+        try:
+            rows = [_read_stacked_points(layout, point) for point in x0]
+        except (ValueError, TypeError):
+            raise error from None
+        return array_module(rows).concatenate(rows)
+
+
+def _read_stacked_points(layout: Layout, x0: PyTree) -> Any:
+    leaves = layout.leaves_of("x0", x0)
+    shapes = tuple(leaf.shape for leaf in leaves)
+    batch = () if shapes == layout.shapes else shapes[0][:1]
+    if shapes != tuple(batch + shape for shape in layout.shapes):
+        mend = "Give one point, or several along a first axis."
+        paths = leaf_paths(layout.structure)
+        for path, given, shape in zip(paths, shapes, layout.shapes, strict=True):
+            if given and not shape:
+                mend += (
+                    f" The bounds of x{path} are scalars, so it is one variable; to make it an "
+                    f"array, give a bound its shape, as in lower{path} = jnp.full({given}, ...)."
+                )
+        raise ValueError(
+            f"x0 has shape {', '.join(map(str, shapes))} where the bounds have shape "
+            f"{', '.join(map(str, layout.shapes))}. {mend}"
+        )
+    leaves = [cast(leaf, dtype) for leaf, dtype in zip(leaves, layout.dtypes, strict=True)]
+    return layout.flatten(leaves, layout.dtype, batch).reshape(-1, layout.size)

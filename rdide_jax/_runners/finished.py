@@ -1,0 +1,104 @@
+"""The runs of `run_many` that are done, in memory and in its checkpoint."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from rdide_jax._base import fingerprint
+from rdide_jax._checkpoint.journal import Journal, digest_arrays
+from rdide_jax._loop.result import Result
+from rdide_jax._runners.chunk import Batch, run_chunk
+from rdide_jax._runners.segments import objective_digests
+
+
+class Finished:
+    """For each problem, the results of its first so many runs."""
+
+    def __init__(
+        self, batches: list[Batch], path: str | os.PathLike[str] | None, seconds: float
+    ) -> None:
+        self._pieces: list[list[Result]] = [[] for _ in batches]
+        self._counts, self._unsaved = [0] * len(batches), False
+        self._journal = None if path is None else Journal(path, seconds, _digests(batches))
+        if self._journal is None:
+            return
+        content, changed = self._journal.read("results")
+        if changed:
+            raise self._journal.refusal(changed)
+        for index, saved in enumerate(content.get("results", ())):
+            if saved is not None:
+                self._pieces[index], self._counts[index] = (
+                    [_with_aux_of(batches[index], saved)],
+                    len(saved.nfev),
+                )
+
+    def count(self, index: int) -> int:
+        return self._counts[index]
+
+    def add(self, index: int, piece: Result) -> None:
+        self._pieces[index].append(piece)
+        self._counts[index] += len(piece.nfev)
+        self._unsaved = True
+        if self._journal is not None and self._journal.seconds_left <= 0:
+            self.save()
+
+    def joined(self, index: int) -> Result:
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *self._pieces[index])
+
+    def save(self) -> None:
+        if self._journal is not None and self._unsaved:
+            results = [
+                self.joined(index) if pieces else None for index, pieces in enumerate(self._pieces)
+            ]
+            self._journal.write({"results": results})
+            self._unsaved = False
+
+
+def _with_aux_of(batch: Batch, saved: Result) -> Result:
+    """A checkpoint keeps the leaves of an aux's classes, but not the classes."""
+    if saved.aux is None:
+        return saved
+    form = jax.eval_shape(run_chunk, *batch.arguments(np.zeros(batch.mesh.size, int))).aux
+    aux = jax.tree.unflatten(jax.tree.structure(form), jax.tree.leaves(saved.aux))
+    return replace(saved, aux=aux, state=saved.state and replace(saved.state, aux=aux))
+
+
+def _digests(batches: list[Batch]) -> dict[str, str]:
+    def each(describe: Callable[[Batch], object]) -> str:
+        return fingerprint.digest([describe(batch) for batch in batches])
+
+    def rules(batch: Batch) -> object:
+        plan = batch.plan
+        given = [part is not None for part in vars(plan.stop).values()]
+        return (
+            digest_arrays(plan.whole_stop),
+            given,
+            str(plan.recorder),
+            plan.polish,
+            batch.keep_state,
+        )
+
+    def setup(batch: Batch) -> object:
+        start = batch.task.start
+        config, named = start.config, jax.tree.leaves_with_path(start)
+        fixed = (
+            config.population_size,
+            config.memory_length,
+            config.extension and config.extension.schedule,
+        )
+        return fixed, [jax.tree_util.keystr(path) for path, _ in named], digest_arrays(start)
+
+    return {
+        "seeds": digest_arrays(batches[0].words),
+        "fn": each(
+            lambda batch: (
+                list(objective_digests(batch.task.objective).values()),
+                digest_arrays(batch.task.own_args),
+            )
+        ),
+        "the bounds, x0 or config": each(setup),
+        "the stopping rules, history, polish or keep_state": each(rules),
+    }

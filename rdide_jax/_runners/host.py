@@ -1,0 +1,173 @@
+"""Runs that the host drives in segments: for plain Python, callbacks, time limits and checkpoints."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from rdide_jax._algorithm.state import State
+from rdide_jax._base.progress import finish_progress, show_progress
+from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._base.status import Status
+from rdide_jax._checkpoint.format import encode
+from rdide_jax._checkpoint.journal import Journal
+from rdide_jax._domain.ranges import Range
+from rdide_jax._loop.driver import Loop, Plan
+from rdide_jax._loop.result import Result
+
+_MAX_SECONDS = Range("max_seconds", 0, np.inf)
+_SEGMENT_SECONDS = 0.2  # long beside the cost of a call, and short for one who has pressed Ctrl-C
+
+
+@dataclasses.dataclass(frozen=True)
+class Hosting:
+    """The options of these names. `rdide_jax.run` says what each means."""
+
+    callback: Callable[[Result], Any] | None = None
+    max_seconds: float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_seconds: float = 60
+
+    def __post_init__(self) -> None:
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function of a Result, but is {self.callback!r}.")
+        self.refuse_tracers(self.max_seconds, self.checkpoint_seconds)
+        if self.max_seconds is not None:
+            _MAX_SECONDS.read(self.max_seconds)
+
+    @property
+    def in_use(self) -> list[str]:
+        return [
+            name
+            for name in ("callback", "max_seconds", "checkpoint")
+            if getattr(self, name) is not None
+        ]
+
+    def refuse_tracers(self, *trees: PyTree) -> None:
+        if self.in_use and is_traced(trees):
+            raise TypeError(
+                f"{self.in_use[0]} needs the host, so it cannot be used under jit, vmap or grad. "
+                "For many runs, use rdide_jax.run_many, which takes a checkpoint."
+            )
+
+
+class Runner(Protocol):
+    """A run in progress. An exception in any method leaves it at the end of some generation."""
+
+    plan: Plan
+    resumer: str  # the public function that goes on from its state
+
+    @property
+    def loop(self) -> Loop: ...
+
+    @property
+    def status(self) -> int: ...
+
+    @property
+    def nfev(self) -> int: ...
+
+    def restart(self, loop: Loop) -> None:
+        """Go on from here, and compile whatever that needs."""
+
+    def advance(self, generations: int) -> float:
+        """Run at least one generation, and at most so many. Returns any seconds spent compiling."""
+
+    def result(self, status: int | None, with_history: bool = True) -> Result:
+        """Without a status, that of a run that has come to its own end."""
+
+    def digests(self) -> dict[str, str]:
+        """Of the parts of the problem that a state does not show."""
+
+    def has_function_of(self, state: State) -> bool:
+        """Whether an objective with another digest can be shown to be the one that made `state`."""
+
+
+def supervise(runner: Runner, first: Loop, hosting: Hosting, progress: bool) -> Result:
+    journal = None
+    if hosting.checkpoint is not None:
+        journal = Journal(hosting.checkpoint, hosting.checkpoint_seconds, runner.digests())
+        first = _continued(
+            first, journal.later_than(first.state, runner.has_function_of), runner.plan
+        )
+    runner.restart(first)
+    try:
+        status = _watch(runner, hosting, journal, progress)
+        if journal is not None:
+            journal.write(_content(runner))
+        result = runner.result(status)
+    except BaseException as error:
+        vars(error)["partial_result"] = runner.result(Status.INTERRUPTED)
+        error.add_note(
+            f"The run's {runner.nfev:,} finished evaluations are in this exception's "
+            f"`partial_result`; give its `state` to rdide_jax.{runner.resumer}."
+        )
+        if journal is not None:
+            try:
+                journal.write(_content(runner))
+            except (OSError, TypeError) as failure:
+                error.add_note(f"The checkpoint could not be saved: {failure}")
+        raise
+    if progress:
+        finish_progress()
+    return result
+
+
+def _watch(runner: Runner, hosting: Hosting, journal: Journal | None, progress: bool) -> int | None:
+    """Returns the status of a run that was ended from outside."""
+    limit = np.inf if hosting.max_seconds is None else float(hosting.max_seconds)
+    began, generations, checked = time.monotonic(), 1, False
+    while runner.status == Status.RUNNING:
+        before = time.monotonic()
+        compiling = runner.advance(generations)
+        began, now = began + compiling, time.monotonic()
+        if progress:
+            show_progress(runner.nfev / int(runner.plan.stop.max_evaluations))
+        if hosting.callback is not None and _asks_to_stop(hosting.callback, runner):
+            return None if runner.status else Status.STOPPED_BY_CALLBACK
+        seconds = min(_SEGMENT_SECONDS, began + limit - time.monotonic())
+        if seconds <= 0:
+            return None if runner.status else Status.MAX_SECONDS
+        if journal is not None and runner.status == Status.RUNNING:
+            if not checked:  # so that an aux which cannot be saved is refused at once
+                checked = bool(encode({"aux": runner.loop.state.aux}))
+            if journal.seconds_left <= 0:
+                journal.write(_content(runner))
+            if journal.seconds_left > 0:
+                seconds = min(seconds, journal.seconds_left)
+        if hosting.callback is None:
+            fitting = generations * seconds / max(now - before - compiling, 1e-6)
+            generations = int(min(max(fitting, 1), 8 * generations, 2**20))
+    return None
+
+
+def _asks_to_stop(callback: Callable[[Result], Any], runner: Runner) -> bool:
+    try:
+        return bool(callback(runner.result(runner.status, with_history=False)))
+    except StopIteration:
+        return True
+
+
+def _content(runner: Runner) -> dict[str, Any]:
+    loop, recorder = runner.loop, runner.plan.recorder
+    if recorder is None:
+        return {"state": loop.state}
+    rows = int(loop.recorded) // recorder.stride + 1
+    table = jax.tree.map(lambda column: np.asarray(column)[:rows], loop.table)
+    return {"state": loop.state, "history": (recorder.stride, int(loop.recorded), table)}
+
+
+def _continued(first: Loop, content: dict[str, Any], plan: Plan) -> Loop:
+    """The saved loop. Its history goes on too, if it was thinned in the same way."""
+    if not content:
+        return first
+    stride, recorded, saved = content.get("history", (None, 0, None))
+    if plan.recorder is None or plan.recorder.stride != stride:
+        return first._replace(state=content["state"])
+    table = jax.tree.map(
+        lambda blank, part: np.concatenate([part, blank])[: len(blank)], first.table, saved
+    )
+    return Loop(content["state"], np.int32(recorded), table)  # type: ignore[arg-type]

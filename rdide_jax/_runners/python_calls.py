@@ -1,0 +1,173 @@
+"""Calling plain Python functions on a batch of points."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdide_jax._base.pytree import PyTree, take
+from rdide_jax._domain.cache import Answer
+from rdide_jax._domain.calling import (
+    Calling,
+    as_rows,
+    check_leading_axis,
+    check_numbers,
+    check_value,
+    split_aux,
+)
+from rdide_jax._domain.layout import cast
+from rdide_jax._domain.outcome import Outcome
+
+Map = Callable[..., Iterable[Any]]
+
+
+@dataclasses.dataclass(frozen=True)
+class PythonCalls:
+    calling: Calling
+    map: Map
+    cache: bool
+    skip_infeasible: bool
+
+    def __post_init__(self) -> None:
+        if self.cache and self.calling.noisy:
+            raise ValueError(
+                "cache=True would repeat one draw, but noisy=True; turn one of them off."
+            )
+        if self.skip_infeasible and self.calling.constraints is None:
+            raise ValueError("skip_infeasible=True needs constraints, but none were given.")
+
+    def answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
+        """`x` has a leading axis of points on each leaf."""
+        (leaves, structure), calling = jax.tree.flatten(x), self.calling
+        size = calling.batch_size or max(len(keys), 1)
+        chunks = [slice(start, start + size) for start in range(0, len(keys), size)]
+        if calling.vectorized:
+            items = [(take(x, chunk), keys[chunk]) for chunk in chunks]
+            return [
+                answer
+                for some in self._map(_ManyAtOnce(calling, self.skip_infeasible), items)
+                for answer in some
+            ]
+        points = (
+            leaves[0] if leaves[0] is x else map(structure.unflatten, zip(*leaves, strict=True))
+        )
+        items, call = list(zip(points, keys, strict=True)), _OneByOne(calling, self.skip_infeasible)
+        return [answer for chunk in chunks for answer in self._map(call, items[chunk])]
+
+    def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
+        """Its aux is each point's place in the batch."""
+        values, inequalities, equalities, _ = zip(*answers, strict=True)
+        known = next((value for value in values if value is not None), None)
+        if self.skip_infeasible:
+            values = tuple(
+                np.full(np.shape(known), np.nan) if value is None else value for value in values
+            )
+        return Outcome.of(
+            _stacked("fn", values, dtype),
+            None if inequalities[0] is None else _stacked("constraints", inequalities, dtype),
+            None if equalities[0] is None else _stacked("equalities", equalities, dtype),
+            self.calling.residuals and known is not None,
+            np.arange(len(answers), dtype=np.int32) if self.calling.has_aux else None,
+        )
+
+    def _map(self, call: Callable[..., Any], items: list[Any]) -> list[Any]:
+        returned = list(self.map(call, items))
+        if len(returned) != len(items):
+            raise ValueError(f"map was given {len(items)} items, but returned {len(returned)}.")
+        if isinstance(returned[0], tuple | list):
+            return returned
+        return [future.result() for future in returned]
+
+
+@dataclasses.dataclass(frozen=True)
+class _OneByOne:
+    """A class, so that a process pool can pickle it."""
+
+    calling: Calling
+    skips: bool
+
+    def __call__(self, item: tuple[PyTree, np.ndarray]) -> Any:
+        try:
+            return self.answer(*item)
+        except StopIteration as error:  # `map` would take it for the end of its items
+            raise RuntimeError(
+                "fn or a constraint raised StopIteration. To end a run, raise it in the callback."
+            ) from error
+
+    def answer(self, x: PyTree, key: np.ndarray) -> Any:
+        calling = self.calling
+        inequalities = calling.constraints and self.limits("constraints", x, None)[0]
+        equalities = calling.equalities and self.limits("equalities", x, None)[0]
+        if self.skips and not (inequalities <= 0).all():  # type: ignore[operator, union-attr]
+            return Answer(None, inequalities, equalities, None)
+        value = calling.fn(x, key, *calling.args) if calling.noisy else calling.fn(x, *calling.args)
+        value, aux = split_aux(value, calling.has_aux)
+        value = _numbers("fn", value, None)[0] if calling.residuals else _read_value(value)
+        return Answer(value, inequalities, equalities, aux)
+
+    def limits(self, name: str, x: PyTree, count: int | None) -> np.ndarray:
+        own = jax.tree.map(np.copy, x)  # each function may write to its x
+        return _numbers(name, self.calling.limits[name](own, *self.calling.args), count)
+
+
+class _ManyAtOnce(_OneByOne):
+    def answer(self, x: PyTree, key: np.ndarray) -> list[Answer]:
+        calling, count = self.calling, len(key)
+        inequalities, equalities = (
+            self.limits(name, x, count) if name in calling.limits else [None] * count
+            for name in ("constraints", "equalities")
+        )
+        answers = [Answer(None, *own, None) for own in zip(inequalities, equalities, strict=True)]
+        wanted = (
+            np.flatnonzero((np.asarray(inequalities) <= 0).all(axis=1))
+            if self.skips
+            else np.arange(count)
+        )
+        if not len(wanted):
+            return answers
+        keys = (key[wanted],) if calling.noisy else ()
+        values, aux = split_aux(calling.fn(take(x, wanted), *keys, *calling.args), calling.has_aux)
+        check_leading_axis("fn", aux, len(wanted))
+        if calling.residuals:
+            values = _numbers("fn", values, len(wanted))
+        else:
+            values = (
+                np.asarray(values)
+                if isinstance(values, list) or hasattr(values, "shape")
+                else values
+            )
+            check_value(values, len(wanted))
+            values = values.astype(float).ravel().tolist()
+        for row, place in enumerate(wanted):
+            answers[place] = answers[place]._replace(
+                value=values[row], aux=jax.tree.map(np.copy, take(aux, row))
+            )
+        return answers
+
+
+def _read_value(value: Any) -> float:
+    if isinstance(value, float | numbers.Real):
+        return float(value)
+    value = np.asarray(value) if isinstance(value, complex) or hasattr(value, "shape") else value
+    check_value(value)
+    return float(value.item())
+
+
+def _numbers(name: str, returned: PyTree, count: int | None) -> np.ndarray:
+    arrays = jax.tree.map(np.asarray, returned)
+    check_numbers(name, arrays, count)
+    return as_rows(np, arrays, count or 1, float)
+
+
+def _stacked(name: str, rows: tuple[Any, ...], dtype: Any) -> np.ndarray:
+    try:
+        array = np.array(rows, float)
+    except ValueError as error:
+        sizes = sorted({np.size(row) for row in rows})
+        raise ValueError(
+            f"{name} must return as many numbers at every point, but returned {sizes}."
+        ) from error
+    return cast(array.reshape(len(rows), array.size // len(rows)), dtype)
