@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._base import random
-from rdide_jax._cli.paper import Parser
+from rdide_jax._cli.parser import Parser
 
 _SIZE, _DIMENSION, _STREAMS = 50, 10, 1024
 

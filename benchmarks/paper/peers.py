@@ -12,7 +12,7 @@ from benchmarks.paper.runner import POPULATION_SIZE, measure
 from benchmarks.paper.tables import summary
 from benchmarks.report import table
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
-from rdide_jax._cli.paper import Parser, whole_number
+from rdide_jax._cli.parser import Parser, whole_number
 
 # SciPy has no strategy that matches CDE-5.
 _STRATEGIES = {0: "rand1bin", 1: "currenttobest1bin"}

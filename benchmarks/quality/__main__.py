@@ -13,7 +13,7 @@ from benchmarks.quality.meter import FUNCTIONS, TARGETS, Meter
 from benchmarks.quality.rivals import PLAN_BY_BUDGET, RIVALS
 from benchmarks.report import PACKAGE_FOLDER, in_one_line, machine, note, table
 from benchmarks.store import source_digest, stored
-from rdide_jax._cli.paper import Parser, whole_number
+from rdide_jax._cli.parser import Parser, whole_number
 
 _FIRST_INSTANCE = 101  # extended() was tuned on instances 1 to 8
 

@@ -28,8 +28,8 @@ class Panel(NamedTuple):
 _LONG = (100, 1000, 10_000)
 PANELS = {
     "5": Panel("bbob", 5, (10, 20, 40), 10, ("TPE", "SLSQP", "BIPOP-CMA-ES", "SciPy DE")),
-    "10": Panel("bbob", 10, _LONG, 5, ("SLSQP", "BIPOP-CMA-ES", "pycma", *_DE)),
-    "20": Panel("bbob", 20, _LONG, 5, ("SLSQP", "BIPOP-CMA-ES", "L-SHADE", "jSO", "ARRDE")),
+    "10": Panel("bbob", 10, _LONG, 5, ("SLSQP", "BIPOP-CMA-ES", *_DE)),
+    "20": Panel("bbob", 20, _LONG, 5, ("BIPOP-CMA-ES", "L-SHADE", "jSO", "ARRDE")),
     "40": Panel("bbob", 40, _LONG, 2, ("BIPOP-CMA-ES", "L-SHADE")),
     "mixint": Panel("mixint", 10, _LONG, 3, ("pycma", "SciPy DE")),
 }

@@ -9,7 +9,7 @@ import jax
 from benchmarks.report import in_one_line, machine, note, table
 from benchmarks.throughput.contenders import CONTENDERS, OBJECTIVES, Case
 from benchmarks.timing import time_in_turns
-from rdide_jax._cli.paper import Parser, whole_number
+from rdide_jax._cli.parser import Parser, whole_number
 
 _HEADLINE = (
     ("sphere", 10, 256, 50, "float32"),

@@ -27,7 +27,7 @@ class Extension:
     schedule: tuple[str, ...] = static()
     archive_share: Any = 0.5
     # An epoch is dropped when its values span less than this share of its lag behind the best.
-    give_up: Any = 1e-3
+    give_up: Any = 1e-2
     search_learning_rate: Any = 0.5  # of the replicator over the schedule
 
 

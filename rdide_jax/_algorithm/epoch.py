@@ -22,6 +22,7 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._domain.space import Space, unit_lengths
 
 _FLOOR = 0.05
+AGE, ALWAYS = 0, False
 
 
 @pytree
@@ -95,9 +96,9 @@ def hand_over(
     places = jnp.arange(len(kinds), dtype=jnp.int32)
     here = places == portfolio.position
     all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
-    gained = portfolio.gained + (here & leapt).astype(dtype)
+    gained = portfolio.gained + (here & leapt).astype(dtype) * ordered_sum(all_spent) ** AGE
     weights = _evolved(
-        portfolio.weights, all_spent, gained, config.extension.search_learning_rate, leapt
+        portfolio.weights, all_spent, gained, config.extension.search_learning_rate, leapt | ALWAYS
     )
     informed = here | (portfolio.informed & ~leapt)
 

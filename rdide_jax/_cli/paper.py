@@ -1,7 +1,6 @@
 """The command line."""
 
 import argparse
-import contextlib
 import csv
 import json
 import sys
@@ -9,7 +8,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from rdide_jax._algorithm.config import extended, published
 from rdide_jax._base.extras import import_extra
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment, statistics
+from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._loop.result import Result
 from rdide_jax._plots import plot_convergence, plot_crossover_rates
 from rdide_jax._runners.many import run_many
@@ -24,21 +24,6 @@ from rdide_jax.problems import NAMES
 
 _CONFIGS: dict[str, Callable[[], Any]] = {"published": published, "extended": extended}
 _PLOTTED_ROWS = 500
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message}\n")
-
-
-def whole_number(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
-    def read(text: str) -> int:
-        with contextlib.suppress(ValueError):
-            if (number := float(text)).is_integer() and least <= number <= most:
-                return int(number)
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
-
-    return read
 
 
 def main(argv: Sequence[str] | None = None) -> int:

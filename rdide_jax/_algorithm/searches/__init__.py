@@ -1,22 +1,21 @@
 """The searches of `extended`, by the names that a schedule uses."""
 
 from rdide_jax._algorithm.searches import coordinate, differential, gaussian, quasi_newton
+from rdide_jax._algorithm.searches.gaussian import Settings
 from rdide_jax._algorithm.searches.interface import Kind
 
+_FAST = Settings(0.4, 0.4)
+_LOCAL = Settings(0.008, 0.15, crowd=10.0, from_best=True)
+_PATIENT = Settings(0.15, 0.4, crowd=25.0, votes=True)
+_CENTRAL = Settings(0.005, 0.03, from_consensus=True)
+
 KINDS = {
-    "quasi-newton": Kind(quasi_newton.SEARCH, share=1, cost=0, finishes=True, stays_near=True),
-    "coordinate": Kind(coordinate.SEARCH, share=0.4, cost=10),
-    "fast": Kind(gaussian.SEARCH, share=2, cost=60, settings=gaussian.Settings(0.4, 0.4)),
-    "local": Kind(
-        gaussian.SEARCH,
-        share=1,
-        cost=300,
-        settings=gaussian.Settings(0.015, 0.15, from_best=True),
-        stays_near=True,
-    ),
-    "patient": Kind(
-        gaussian.SEARCH, share=4, cost=800, settings=gaussian.Settings(0.4, 0.4, paced=True)
-    ),
-    "differential": Kind(differential.SEARCH, share=2, cost=800, stays_near=True),
+    "quasi-newton": Kind(quasi_newton.SEARCH, share=0.4, cost=0, finishes=True, stays_near=True),
+    "coordinate": Kind(coordinate.SEARCH, share=0.15, cost=3),
+    "fast": Kind(gaussian.SEARCH, share=0.7, cost=35, settings=_FAST),
+    "local": Kind(gaussian.SEARCH, share=3, cost=800, settings=_LOCAL, stays_near=True),
+    "patient": Kind(gaussian.SEARCH, share=4, cost=600, settings=_PATIENT),
+    "central": Kind(gaussian.SEARCH, share=0.4, cost=250, settings=_CENTRAL),
+    "differential": Kind(differential.SEARCH, share=1.5, cost=800, stays_near=True),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

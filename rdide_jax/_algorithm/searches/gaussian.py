@@ -25,13 +25,16 @@ from rdide_jax._base.ranking import ranks, relaxed
 
 _MARGIN = 0.1  # of a half-width, over which a bound bends the samples
 _WIDEST = 0.6  # deviation, in half-widths. Beyond it the folded samples are uniform anyway
+P = dict(a=.75, b=0.6, c=.2, w=0, p=0.7, d=0.0008, k=.15, floor=1., avg=.3)
 
 
 class Settings(NamedTuple):
     narrowest: Any  # the first deviation is log-uniform in this range, in half-widths
     widest: Any
+    crowd: Any = 0.0  # at its slowest, it acts as a population of this many times D
     from_best: Any = False  # start at the best point, not at the drawn elite's mean
-    paced: Any = False  # set the learning rates by `pace`
+    votes: Any = False  # where it ends counts towards the consensus
+    from_consensus: Any = False
 
 
 @pytree
@@ -41,12 +44,14 @@ class Memory:
     mean: Array
     factor: Array  # (D, D), or its diagonal
     path: Array  # a moving sum of the selected z; a long one means that steps are too short
-    paced: Array
-    mean_pace: Pace
-    shape_pace: Pace
+    pace: Pace
     progress: ending.Progress
     pool: Array | None  # of the categorical variables' choices
     average: Array | None  # of the recent means, under noise
+    # Where there are many minima in one funnel, epochs end scattered around the best one.
+    consensus: Array  # the mean of those ends
+    voters: Array
+    votes: Array  # this epoch will be one
 
 
 class Rates(NamedTuple):
@@ -59,34 +64,43 @@ class Rates(NamedTuple):
 
 
 def _blank(view: View) -> tuple[Memory, None]:
-    return _round(
-        view, jnp.zeros_like(view.record), view.half, jnp.array(False), jnp.array(False)
-    ), None
+    zeros = jnp.zeros_like(view.record)
+    return _round(view, zeros, view.half, zeros[0] + 1, jnp.array(False)), None
 
 
 def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: Settings) -> Memory:
     dtype, places = view.record.dtype, ranks(drawn.scores)
+    voters = memory.voters + memory.votes
+    end = _into_box(memory.mean[None], view)[0]
+    consensus = memory.consensus + memory.votes / jnp.maximum(voters, 1) * (end - memory.consensus)
+
     elite = rows(jnp.asarray(rates(view.size, view.dimension).elite, dtype), places)
     weights = jnp.where(settings.from_best, (places == 0).astype(dtype), elite)
+    mean = ordered_sum(weights[:, None] * drawn.points)
+    mean = jnp.where(settings.from_consensus & (voters > 1), consensus, mean)
     loyal = settings.from_best & news
-    mean = jnp.where(loyal, view.record, ordered_sum(weights[:, None] * drawn.points))
+    mean = jnp.where(loyal, view.record, mean)
+
     share = random.uniform(view.stream, Purpose.FIRST_WIDTH, (), dtype)
     width = settings.narrowest * (settings.widest / settings.narrowest) ** share
-    return _round(view, mean, width * view.half, settings.paced | view.noisy, settings.from_best)
+    slowest = view.size / jnp.maximum(settings.crowd * view.dimension, view.size)
+    begun = _round(view, mean, width * view.half, slowest, settings.from_best)
+    return replace(begun, consensus=consensus, voters=voters, votes=settings.votes.astype(dtype))
 
 
-def _round(view: View, mean: Array, deviation: Array, paced: Array, loyal: Array) -> Memory:
-    factor = jnp.diag(deviation) if view.dimension <= FULL_MATRIX_LIMIT else deviation
+def _round(view: View, mean: Array, deviation: Array, slowest: Array, loyal: Array) -> Memory:
+    zeros = jnp.zeros_like(mean)
     return Memory(
-        mean,
-        factor,
-        jnp.zeros_like(mean),
-        paced,
-        full_pace(mean),
-        full_pace(factor),
-        ending.no_progress(view),
-        None if view.categorical is None else choices.first_pool(view, mean, loyal),
-        mean if view.noisy else None,
+        mean=mean,
+        factor=jnp.diag(deviation) if view.dimension <= FULL_MATRIX_LIMIT else deviation,
+        path=zeros,
+        pace=full_pace(view.dimension + 1, slowest * (not view.noisy)),
+        progress=ending.no_progress(view),
+        pool=None if view.categorical is None else choices.first_pool(view, mean, loyal),
+        average=mean if view.noisy else None,
+        consensus=zeros,
+        voters=zeros[0],
+        votes=zeros[0],
     )
 
 
@@ -106,18 +120,18 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
     places = ranks(scores)
     memory = update(memory, view, places)
     if memory.pool is not None:
-        pool = choices.learn(memory.pool, view, batch.points, places, memory.mean_pace.rate)
+        pool = choices.learn(memory.pool, view, batch.points, places, memory.pace.rate)
         memory = replace(memory, pool=pool)
     if memory.average is not None:
         weight = jnp.minimum(
-            0.3 * memory.shape_pace.rate + 5 / view.age.astype(memory.mean.dtype), 1
+            P['avg'] * memory.pace.rate + 5 / view.age.astype(memory.mean.dtype), 1
         )
         memory = replace(memory, average=memory.average + weight * (memory.mean - memory.average))
 
     # One lucky sample says little about the distribution, so progress is the median's.
     median = batch.scores.take(jnp.argmax(places == view.size // 2))
     progress = ending.note_progress(memory.progress, median)
-    patience = (30 + 30 * view.dimension / view.size) / memory.shape_pace.rate
+    patience = (30 + 30 * view.dimension / view.size) / memory.pace.rate ** P['p']
     stalled = progress.idle.astype(patience.dtype) > patience
     if view.noisy:  # values that agree are the only sign that luck cannot give
         return memory, ending.is_spent(batch.scores, view)
@@ -163,18 +177,19 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
         stretch, identity = outer_sum(weighted, draws), jnp.eye(dimension, dtype=dtype)
     stretch -= usual.rank_one * identity
 
-    paces = memory.mean_pace, memory.shape_pace
-    adapted = adapt(paces[0], selected, 0.1), adapt(paces[1], stretch + 2 * growth * identity, 0.03)
-    mean_pace, shape_pace = select(memory.paced, adapted, paces)
-    mean = memory.mean + mean_pace.rate * _times(selected[None], memory.factor)[0]
+    radial = ordered_sum(ordered_sum(weighted[:-1] * draws[:-1])) * math.sqrt(P["k"] / 2) / float(usual.contrast.clip(0).sum())
+    pace = adapt(memory.pace, jnp.append(selected, radial))
+    eta = pace.rate
+    mean = memory.mean + eta * _times(selected[None], memory.factor)[0]
+    swell = ordered_sum(jnp.diag(stretch) if stretch.ndim == 2 else stretch) / dimension
+    stretch -= swell * identity
     stretched = _times(stretch, memory.factor) if stretch.ndim == 2 else stretch * memory.factor
-    # Slower steps of the mean can afford, and need, samples that lie further out.
-    widening = jnp.exp(shape_pace.rate * growth) * paces[0].rate / mean_pace.rate
-    factor = (memory.factor + shape_pace.rate / 2 * stretched) * widening
+    widening = jnp.exp(eta ** P["a"] * growth + eta ** P["c"] * swell / 2 - P["d"] * view.size / view.dimension * (1 - eta)) * (memory.pace.rate / eta) ** P["w"]
+    factor = (memory.factor + eta ** P["b"] / 2 * stretched) * widening
     factor = _within_limits(factor, mean, view)
-    return replace(
-        memory, mean=mean, factor=factor, path=path, mean_pace=mean_pace, shape_pace=shape_pace
-    )
+    return replace(memory, mean=mean, factor=factor, path=path, pace=pace)
+
+
 
 
 def _within_limits(factor: Array, mean: Array, view: View) -> Array:
@@ -235,8 +250,8 @@ def _into_box(points: Array, view: View) -> Array:
 
 
 _STORED = {
-    Memory: "gaussian: mean factor path paced mean-pace shape-pace progress pool average",
-    Pace: "pace: rate drift power",
+    Memory: "gaussian: mean factor path pace progress pool average consensus voters votes",
+    Pace: "pace: rate slowest drift power",
 }
 SEARCH = Search(
     "gaussian",

@@ -12,32 +12,28 @@ from jax import Array
 from rdide_jax._base.arithmetic import ordered_sum
 
 _WANTED_RATIO = 1.4  # for a rate of 1
-_AGILITY = 0.1
+_FORGETTING = 0.1
+AG = 0.5
 
 
 class Pace(NamedTuple):
     rate: Array
+    slowest: Array
     drift: Array  # a moving mean of the updates
     power: Array  # and of their squared lengths
 
 
-def full_pace(update: Array) -> Pace:
-    return Pace(jnp.ones((), update.dtype), jnp.zeros_like(update), jnp.zeros((), update.dtype))
+def full_pace(size: int, slowest: Array) -> Pace:
+    zero = jnp.zeros_like(slowest)
+    return Pace(zero + 1, slowest, jnp.zeros(size, zero.dtype), zero)
 
 
-def adapt(pace: Pace, update: Array, forgetting: float) -> Pace:
-    drift = (1 - forgetting) * pace.drift + forgetting * update
-    power = (1 - forgetting) * pace.power + forgetting * _squared_length(update)
-    signal = _squared_length(drift)
+def adapt(pace: Pace, update: Array) -> Pace:
+    drift = (1 - _FORGETTING) * pace.drift + _FORGETTING * update
+    power = (1 - _FORGETTING) * pace.power + _FORGETTING * ordered_sum(update * update)
+    signal = ordered_sum(drift * drift)
     noise = jnp.maximum(power - signal, jnp.finfo(power.dtype).tiny)
-    ratio = (signal - forgetting / (2 - forgetting) * power) / noise
+    ratio = (signal - _FORGETTING / (2 - _FORGETTING) * power) / noise
     excess = jnp.clip(ratio / (_WANTED_RATIO * pace.rate) - 1, -1, 1)
-    rate = pace.rate * jnp.exp(jnp.minimum(_AGILITY * pace.rate, forgetting) * excess)
-    return Pace(jnp.minimum(rate, 1), drift, power)
-
-
-def _squared_length(array: Array) -> Array:
-    array = array * array
-    while array.ndim:
-        array = ordered_sum(array)
-    return array
+    rate = pace.rate * jnp.exp(_FORGETTING * pace.rate ** AG * excess)
+    return Pace(jnp.clip(rate, pace.slowest, 1), pace.slowest, drift, power)
