@@ -4,6 +4,7 @@ import hypothesis
 import jax
 import pytest
 
+from tests import quick_compiling
 from tests.support import SETUPS
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -11,6 +12,7 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
@@ -34,6 +36,14 @@ def x64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture
+def optimised():
+    """Compile as for users, here and in `support.python`. For tests of bits, memory or kernels."""
+    quick_compiling.switch(on=False)
+    yield
+    quick_compiling.switch(on=True)
 
 
 @pytest.fixture
