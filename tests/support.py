@@ -11,6 +11,9 @@ import numpy as np
 import rdide_jax
 
 ROOT = Path(__file__).parent.parent
+BOX = [-1] * 3, [1] * 3
+PUBLISHED, EXTENDED = rdide_jax.published(20), rdide_jax.extended(20)
+BRIEF = rdide_jax.extended(20, schedule=["differential"])  # for where the searches do not matter
 
 
 class Setup(NamedTuple):
@@ -23,13 +26,19 @@ class Setup(NamedTuple):
 
     @property
     def config(self):
-        return getattr(rdide_jax, self.name)(20)
+        return PUBLISHED if self.name == "published" else BRIEF
 
-    def run(self, fn, lower, upper, **options):
+    @property
+    def whole_config(self):
+        """With every search in one setup. That takes three times as long to compile."""
+        return EXTENDED if self.name == "extended" and self.batched else self.config
+
+    def run(self, fn, lower, upper, config=None, **options):
         """One run; in a batched setup it is the only lane of a jitted vmap."""
+        config = config or self.config
 
         def run_one(seed):
-            return rdide_jax.run(fn, lower, upper, key=seed, config=self.config, **options)
+            return rdide_jax.run(fn, lower, upper, key=seed, config=config, **options)
 
         return pick(jax.jit(jax.vmap(run_one))(jnp.array([1])), 0) if self.batched else run_one(1)
 
@@ -89,10 +98,18 @@ class Spy:
         return np.concatenate(self.batches)
 
 
+def files(path):
+    return {item: item.is_file() and item.read_bytes() for item in path.rglob("*")}
+
+
+def environment():
+    """For a new process that sees the checkout."""
+    return os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+
+
 def python(*arguments, **options):
-    """Run this Python in a new process that sees the checkout."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+    """Run this Python in a new process."""
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(
-        command, env=environment, capture_output=True, text=True, timeout=600, **options
+        command, env=environment(), capture_output=True, text=True, timeout=600, **options
     )

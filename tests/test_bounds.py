@@ -17,7 +17,9 @@ from tests.support import Spy, assert_identical, farthest, pick, sphere
 
 def test_a_fixed_variable_stays_exactly_there(setup):
     spy = Spy(sphere)
-    result = setup.run(spy, [-1, 0.1, 0], [1, 0.1, 0], max_evaluations=6000, polish=True)
+    result = setup.run(
+        spy, [-1, 0.1, 0], [1, 0.1, 0], setup.whole_config, max_evaluations=6000, polish=True
+    )
     assert result.x[0] == pytest.approx(0.25, abs=1e-3)
     assert (spy.seen[:, 1:] == np.array([0.1, 0], setup.dtype)).all()
 
@@ -78,7 +80,7 @@ def test_extreme_boxes(setup):
     upper = np.array([most, 1e-30, 1, 1.00001e30, -most / 2, 1e-30], setup.dtype)
     upper[2] = np.nextafter(upper[2], np.inf)
     spy = Spy(lambda x: jnp.sum(jnp.log1p(jnp.abs(x))))
-    result = setup.run(spy, lower, upper, max_evaluations=20_000)
+    result = setup.run(spy, lower, upper, setup.whole_config, max_evaluations=20_000)
     assert ((spy.seen >= lower) & (spy.seen <= upper)).all()
     assert result.success and abs(result.x[0]) < most / 1e4
 

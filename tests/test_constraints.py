@@ -15,7 +15,14 @@ from tests.support import Spy, sphere
 def test_only_whole_numbers_are_evaluated(setup):
     spy = Spy(lambda x: sphere(x - jnp.array([1.0, 2, 0])))
     box = [-0.5, -3.2, -1], [1.5, 3.9, 1]
-    result = setup.run(spy, *box, integer=[True, True, False], max_evaluations=4000, polish=True)
+    result = setup.run(
+        spy,
+        *box,
+        setup.whole_config,
+        integer=[True, True, False],
+        max_evaluations=4000,
+        polish=True,
+    )
     assert set(spy.seen[:, 0]) == {0, 1} and set(spy.seen[:, 1]) == set(range(-3, 4))
     np.testing.assert_allclose(result.x, [1, 2, 0.25], atol=1e-3)
 

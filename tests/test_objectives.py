@@ -13,7 +13,7 @@ BOX = [-1] * 3, [1] * 3
 
 
 def test_nan_in_most_of_the_box(setup):
-    result = setup.run(lambda x: jnp.sum(jnp.sqrt(x)), *BOX)
+    result = setup.run(lambda x: jnp.sum(jnp.sqrt(x)), *BOX, setup.whole_config)
     assert result.success and 0 <= result.fun < 1e-3
 
 
@@ -91,7 +91,7 @@ def test_bad_args():
 def test_tolerance_at_any_scale_and_offset(setup):
     def run(scale, offset):
         fn = lambda x, scale, offset: scale * sphere(x) + offset
-        settings = {"config": setup.config, "tolerance": 1e-3}
+        settings = {"config": setup.whole_config, "tolerance": 1e-3}
         return rdide_jax.run(fn, *BOX, key=0, args=(scale, offset), **settings)
 
     scales, offsets = jnp.array([[1, 2.0**-60, 2.0**60, 1e-12, 1, 1], [0, 0, 0, 0, -10, 1e4]])
@@ -126,7 +126,8 @@ def test_the_result_is_the_best_of_the_points_counted(setup, polish):
         return jnp.max(jnp.abs(x - 0.25) + 0.25 * jnp.abs(x * 8 - jnp.round(x * 8)))
 
     spy = Spy(bumpy)
-    result = setup.run(spy, *BOX, max_evaluations=1234 if polish else 12_345, polish=polish)
+    config = setup.config if polish else setup.whole_config
+    result = setup.run(spy, *BOX, config, max_evaluations=1234 if polish else 12_345, polish=polish)
     assert result.fun == bumpy(result.x) == jax.vmap(bumpy)(spy.seen).min()
     assert result.nfev == len(spy.seen) and (abs(spy.seen) <= 1).all()
     assert (result.njev > 0) == polish

@@ -1,18 +1,30 @@
 """The replicator, against numbers worked out by hand."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+import rdide_jax
 from rdide_jax._algorithm import replicator as _replicator
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._base.random import Purpose
 
 
-def evolved(weights, tried, won, floor=0.1, **options):
+def evolved(weights, tried, won, relative_rate=None):
+    """By the step of `extended`, or without a `relative_rate` by that of `published`."""
     replicator = Replicator(*(jnp.array(part, float) for part in (weights, [tried], [won])))
-    return _replicator.evolve(replicator, floor, **options).weights
+    if relative_rate is not None:
+        return _replicator.evolve(replicator, 0.1, relative_rate).weights
+    # A generation past the warm-up, whose trials count under no rate, in a row that was empty.
+    size, rates = 4, np.linspace(0, 1, len(weights))
+    config = rdide_jax.published(size, crossover_rates=rates, floor=0.1, memory_length=2)
+    memories = (jnp.pad(part, ((1, 0), (0, 0))) for part in (replicator.tried, replicator.won))
+    _, state = rdide_jax.ask(rdide_jax.init([0], [1], key=0, config=config))
+    state = replace(state, learned=Replicator(replicator.weights, *memories), age=jnp.int32(3))
+    return rdide_jax.tell(state, np.zeros(size)).crossover.weights
 
 
 def test_update():
@@ -51,10 +63,10 @@ def test_ring_memories_and_warm_up():
     for index, (choices, wins) in enumerate(rounds):
         assert_array_equal(replicator.weights, [0.5, 0.5])
         choices, wins = jnp.array(choices, jnp.uint32), jnp.array(wins, bool)
-        replicator = _replicator.learn(replicator, choices, wins, jnp.int32(index), 2, 0.1)
+        replicator = _replicator.learn(replicator, choices, wins, jnp.int32(index), 2, 0.1, 0.7)
     assert_array_equal(replicator.tried, [[0, 3], [1, 2]])
     assert_array_equal(replicator.won, [[0, 2], [1, 0]])
-    # Success is 1/1 and 2/5, with mean 0.7.
+    # Success is 1/1 and 2/5, with mean 0.7, which the relative rate cancels.
     assert_allclose(replicator.weights, [0.65, 0.35], 1e-6)
 
 

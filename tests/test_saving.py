@@ -15,7 +15,7 @@ import pytest
 
 import rdide_jax
 from rdide_jax._checkpoint import store
-from tests.support import ROOT, assert_identical, python
+from tests.support import ROOT, assert_identical, files, python
 
 
 def write(path, number):
@@ -26,10 +26,6 @@ def number_in(path):
     description, arrays = store.read(path)
     assert_identical(arrays, {"x": np.array([description["number"], 1 / 3])})
     return description["number"]
-
-
-def files(path):
-    return {item: item.is_file() and item.read_bytes() for item in path.rglob("*")}
 
 
 @pytest.mark.parametrize("name", ["run[1]", "a*/b?/[c]/run", "%41 #@{é}|", "a/../run"])

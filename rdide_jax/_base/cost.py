@@ -5,18 +5,8 @@ from typing import Any
 
 from jax.extend import core
 
-_UNKNOWN = (
-    "while",
-    "callback",
-    "ffi",
-    "custom_call",
-    "pallas",
-    "cholesky",
-    "eig",
-    "lu",
-    "svd",
-    "qr",
-)
+_UNKNOWN = {"while", "callback", "ffi", "custom_call", "pallas"}
+_UNKNOWN |= {"cholesky", "eig", "lu", "svd", "qr"}
 
 
 def operations(jaxpr: core.Jaxpr) -> float:

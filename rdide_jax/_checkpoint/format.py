@@ -2,6 +2,7 @@
 
 import dataclasses
 import zlib
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -19,9 +20,8 @@ VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 _NAMES = {kind: (names.split(":")[0], names.split()[1:]) for kind, names in STORED.items()}
-_CLASSES = {
-    name: (kind, fields) for kind, (name, fields) in _NAMES.items()
-}  # all that a file can name
+# All that a file can name.
+_CLASSES = {name: (kind, fields) for kind, (name, fields) in _NAMES.items()}
 
 
 def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
@@ -37,22 +37,12 @@ def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
         if type(node) in _NAMES:
             stored_name, fields = _NAMES[type(node)]
             parts = zip(fields, _values(node), strict=True)
-            return {
-                "class": stored_name,
-                "fields": {key: describe(part, f"{name}_{key}") for key, part in parts},
-            }
+            described = {key: describe(part, f"{name}_{key}") for key, part in parts}
+            return {"class": stored_name, "fields": described}
         if type(node) is dict and all(type(key) in (str, int) for key in node):
-            return {
-                "dict": [
-                    [key, describe(node[key], f"{name}_{place}")] for place, key in enumerate(node)
-                ]
-            }
+            return {"dict": list(map(list, zip(node, each(node.values(), name), strict=True)))}
         if type(node) in (list, tuple):
-            return {
-                type(node).__name__: [
-                    describe(part, f"{name}_{place}") for place, part in enumerate(node)
-                ]
-            }
+            return {type(node).__name__: each(node, name)}
         if not jax.tree_util.all_leaves([node]):  # a class of the user's, in an aux
             return describe(jax.tree.leaves(node), name)
         if not isinstance(node, jax.Array | np.ndarray | np.generic) or node.dtype.kind in "OUS":
@@ -63,9 +53,11 @@ def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
         arrays[name] = np.asarray(node)
         return {"array": name, "crc32": _checksum(arrays[name])}
 
-    return {"version": VERSION} | {
-        key: describe(part, key) for key, part in content.items()
-    }, arrays
+    def each(parts: Iterable[Any], name: str) -> list[Any]:
+        return [describe(part, f"{name}_{place}") for place, part in enumerate(parts)]
+
+    description = {key: describe(part, key) for key, part in content.items()}
+    return {"version": VERSION} | description, arrays
 
 
 def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[str, Any]:
@@ -130,16 +122,11 @@ def _columns(cache: Cache) -> list[tuple[Any, ...]]:
             *((type(leaf), np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves),
         )
         groups.setdefault(form, [answer]).append((place, np.frombuffer(point, np.uint8), *leaves))
-    return [
-        (
-            example,
-            *(
-                np.stack(column) if hasattr(column[0], "dtype") else list(column)
-                for column in zip(*rows, strict=True)
-            ),
-        )
-        for example, *rows in groups.values()
-    ]
+    return [(example, *map(_column, zip(*rows, strict=True))) for example, *rows in groups.values()]
+
+
+def _column(entries: tuple[Any, ...]) -> Any:
+    return np.stack(entries) if hasattr(entries[0], "dtype") else list(entries)
 
 
 def _from_columns(stale: int, *groups: tuple[Any, ...]) -> Cache:

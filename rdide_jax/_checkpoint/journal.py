@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.state import State
 from rdide_jax._base import random
 from rdide_jax._base.compile import call_compiled
@@ -59,28 +60,18 @@ class Journal:
 
     def later_than(self, state: State, same_function: Callable[[State], bool]) -> dict[str, Any]:
         """What it holds, if that is `state`'s own run and no less far along. Another is refused."""
-        like = jax.tree.map(
-            lambda part: np.zeros(part.shape, part.dtype), state.layout.abstract_point()
-        )
-        content, changed = self.read("state", like)
+        content, changed = self.read("state", state.layout)
         if not content:
             return {}
         saved = content["state"]
         if differences := _differences(state, saved):
             raise self.refusal(differences)
-        if (
-            saved.generation > state.generation
-            and changed
-            and (changed != ["fn"] or not same_function(saved))
-        ):
+        lead = int(saved.generation) - int(state.generation)
+        if lead <= 0:  # whoever resumes from the checkpoint's own state has vouched for the rest
+            return content if lead == 0 and not changed else {}
+        if changed and not (changed == ["fn"] and same_function(saved)):
             raise self.refusal(changed)
-        # Whoever resumes from the checkpoint's own state has vouched for the rest.
-        return (
-            content
-            if saved.generation >= state.generation
-            and not (changed and saved.generation == state.generation)
-            else {}
-        )
+        return content
 
     def refusal(self, parts: list[str]) -> ValueError:
         names = ", ".join(_IN_WORDS.get(part, part) for part in parts)
@@ -97,24 +88,26 @@ _IN_WORDS = {"fn": "fn, its constraints or its args"}
 def digest_arrays(tree: PyTree) -> str:
     """Unlike the digest of a function, it is the same with any version of JAX."""
     found = hashlib.sha256()
-    for leaf in map(np.asarray, jax.tree.leaves(tree)):
-        found.update(f"{leaf.shape}{leaf.dtype}".encode() + leaf.tobytes())
+    for leaf in jax.tree.leaves(tree):
+        is_key = isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        found.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
     return found.hexdigest()
+
+
+def describe_config(config: Config) -> tuple[Any, ...]:
+    schedule = config.extension and config.extension.schedule
+    return config.population_size, config.memory_length, schedule, digest_arrays(config)
 
 
 def _differences(state: State, saved: State) -> list[str]:
     def parts(state: State) -> dict[str, Any]:
         space, config = state.space, state.config
         masks = space.integer, space.categorical, space.log and space.log.mask
-        fixed = (
-            config.population_size,
-            config.memory_length,
-            config.extension and config.extension.schedule,
-        )
         return {
-            "the bounds": (state.layout.dtypes, digest_arrays((space.lower, space.upper))),
+            "the bounds": (state.layout, digest_arrays((space.lower, space.upper))),
             "integer, categorical or log": [digest_arrays(mask) for mask in masks],
-            "config": (fixed, digest_arrays(config)),
+            "config": describe_config(config),
             "the constraints": digest_arrays(state.slack and state.slack.tolerance),
         }
 
@@ -122,9 +115,8 @@ def _differences(state: State, saved: State) -> list[str]:
     if differences := [name for name in ours if ours[name] != theirs[name]]:
         return differences
     early, late = sorted((state, saved), key=lambda state: int(state.generation))
-    stream = call_compiled(
-        _later_stream, early.stream, np.int32(int(late.generation) - int(early.generation))
-    )
+    gap = np.int32(int(late.generation) - int(early.generation))
+    stream = call_compiled(_later_stream, early.stream, gap)
     return [] if np.array_equal(stream, late.stream) else ["key"]
 
 

@@ -32,9 +32,13 @@ def _describe_structure(structure: Any) -> Any:
 
 
 def build_layout(saved: dict[str, Any], like: PyTree) -> Layout:
+    """`like` is the user's template, or the `Layout` of a run that will compare the two itself."""
     shapes = tuple(map(tuple, saved["shapes"]))
     if like is None:
         structure = jax.tree.structure(_build_tree(saved["structure"]))
+    elif isinstance(like, Layout):
+        fits = leaf_paths(like.structure) == saved["paths"]
+        structure = like.structure if fits else jax.tree.structure(dict(enumerate(saved["paths"])))
     else:
         given = read_bounds(like, like)[0]
         structure = given.structure

@@ -35,6 +35,7 @@ STORED: dict[type, str] = {
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",
     Row: "history-table: nit nfev fun violation crossover-probabilities search",
-    History: "history: crossover-rates nit nfev fun violation crossover-probabilities search schedule",
+    History: "history: crossover-rates nit nfev fun violation crossover-probabilities search "
+    "schedule",
     Result: "result: x fun violation success status nfev njev nit history state aux",
 } | {kind: names for entry in KINDS.values() for kind, names in entry.search.stored.items()}

@@ -65,6 +65,8 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 
 def _local_folder(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"A checkpoint must be a path to a folder, but is {path!r}.")
     if _URL.match(name := os.fspath(path)):
         raise ValueError(
             f"A checkpoint's path must be a local or mounted folder, but {name!r} is a URL. "

@@ -53,7 +53,8 @@ def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
         return returned, None
     if not (isinstance(returned, tuple | list) and len(returned) == 2):
         raise TypeError(
-            f"With has_aux=True, fn must return a pair (value, aux), but returned {_in_words(returned)}."
+            "With has_aux=True, fn must return a pair (value, aux), but returned "
+            f"{_in_words(returned)}."
         )
     return returned[0], returned[1]
 

@@ -141,8 +141,8 @@ def read_objective(calling: Calling, layout: Layout, sizes: Iterable[int]) -> Ob
             part for size in sizes for part in (min(most or size, size), size % (most or size))
         } - {0}
     functions = {count: _trace_all(calling, layout, count) for count in counts}
-    flags = map(bool, (calling.noisy, calling.has_aux, calling.residuals))
-    return Objective(functions, calling.args, layout, *flags, most)  # type: ignore[arg-type, call-arg]
+    noisy, has_aux, residuals = map(bool, (calling.noisy, calling.has_aux, calling.residuals))
+    return Objective(functions, calling.args, layout, noisy, has_aux, residuals, most)
 
 
 def _trace_all(calling: Calling, layout: Layout, count: int) -> dict[str, TracedFunction]:

@@ -45,20 +45,22 @@ class Space:
             return self
         mask = self.log.mask
         lower, upper = (jnp.where(mask & (end > 0), end, 1) for end in self._widened())
-        space = replace(self, log=LogScale(mask, jnp.sqrt(lower) * jnp.sqrt(upper)))
+        centre = jnp.sqrt(lower) * jnp.sqrt(upper)
         values = jnp.stack(self._widened())
         values = values if points is None else jnp.concatenate([values, points])
-        anchors = space.encode(values)
+        anchors = replace(self, log=LogScale(mask, centre)).encode(values)
         anchors = jnp.clip(anchors, anchors[:1], anchors[1:2])
         box = anchors[0], anchors[1]
-        return replace(self, log=LogScale(mask, space.log.centre, box, anchors, values))  # type: ignore[union-attr]
+        return replace(self, log=LogScale(mask, centre, box, anchors, values))
 
     def encode(self, points: Array) -> Array:
         """The members that stand for these points."""
         if self.log is None:
             return points
         mask, centre = _like(points, self.log.mask, self.log.centre)
-        return jnp.where(mask, jnp.log(jnp.where(mask & (points > 0), points / centre, 1)), points)
+        info = jnp.finfo(points.dtype)
+        ratio = jnp.clip(points / centre, info.tiny, info.max)
+        return jnp.where(mask, jnp.log(jnp.where(mask & (points > 0), ratio, 1)), points)
 
     def decode(self, members: Array) -> Array:
         """The points that members stand for. Members stay fractional, so differences live on."""
@@ -92,9 +94,12 @@ class Space:
             part.reshape((1,) * (members.ndim + 1 - part.ndim) + part.shape)
             for part in (log.anchors, log.anchor_values)
         )
-        exact = jnp.where(members[..., None, :] == anchors, values, 0).max(axis=-2)
-        exact = lax.stop_gradient(jnp.where(exact > 0, exact, smooth))
-        exact = jnp.clip(exact, lower, upper)
+        found, exact = jnp.where(members[..., None, :] == anchors, values, 0), smooth
+        # x0 comes last, because it may share its logarithm with a bound.
+        for rows in (found[..., :2, :], found[..., 2:, :]):
+            value = rows.max(axis=-2, initial=0)
+            exact = jnp.where(value > 0, value, exact)
+        exact = lax.stop_gradient(jnp.clip(exact, lower, upper))
         # The value is the exact one, and the derivative that of the exponential.
         return jnp.where(mask, exact + (smooth - lax.stop_gradient(smooth)), members)
 

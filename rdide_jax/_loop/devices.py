@@ -31,8 +31,10 @@ def is_cpu(mesh: Mesh) -> bool:
     return mesh.devices.flat[0].platform == "cpu"
 
 
-def call_on(mesh: Mesh, function: Callable[..., T], *args: PyTree) -> T:
+def call_on(mesh: Mesh | None, function: Callable[..., T], *args: PyTree) -> T:
     """`call_compiled` for a program that spans `mesh`, whatever mesh the caller has set."""
+    if mesh is None:
+        return call_compiled(function, *args)
     with outside_callers_mesh():
         result = call_compiled(function, *move_to(mesh, args))
     if jax.sharding.get_abstract_mesh().empty or is_traced(result):
@@ -108,6 +110,10 @@ def _map_over_devices(
         check_vma=False,  # the check would refuse users' loops, which do not declare what varies
     )(split, shared)
     return jax.lax.with_sharding_constraint(joined, NamedSharding(mesh, PartitionSpec()))
+
+
+def spread(evaluate: Evaluator, mesh: Mesh | None) -> Evaluator:
+    return evaluate if mesh is None else SpreadEvaluator(evaluate, mesh)
 
 
 @pytree

@@ -56,10 +56,8 @@ class Batch:
         return bind_compiled(run_chunk, *self.arguments(runs))
 
     def arguments(self, runs: np.ndarray) -> tuple[Any, ...]:
-        which, objectives = (
-            np.int32(self.group.index(self.task)),
-            [other.objective for other in self.group],
-        )
+        which = np.int32(self.group.index(self.task))
+        objectives = [other.objective for other in self.group]
         job = Job(which, self.task.start, self.plan, objectives, self.mesh, self.keep_state)
         return job, *take((self.words, [other.own_args for other in self.group]), runs)
 
@@ -97,9 +95,8 @@ class _OneOf:
 
     @property
     def is_cheap(self) -> bool:
-        return (
-            len(self.objectives) == 1 and self.objectives[0].is_cheap
-        )  # a switch makes the host wait
+        # A switch makes the host wait.
+        return len(self.objectives) == 1 and self.objectives[0].is_cheap
 
     def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
         branches = [partial(objective, smooth=smooth) for objective in self.objectives]

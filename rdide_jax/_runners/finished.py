@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from rdide_jax._base import fingerprint
-from rdide_jax._checkpoint.journal import Journal, digest_arrays
+from rdide_jax._checkpoint.journal import Journal, describe_config, digest_arrays
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch, run_chunk
 from rdide_jax._runners.segments import objective_digests
@@ -30,10 +30,8 @@ class Finished:
             raise self._journal.refusal(changed)
         for index, saved in enumerate(content.get("results", ())):
             if saved is not None:
-                self._pieces[index], self._counts[index] = (
-                    [_with_aux_of(batches[index], saved)],
-                    len(saved.nfev),
-                )
+                self._pieces[index] = [_with_aux_of(batches[index], saved)]
+                self._counts[index] = len(saved.nfev)
 
     def count(self, index: int) -> int:
         return self._counts[index]
@@ -73,32 +71,21 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
     def rules(batch: Batch) -> object:
         plan = batch.plan
         given = [part is not None for part in vars(plan.stop).values()]
-        return (
-            digest_arrays(plan.whole_stop),
-            given,
-            str(plan.recorder),
-            plan.polish,
-            batch.keep_state,
-        )
+        stop = digest_arrays(plan.whole_stop), given
+        return stop, str(plan.recorder), plan.polish, batch.keep_state
 
     def setup(batch: Batch) -> object:
         start = batch.task.start
-        config, named = start.config, jax.tree.leaves_with_path(start)
-        fixed = (
-            config.population_size,
-            config.memory_length,
-            config.extension and config.extension.schedule,
-        )
-        return fixed, [jax.tree_util.keystr(path) for path, _ in named], digest_arrays(start)
+        names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(start)]
+        return describe_config(start.config), names, digest_arrays(start)
+
+    def function(batch: Batch) -> object:
+        task = batch.task
+        return list(objective_digests(task.objective).values()), digest_arrays(task.own_args)
 
     return {
         "seeds": digest_arrays(batches[0].words),
-        "fn": each(
-            lambda batch: (
-                list(objective_digests(batch.task.objective).values()),
-                digest_arrays(batch.task.own_args),
-            )
-        ),
+        "fn": each(function),
         "the bounds, x0 or config": each(setup),
         "the stopping rules, history, polish or keep_state": each(rules),
     }

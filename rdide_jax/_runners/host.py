@@ -1,4 +1,4 @@
-"""Runs that the host drives in segments: for plain Python, callbacks, time limits and checkpoints."""
+"""Runs that the host drives in segments: for plain Python, callbacks, time limits and saves."""
 
 import dataclasses
 import os
@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rdide_jax._algorithm.state import State
@@ -79,6 +80,9 @@ class Runner(Protocol):
     def result(self, status: int | None, with_history: bool = True) -> Result:
         """Without a status, that of a run that has come to its own end."""
 
+    def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
+        """The first process's, in a run that spans several. Their clocks differ."""
+
     def digests(self) -> dict[str, str]:
         """Of the parts of the problem that a state does not show."""
 
@@ -90,9 +94,8 @@ def supervise(runner: Runner, first: Loop, hosting: Hosting, progress: bool) -> 
     journal = None
     if hosting.checkpoint is not None:
         journal = Journal(hosting.checkpoint, hosting.checkpoint_seconds, runner.digests())
-        first = _continued(
-            first, journal.later_than(first.state, runner.has_function_of), runner.plan
-        )
+        saved = journal.later_than(first.state, runner.has_function_of)
+        first = _continued(first, saved, runner.plan)
     runner.restart(first)
     try:
         status = _watch(runner, hosting, journal, progress)
@@ -119,6 +122,8 @@ def supervise(runner: Runner, first: Loop, hosting: Hosting, progress: bool) -> 
 def _watch(runner: Runner, hosting: Hosting, journal: Journal | None, progress: bool) -> int | None:
     """Returns the status of a run that was ended from outside."""
     limit = np.inf if hosting.max_seconds is None else float(hosting.max_seconds)
+    if hosting.callback is not None:
+        runner.result(runner.status, with_history=False)  # to compile before the clock starts
     began, generations, checked = time.monotonic(), 1, False
     while runner.status == Status.RUNNING:
         before = time.monotonic()
@@ -126,21 +131,24 @@ def _watch(runner: Runner, hosting: Hosting, journal: Journal | None, progress: 
         began, now = began + compiling, time.monotonic()
         if progress:
             show_progress(runner.nfev / int(runner.plan.stop.max_evaluations))
+        ending = Status.RUNNING
         if hosting.callback is not None and _asks_to_stop(hosting.callback, runner):
-            return None if runner.status else Status.STOPPED_BY_CALLBACK
+            ending = Status.STOPPED_BY_CALLBACK
         seconds = min(_SEGMENT_SECONDS, began + limit - time.monotonic())
         if seconds <= 0:
-            return None if runner.status else Status.MAX_SECONDS
-        if journal is not None and runner.status == Status.RUNNING:
+            ending = ending or Status.MAX_SECONDS
+        if journal is not None and not (ending or runner.status):
             if not checked:  # so that an aux which cannot be saved is refused at once
                 checked = bool(encode({"aux": runner.loop.state.aux}))
             if journal.seconds_left <= 0:
                 journal.write(_content(runner))
-            if journal.seconds_left > 0:
-                seconds = min(seconds, journal.seconds_left)
+            seconds = min(seconds, journal.seconds_left)
         if hosting.callback is None:
             fitting = generations * seconds / max(now - before - compiling, 1e-6)
             generations = int(min(max(fitting, 1), 8 * generations, 2**20))
+        status, generations = runner.agreed((ending, generations))
+        if status and not runner.status:
+            return status
     return None
 
 
@@ -170,4 +178,4 @@ def _continued(first: Loop, content: dict[str, Any], plan: Plan) -> Loop:
     table = jax.tree.map(
         lambda blank, part: np.concatenate([part, blank])[: len(blank)], first.table, saved
     )
-    return Loop(content["state"], np.int32(recorded), table)  # type: ignore[arg-type]
+    return Loop(content["state"], jnp.int32(recorded), table)

@@ -47,9 +47,10 @@ def read_state(options: Options) -> State:
     """The option `state`, checked against the others, and with their `equality_tolerance`."""
     state, tolerance = options["state"], options["equality_tolerance"]
     check_state(state)
-    if options.get("has_aux") and state.aux is None and not is_traced(state.nfev) and state.nfev:
+    if options.get("has_aux") and _lacks_aux(state, options.get("skip_infeasible", False)):
         raise ValueError(
-            "has_aux=True, but the state's best point has no aux; pass has_aux from the run's start."
+            "has_aux=True, but the state's best point has no aux; pass has_aux from the run's "
+            "start."
         )
     _check_constraints(state, {"constraints": INEQUALITIES, "equalities": EQUALITIES}, options)
     if tolerance is None or state.slack is None:
@@ -75,6 +76,13 @@ def narrowed(state: State) -> State:
         lambda leaf: cast(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), replace(state, aux=None)
     )
     return replace(leaves, layout=state.layout.narrowed(), aux=state.aux)
+
+
+def _lacks_aux(state: State, skips: bool) -> bool:
+    """Whether `fn` was called at the best point, and its aux is not known."""
+    if state.aux is not None or is_traced(state) or not state.nfev:
+        return False
+    return not (skips and np.isnan(state.best_value))
 
 
 def _check_constraints(state: State, kinds: dict[str, int], options: Options) -> None:

@@ -137,10 +137,8 @@ def _launch(state: State, options: Options, start: Start | None = None) -> Resul
     calls = PythonCalls(
         pick(Calling, options), options["map"], options["cache"], options["skip_infeasible"]
     )
-    plan, hosting = (
-        read_plan(pick(Course, options), state, options["noisy"]),
-        pick(Hosting, options),
-    )
+    plan = read_plan(pick(Course, options), state, options["noisy"])
+    hosting = pick(Hosting, options)
     runner = Turns(calls, state, plan, start)
     return supervise(runner, runner.loop, hosting, plan.progress)
 

@@ -32,6 +32,8 @@ class PythonCalls:
     skip_infeasible: bool
 
     def __post_init__(self) -> None:
+        if not callable(self.map):
+            raise TypeError(f"map must be a function, such as a pool's map, but is {self.map!r}.")
         if self.cache and self.calling.noisy:
             raise ValueError(
                 "cache=True would repeat one draw, but noisy=True; turn one of them off."

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -11,11 +10,10 @@ from jax.typing import ArrayLike
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State
-from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._domain.calling import Calling
 from rdide_jax._domain.objective import read_objective
-from rdide_jax._loop.devices import SpreadEvaluator, call_on, read_devices
+from rdide_jax._loop.devices import call_on, read_devices, spread
 from rdide_jax._loop.driver import Course, drive, read_plan
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.host import Hosting, supervise
@@ -156,11 +154,9 @@ def _launch(origin: Start | State, options: Options) -> Result:
     mesh = None if options["devices"] is None else read_devices(options["devices"])
     share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
     objective = read_objective(calling, origin.layout, [share] + [1] * (plan.polish is not None))
-    evaluate: Any = objective if mesh is None else SpreadEvaluator(objective, mesh)
-    call: Any = call_compiled if mesh is None else partial(call_on, mesh)
     if not hosting.in_use:
-        return call(drive, origin, evaluate, plan)
+        return call_on(mesh, drive, origin, spread(objective, mesh), plan)
     hosting.refuse_tracers(origin, objective, plan)
-    runner = Segments(call, origin, objective, evaluate, replace(plan, progress=False))
+    runner = Segments(mesh, origin, objective, replace(plan, progress=False))
     hosting.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too
     return supervise(runner, runner.loop, hosting, plan.progress)

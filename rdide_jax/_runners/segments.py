@@ -1,19 +1,20 @@
 """A compiled run that returns to the host every so many generations."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
 
 from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State
 from rdide_jax._base import fingerprint
 from rdide_jax._checkpoint.journal import digest_arrays
 from rdide_jax._domain.objective import Evaluator, Objective
+from rdide_jax._loop.devices import call_on, outside_callers_mesh, spread
 from rdide_jax._loop.driver import Loop, Plan, begin, finish, proceed
 from rdide_jax._loop.result import Result
 from rdide_jax._loop.stopping import reason
@@ -26,20 +27,14 @@ class Segments:
 
     def __init__(
         self,
-        call: Callable[..., Any],
+        mesh: Mesh | None,
         origin: Start | State,
         objective: Objective,
-        evaluate: Evaluator,
         plan: Plan,
     ) -> None:
-        self._call, self._origin, self._objective, self._evaluate = (
-            call,
-            origin,
-            objective,
-            evaluate,
-        )
-        self.plan = plan
-        self._now: tuple[Loop, int] = call(begin, origin, evaluate, plan), 0
+        self._mesh, self._origin, self._objective, self.plan = mesh, origin, objective, plan
+        self._evaluate = spread(objective, mesh)
+        self._now: tuple[Loop, int] = call_on(mesh, begin, origin, self._evaluate, plan), 0
 
     @property
     def loop(self) -> Loop:
@@ -55,16 +50,14 @@ class Segments:
 
     def restart(self, loop: Loop) -> None:
         if loop.state is not self.loop.state:
-            loop = loop._replace(
-                state=self._call(begin, loop.state, self._evaluate, self.plan).state
-            )
+            begun = call_on(self._mesh, begin, loop.state, self._evaluate, self.plan)
+            loop = loop._replace(state=begun.state)
         self._now = jax.tree.map(jnp.asarray, loop), 0
         self.advance(0)
 
     def advance(self, generations: int) -> float:
-        loop, status = self._call(
-            _segment, self.loop, self._evaluate, self.plan, np.int32(generations)
-        )
+        arguments = self.loop, self._evaluate, self.plan, np.int32(generations)
+        loop, status = call_on(self._mesh, _segment, *arguments)
         self._now = loop, int(status)  # in one assignment, which Ctrl-C cannot split
         return 0
 
@@ -73,8 +66,15 @@ class Segments:
         if not with_history:
             loop, plan = loop._replace(table=None), replace(plan, recorder=None)
         if status is None:
-            return self._call(finish, loop, self._evaluate, plan)
-        return self._call(finish, loop, None, plan, np.int32(status))
+            return call_on(self._mesh, finish, loop, self._evaluate, plan)
+        return call_on(self._mesh, finish, loop, None, plan, np.int32(status))
+
+    def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
+        if self._mesh is None or not self._mesh.is_multi_process:
+            return decision
+        with outside_callers_mesh():
+            first, second = multihost_utils.broadcast_one_to_all(np.array(decision, np.int32))
+        return int(first), int(second)
 
     def digests(self) -> dict[str, str]:
         return objective_digests(self._objective) | origin_digests(self._origin)

@@ -121,6 +121,9 @@ class Turns:
             result, state=replace(result.state, aux=turn.aux, cache=turn.cache), aux=turn.aux
         )
 
+    def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
+        return decision
+
     def digests(self) -> dict[str, str]:
         calling = self._calls.calling
         flags = tuple(map(bool, (calling.noisy, calling.residuals, calling.has_aux)))

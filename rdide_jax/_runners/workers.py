@@ -83,7 +83,7 @@ def read_workers(devices: Sequence[Any] | None, chunk_size: Any) -> Workers:
 
 
 def device_memory(mesh: Mesh) -> int:
-    """The bytes that a device offers. Several processes must agree, so they ignore what is in use."""
+    """The bytes that a device offers. Processes must agree, so several ignore what is in use."""
     stats = mesh.local_devices[0].memory_stats() or {}
     in_use = 0 if mesh.is_multi_process else stats.get("bytes_in_use", 0)
     return stats.get("bytes_limit", _UNKNOWN_MEMORY) - in_use

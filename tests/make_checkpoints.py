@@ -1,0 +1,72 @@
+"""Write the checkpoints that stand for those of today's format, once, before it is released.
+
+    python -m tests.make_checkpoints
+
+Commit the folder, and never write it again. Between them, its files hold every stored class.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import rdide_jax
+from rdide_jax._checkpoint.format import VERSION
+
+FOLDER = Path(__file__).parent / "checkpoints"
+SPACE = {
+    "lower": {"rate": 1e-6, "w": [-1, 0]},
+    "upper": {"rate": 1, "w": [2, 4]},
+    "log": {"rate": True, "w": False},
+    "categorical": {"rate": False, "w": [False, True]},
+}
+LIMITS = {"constraints": lambda x: x["w"][0] - 1, "equalities": lambda x: x["w"][1] - 3}
+BUDGET = 400
+
+
+def fn(x, key=None):
+    return abs(x["w"] - 0.25).max() + x["rate"], {"w": x["w"]}
+
+
+def _searches(path):
+    config = rdide_jax.extended(8)
+    options = {"has_aux": True, "noisy": True, "history": 10, "max_evaluations": BUDGET}
+    rdide_jax.run(fn, **SPACE, **LIMITS, key=0, config=config, checkpoint=path, **options)
+
+
+def _plain_python(path):
+    options = {"has_aux": True, "cache": True, "max_evaluations": BUDGET // 10}
+    rdide_jax.run_python(
+        fn, **SPACE, **LIMITS, key=0, config=rdide_jax.published(8), checkpoint=path, **options
+    )
+
+
+def _many(path):
+    problems = [rdide_jax.Problem(jnp.max, [0, 0], 1)]
+    rdide_jax.run_many(problems, [0, 1], max_evaluations=100, history=True, checkpoint=path)
+
+
+def documented(state):
+    """What docs/api.md promises of a state."""
+    names = "population values violations best_x best_value generation nit nfev aux".split()
+    parts = {name: getattr(state, name) for name in names}
+    for name in "population_size memory_length crossover_rates scale_factors floor".split():
+        parts[name] = getattr(state.config, name)
+    parts["crossover"] = vars(state.crossover)
+    if epoch := state.epoch:
+        parts["epoch"] = [vars(epoch.scale), epoch.archive, epoch.position]
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), parts)
+
+
+def write(folder):
+    folder.mkdir()  # and refuse one that is there
+    for make in (_searches, _plain_python, _many):
+        make(folder / make.__name__[1:])
+    for name in ("searches", "plain_python"):
+        (folder / f"{name}.json").write_text(json.dumps(documented(rdide_jax.load(folder / name))))
+
+
+if __name__ == "__main__":
+    write(FOLDER / f"version_{VERSION}")
