@@ -131,7 +131,7 @@ def _column(entries: tuple[Any, ...]) -> Any:
 
 def _from_columns(stale: int, *groups: tuple[Any, ...]) -> Cache:
     entries = {
-        place: (point.tobytes(), jax.tree.structure(example).unflatten(leaves))
+        place: (point.tobytes(), jax.tree.unflatten(jax.tree.structure(example), leaves))
         for example, *columns in groups
         for place, point, *leaves in zip(*columns, strict=True)
     }

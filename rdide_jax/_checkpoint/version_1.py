@@ -1,5 +1,6 @@
 """The migration from format version 1, in which `extended` was one cycle of two searches."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -37,9 +38,9 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
     state = for_jax(_as_published(old))
     if old.epoch is None:
         return {"state": state}
-    migrate = partial(_with_searches, old.config["extension"]["schedule"])
+    migrate: Callable[..., State] = partial(_with_searches, old.config["extension"]["schedule"])
     for _ in old.nfev.shape:
-        migrate = jax.vmap(migrate)  # type: ignore[assignment]
+        migrate = jax.vmap(migrate)
     return {"state": jax.jit(migrate)(state, old.epoch, old.pending["scale_choices"])}
 
 
@@ -47,7 +48,8 @@ def _as_published(old: SimpleNamespace) -> State:
     config, slack, extension = old.config, None, old.config["extension"]
     if old.violations is not None:
         zero, kinds = np.zeros_like(old.first_best), np.where(old.nfev > 0, INEQUALITIES, 0)
-        slack = Slack(np.full_like(zero, DEFAULT_EQUALITY_TOLERANCE), zero, kinds.astype(np.int32))
+        tolerance = np.full_like(zero, DEFAULT_EQUALITY_TOLERANCE)
+        slack = Slack(tolerance, zero, jnp.asarray(kinds, jnp.int32))
     if extension is not None:
         kept = (
             extension[name] for name in ("learning_rate", "schedule", "archive_share", "give_up")

@@ -47,6 +47,11 @@ class Calling:
         named = {"constraints": self.constraints, "equalities": self.equalities}
         return {name: function for name, function in named.items() if function is not None}
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether there is only `fn`, which takes no key and returns one number."""
+        return not (self.noisy or self.has_aux or self.residuals or self.limits)
+
 
 def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
     if not has_aux:

@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from rdide_jax._domain.calling import (
 )
 from rdide_jax._domain.layout import cast
 from rdide_jax._domain.outcome import Outcome
+
+_STOPPED = "fn or a constraint raised StopIteration. To end a run, raise it in the callback."
 
 Map = Callable[..., Iterable[Any]]
 
@@ -53,10 +56,14 @@ class PythonCalls:
                 for some in self._map(_ManyAtOnce(calling, self.skip_infeasible), items)
                 for answer in some
             ]
-        points = (
-            leaves[0] if leaves[0] is x else map(structure.unflatten, zip(*leaves, strict=True))
-        )
-        items, call = list(zip(points, keys, strict=True)), _OneByOne(calling, self.skip_infeasible)
+        build = partial(jax.tree.unflatten, structure)
+        points = x if leaves[0] is x else map(build, zip(*leaves, strict=True))
+        call: Callable[[Any], Any]
+        if calling.is_bare:  # the usual case, with as little as can be between `map` and `fn`
+            items, call = list(points), partial(_bare_answer, calling.fn, calling.args)
+        else:
+            items = list(zip(points, keys, strict=True))
+            call = _OneByOne(calling, self.skip_infeasible)
         return [answer for chunk in chunks for answer in self._map(call, items[chunk])]
 
     def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
@@ -64,9 +71,8 @@ class PythonCalls:
         values, inequalities, equalities, _ = zip(*answers, strict=True)
         known = next((value for value in values if value is not None), None)
         if self.skip_infeasible:
-            values = tuple(
-                np.full(np.shape(known), np.nan) if value is None else value for value in values
-            )
+            blank = np.nan if known is None else np.full_like(known, np.nan)
+            values = tuple(blank if value is None else value for value in values)
         return Outcome.of(
             _stacked("fn", values, dtype),
             None if inequalities[0] is None else _stacked("constraints", inequalities, dtype),
@@ -95,15 +101,13 @@ class _OneByOne:
         try:
             return self.answer(*item)
         except StopIteration as error:  # `map` would take it for the end of its items
-            raise RuntimeError(
-                "fn or a constraint raised StopIteration. To end a run, raise it in the callback."
-            ) from error
+            raise RuntimeError(_STOPPED) from error
 
     def answer(self, x: PyTree, key: np.ndarray) -> Any:
         calling = self.calling
         inequalities = calling.constraints and self.limits("constraints", x, None)[0]
         equalities = calling.equalities and self.limits("equalities", x, None)[0]
-        if self.skips and not (inequalities <= 0).all():  # type: ignore[operator, union-attr]
+        if self.skips and not np.all(np.asarray(inequalities) <= 0):
             return Answer(None, inequalities, equalities, None)
         value = calling.fn(x, key, *calling.args) if calling.noisy else calling.fn(x, *calling.args)
         value, aux = split_aux(value, calling.has_aux)
@@ -150,8 +154,16 @@ class _ManyAtOnce(_OneByOne):
         return answers
 
 
+def _bare_answer(fn: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Answer:
+    try:
+        value = fn(x, *args)
+    except StopIteration as error:
+        raise RuntimeError(_STOPPED) from error
+    return Answer(value if isinstance(value, float) else _read_value(value), None, None, None)
+
+
 def _read_value(value: Any) -> float:
-    if isinstance(value, float | numbers.Real):
+    if isinstance(value, (float, numbers.Real)):
         return float(value)
     value = np.asarray(value) if isinstance(value, complex) or hasattr(value, "shape") else value
     check_value(value)

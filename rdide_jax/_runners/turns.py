@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm.start import Start, fitted
-from rdide_jax._algorithm.state import State, best_member, best_score
+from rdide_jax._algorithm.state import State, Trials, best_member, best_score
 from rdide_jax._base import fingerprint
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
@@ -31,18 +31,21 @@ from rdide_jax._runners.segments import origin_digests
 
 # Asked for in a row, and all in the cache, after which nothing new is taken to be coming.
 _STALE_POINTS, _STALE_BATCHES = 3000, 30
+# Fields of the state that are the same after each turn. Each array that a call returns costs time.
+_STEADY = "config", "space", "layout", "pending", "asked", "fault", "aux", "cache"
 
 
 class _Asked(NamedTuple):
     """What the compiled program hands over."""
 
-    state: State
+    trials: Trials
     points: Array
-    words: Array  # the status, `nfev`, the place of a new best point's aux or -1, and the keys
+    words: Array  # the status, `nfev`, and the keys
     row: Row | None
 
 
 class _Turn(NamedTuple):
+    state: State  # without the aux and the cache, which only the host can hold
     asked: _Asked
     words: np.ndarray
     recorded: int
@@ -59,22 +62,19 @@ class Turns:
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
         bare = replace(state, aux=None, cache=None)
-        table = plan.recorder and self._on_host(plan.recorder.blank, bare)
-        self.restart(Loop(state, np.int32(0), table))  # type: ignore[arg-type]
+        table = None if plan.recorder is None else self._on_host(plan.recorder.blank, bare)
+        self.restart(Loop(state, jnp.int32(0), table))
 
     @property
     def loop(self) -> Loop:
         turn = self._turn
-        state = self._on_host(call_compiled, forget_ask, turn.asked.state)
-        state = replace(state, aux=turn.aux, cache=turn.cache)
-        return Loop(state, np.int32(turn.recorded), self._table)  # type: ignore[arg-type]
+        state = replace(self._on_host(lambda: turn.state), aux=turn.aux, cache=turn.cache)
+        return Loop(state, jnp.int32(turn.recorded), self._table)
 
     @property
     def status(self) -> int:
         cache = self._turn.cache
-        is_stale = cache is not None and cache.stale >= max(
-            _STALE_POINTS, _STALE_BATCHES * self._size
-        )
+        is_stale = cache and cache.stale >= max(_STALE_POINTS, _STALE_BATCHES * self._size)
         return int(self._turn.words[0]) or (Status.CONVERGED if is_stale else Status.RUNNING)
 
     @property
@@ -84,42 +84,45 @@ class Turns:
     def restart(self, loop: Loop) -> None:
         state, calls = loop.state, self._calls
         cache = (state.cache or Cache()).copy() if calls.cache else None
-        self._table = jax.tree.map(np.array, loop.table)
-        asked = self._compiled(_open, replace(state, aux=None, cache=None), self.plan)
+        self._table: Any = jax.tree.map(np.array, loop.table)
         aux = state.aux if calls.calling.has_aux else None
-        self._turn = _Turn(asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
+        with self._precision():
+            self._placed_plan = jax.device_put(self.plan)  # once, and not at each call
+            state = call_compiled(_open, replace(state, aux=None, cache=None), self.plan)
+            asked = call_compiled(_ask, state, self._placed_plan)
+        self._turn = _Turn(state, asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
 
     def advance(self, generations: int) -> float:
         turn = self._turn
         x = self._layout.unflatten(np.asarray(turn.asked.points))
-        answers, new = self._answers(x, turn.words[3:].reshape(-1, 2).copy(), turn.cache)
+        answers, new = self._answers(x, turn.words[2:].reshape(-1, 2).copy(), turn.cache)
         outcome = self._calls.outcome(answers, self._dtype)
-        count = np.int32(len(answers) if turn.cache is None else len(new))
+        count = None if turn.cache is None else np.int32(len(new))
 
-        began, state = time.monotonic(), turn.asked.state
-        if compiles := self._limit_count != outcome.limit_count:
-            self._limit_count = outcome.limit_count
-            form = replace(outcome, aux=None)
-            state = self._compiled(_fitted, state, form, self.plan)
-        asked = self._compiled(_take_turn, state, outcome, count, self.plan)
+        began, state = time.monotonic(), turn.state
+        with self._precision():
+            if compiles := self._limit_count != outcome.limit_count:
+                self._limit_count = outcome.limit_count
+                state = call_compiled(_fitted, state, replace(outcome, aux=None), self.plan)
+            changed, place = call_compiled(_tell, state, turn.asked.trials, outcome, count)
+            state = replace(state, **changed)
+            asked = call_compiled(_ask, state, self._placed_plan)
         words = np.asarray(asked.words)
-        if self.plan.recorder is not None:
-            self.plan.recorder.write(self._table, turn.recorded, asked.row)  # type: ignore[arg-type]
-        place = words[2:3].view(np.int32)[0]
-        aux = turn.aux if place < 0 else answers[place].aux
+        if self.plan.recorder is not None and asked.row is not None:
+            self.plan.recorder.write(self._table, turn.recorded, asked.row)
+        aux = turn.aux if place is None or int(place) < 0 else answers[int(place)].aux
         cache = turn.cache and turn.cache.extended(new, len(answers))
-        self._turn = _Turn(asked, words, turn.recorded + 1, aux, cache)  # Ctrl-C cannot split this
+        # In one assignment, which Ctrl-C cannot split.
+        self._turn = _Turn(state, asked, words, turn.recorded + 1, aux, cache)
         return time.monotonic() - began if compiles else 0
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
         turn, plan = self._turn, self.plan if with_history else replace(self.plan, recorder=None)
-        loop = Loop(turn.asked.state, np.int32(turn.recorded), plan.recorder and self._table)  # type: ignore[arg-type]
-        result = self._on_host(
-            call_compiled, _finish, loop, plan, np.int32(self.status if status is None else status)
-        )
-        return replace(
-            result, state=replace(result.state, aux=turn.aux, cache=turn.cache), aux=turn.aux
-        )
+        loop = Loop(turn.state, jnp.int32(turn.recorded), self._table if with_history else None)
+        code = np.int32(self.status if status is None else status)
+        result = self._on_host(call_compiled, _finish, loop, plan, code)
+        state = replace(result.state, aux=turn.aux, cache=turn.cache)
+        return replace(result, state=state, aux=turn.aux)
 
     def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
         return decision
@@ -128,20 +131,17 @@ class Turns:
         calling = self._calls.calling
         flags = tuple(map(bool, (calling.noisy, calling.residuals, calling.has_aux)))
         function = fingerprint.digest((calling.fn, calling.limits, calling.args))
-        return {"fn": function, "noisy, residuals or has_aux": str(flags)} | origin_digests(
-            self._start
-        )
+        digests = {"fn": function, "noisy, residuals or has_aux": str(flags)}
+        return digests | origin_digests(self._start)
 
     def has_function_of(self, state: State) -> bool:
         """Code changes for many reasons, such as a mended bug. So ask it about two known points."""
         if self._calls.calling.noisy:
             return False
-        points, known = self._on_host(
-            call_compiled, _known_points, replace(state, aux=None, cache=None)
-        )
-        answers = self._calls.answers(
-            self._layout.unflatten(np.asarray(points)), np.zeros((2, 2), np.uint32)
-        )
+        bare = replace(state, aux=None, cache=None)
+        points, known = self._on_host(call_compiled, _known_points, bare)
+        x = self._layout.unflatten(np.asarray(points))
+        answers = self._calls.answers(x, np.zeros((2, 2), np.uint32))
         outcome = self._calls.outcome(answers, self._dtype)
         found = self._on_host(outcome.score, state.slack and state.slack.tolerance)
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(known), strict=True)
@@ -159,40 +159,43 @@ class Turns:
         new = dict(zip(missing, self._calls.answers(take(x, places), keys[places]), strict=True))
         return [new.get(name) or cache.get(name) for name in names], new
 
-    def _compiled(self, function: Callable[..., T], *args: PyTree) -> T:
-        with jax.enable_x64(True) if self._layout.python_floats else contextlib.nullcontext():
-            return call_compiled(function, *args)
+    def _precision(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.enable_x64(True) if self._layout.python_floats else contextlib.nullcontext()
 
     def _on_host(self, function: Callable[..., T], *args: Any) -> T:
         return full_width(self._layout.python_floats, function, *args)
 
 
-def _open(state: State, plan: Plan) -> _Asked:
-    state = forget_ask(state)
-    return _ask(fitted(state, Outcome(state.values), plan.noisy), plan, jnp.int32(-1))
+def _open(state: State, plan: Plan) -> State:
+    return fitted(forget_ask(state), Outcome(state.values), plan.noisy)
 
 
 def _fitted(state: State, form: Outcome, plan: Plan) -> State:
-    return replace(fitted(state, form, plan.noisy), pending=state.pending, asked=state.asked)
+    return fitted(state, form, plan.noisy)
 
 
-def _take_turn(asked: State, outcome: Outcome, count: Array, plan: Plan) -> _Asked:
-    # One program for a tell and the next ask, because each call from Python has a fixed cost.
-    none = jnp.int32(-1)
-    state = finish_generation(replace(asked, aux=None if outcome.aux is None else none), outcome)
-    place = none if outcome.aux is None else state.aux
-    return _ask(replace(state, aux=None, nfev=asked.nfev + count), plan, place)
+def _tell(
+    before: State, trials: Trials, outcome: Outcome, calls: Array | None
+) -> tuple[dict[str, Any], Array | None]:
+    """The fields that change, and with `has_aux` the place of a new best point, or -1."""
+    aux = None if outcome.aux is None else jnp.int32(-1)
+    asked = replace(before, pending=trials, asked=jnp.array(True), aux=aux)
+    state = finish_generation(asked, outcome)
+    if calls is not None:
+        state = replace(state, nfev=before.nfev + calls)
+    return {name: part for name, part in vars(state).items() if name not in _STEADY}, state.aux
 
 
-def _ask(state: State, plan: Plan, place: Array) -> _Asked:
+def _ask(state: State, plan: Plan) -> _Asked:
+    # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
     points, asked = begin_generation(state)
-    numbers = jnp.stack([reason(state, plan.stop), state.nfev, place]).astype(jnp.uint32)
+    numbers = jnp.stack([reason(state, plan.stop), state.nfev]).astype(jnp.uint32)
     words = jnp.concatenate([numbers, noise_words(state.stream, len(points)).ravel()])
-    return _Asked(asked, points, words, plan.recorder and row(state))  # type: ignore[arg-type]
+    return _Asked(asked.pending, points, words, None if plan.recorder is None else row(state))
 
 
 def _finish(loop: Loop, plan: Plan, status: Array) -> Result:
-    return finish(loop._replace(state=forget_ask(loop.state)), None, plan, status)
+    return finish(loop, None, plan, status)
 
 
 def _known_points(state: State) -> tuple[Array, Any]:
