@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -12,6 +13,8 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few cycles
 quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -40,7 +43,7 @@ def x64():
 
 @pytest.fixture
 def optimised():
-    """Compile as for users, here and in `support.python`. For tests of bits, memory or kernels."""
+    """Compile as for users, here and in `support.python`. For bits, memory and long runs."""
     quick_compiling.switch(on=False)
     yield
     quick_compiling.switch(on=True)

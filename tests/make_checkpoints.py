@@ -26,13 +26,13 @@ LIMITS = {"constraints": lambda x: x["w"][0] - 1, "equalities": lambda x: x["w"]
 BUDGET = 400
 
 
-def fn(x, key=None):
+def fn(x):
     return abs(x["w"] - 0.25).max() + x["rate"], {"w": x["w"]}
 
 
 def _searches(path):
     config = rdide_jax.extended(8)
-    options = {"has_aux": True, "noisy": True, "history": 10, "max_evaluations": BUDGET}
+    options = {"has_aux": True, "history": 10, "max_evaluations": BUDGET}
     rdide_jax.run(fn, **SPACE, **LIMITS, key=0, config=config, checkpoint=path, **options)
 
 
@@ -44,8 +44,9 @@ def _plain_python(path):
 
 
 def _many(path):
-    problems = [rdide_jax.Problem(jnp.max, [0, 0], 1)]
-    rdide_jax.run_many(problems, [0, 1], max_evaluations=100, history=True, checkpoint=path)
+    problems = [rdide_jax.Problem(lambda x, key: jnp.max(x), [0, 0], 1, noisy=True)]
+    options = {"max_evaluations": 100, "history": True, "keep_state": True, "checkpoint": path}
+    rdide_jax.run_many(problems, [0, 1], config=rdide_jax.extended(schedule=["fast"]), **options)
 
 
 def documented(state):

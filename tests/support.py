@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import rdide_jax
 
@@ -49,6 +50,10 @@ SETUPS = [
     Setup("extended", "float32", True),
     Setup("extended", "float64", False),
 ]
+# For a costly test, in which the configuration and the precision do not interact.
+two_setups = pytest.mark.parametrize(
+    "setup", [SETUPS[1], Setup("extended", "float32", False)], ids=str, indirect=True
+)
 
 
 def sphere(x):

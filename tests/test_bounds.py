@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
 from rdide_jax import Status
-from tests.support import Spy, assert_identical, farthest, pick, sphere
+from tests.support import Spy, assert_identical, farthest, pick, sphere, two_setups
 
 
 def test_a_fixed_variable_stays_exactly_there(setup):
@@ -100,6 +100,7 @@ def test_all_spellings_of_a_box_give_one_run(config):
     assert_identical(traced, rdide_jax.init([-1, -1], [2, 2], key=0).population)
 
 
+@two_setups
 def test_one_variable(setup):
     assert_allclose(
         setup.run(sphere, [-1], [1]).x, np.array([0.25], setup.dtype), 1e-4, strict=True
@@ -111,6 +112,7 @@ class Pair(NamedTuple):
     second: object
 
 
+@two_setups
 def test_pytrees_keep_structure_shapes_and_dtypes(setup):
     model = eqx.filter(eqx.nn.MLP(1, 1, 1, 1, key=jax.random.key(0)), eqx.is_array)
     like = {
@@ -142,6 +144,7 @@ def test_dtype_follows_the_bounds_as_jax_sees_them(config):
         assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(result))
 
 
+@two_setups
 def test_x0_on_a_bound_is_evaluated(setup):
     # float32(0.1) is above 0.1, and float32(0.7) is below 0.7.
     for x0 in ([0.1, 0.7], np.float32([0.1, 0.7])):

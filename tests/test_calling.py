@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import rdide_jax
 from rdide_jax import Problem
-from tests.support import BOX, PUBLISHED, Spy, assert_identical, farthest, pick
+from tests.support import BOX, PUBLISHED, Spy, assert_identical, farthest, pick, two_setups
 
 SHORT = {"config": PUBLISHED, "max_evaluations": 200}
 
@@ -44,6 +44,7 @@ def test_aux_is_that_of_the_best_point_after_every_step(config):
     assert len(np.unique(best, axis=0)) > 3
 
 
+@two_setups
 def test_aux_follows_the_polish(setup):
     fn = lambda x: (jnp.sum((x - 0.3) ** 2), with_metrics(x)[1])
     result = setup.run(fn, *BOX, has_aux=True, polish=True, max_evaluations=200)

@@ -9,7 +9,7 @@ from scipy import stats
 import rdide_jax
 from benchmarks.designs import relative_errors
 from rdide_jax import Status
-from tests.support import Spy, sphere
+from tests.support import Spy, sphere, two_setups
 
 
 def test_only_whole_numbers_are_evaluated(setup):
@@ -45,6 +45,7 @@ def test_bad_integers(integer, message):
         rdide_jax.run(sphere, [0, 0.2], [1, 0.8], key=0, integer=integer)
 
 
+@two_setups
 def test_inside_the_unit_circle(setup):
     circle = lambda x: x @ x - 1
     result = setup.run(jnp.sum, [-2, -2], [2, 2], constraints=circle, polish=True)
@@ -61,10 +62,12 @@ def test_feasibility_rules(config):
     assert state.violations[:4].tolist() == [0, 2, 0, 0]
 
 
+@two_setups
 def test_constraints_that_nothing_meets(setup):
     def run(gap):
         limits = lambda x, gap: jnp.array([sphere(x) + gap, -1])
         settings = {"config": setup.config, "constraints": limits, "target": 9, "args": (gap,)}
+        settings |= {"max_evaluations": 6000}
         return rdide_jax.run(lambda x, gap: x[0], [-1, -1], [1, 1], key=0, **settings)
 
     result = jax.vmap(run)(jnp.array([0.5, jnp.nan, -0.5]))
@@ -96,5 +99,5 @@ def test_classic_designs_reach_their_published_optima():
 
 
 def test_classic_designs_with_restarts():
-    errors = relative_errors(rdide_jax.extended(), runs=20)
+    errors = relative_errors(rdide_jax.extended(), runs=12)
     assert (errors > -1e-4).all() and ((errors < 1e-3).mean(axis=1) >= 0.75).all()

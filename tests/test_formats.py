@@ -133,7 +133,7 @@ def test_later_versions_open_whole_and_go_on(version, tmp_path):
     if version == VERSION and not saved.exists():  # it is not yet released
         make_checkpoints.write(saved := tmp_path / "new")
     for name, resume, options in [
-        ("searches", rdide_jax.resume, {"noisy": True}),
+        ("searches", rdide_jax.resume, {}),
         ("plain_python", rdide_jax.resume_python, {"cache": True}),
     ]:
         state = rdide_jax.load(saved / name)
@@ -143,7 +143,8 @@ def test_later_versions_open_whole_and_go_on(version, tmp_path):
         assert result.success and result.nfev > state.nfev and result.x["w"][1] == 3
         assert_array_equal(result.aux["w"], result.x["w"])
     (runs,) = folder.read(saved / "many", None)[0]["results"]
-    assert_array_equal(runs.history.fun[:, -1], runs.x.max(axis=1))
+    assert_array_equal(runs.history.fun[:, -1], runs.fun)
+    assert_array_equal(runs.state.best_x, runs.x)
     if version == VERSION:
         text = "".join(file.read_text() for file in saved.glob("*/*/rdide_jax/metadata"))
         found = set(re.findall(r'"class": "([^"]*)"', text))

@@ -12,7 +12,7 @@ import pytest
 import rdide_jax
 from rdide_jax import Status
 from rdide_jax._base import compile as compiling
-from tests.support import assert_identical, farthest, pick, sphere
+from tests.support import EXTENDED, PUBLISHED, assert_identical, farthest, pick, sphere, two_setups
 
 BOX = [-1] * 3, [1] * 3
 
@@ -83,6 +83,7 @@ def test_step_and_ask_and_tell_compile_once(config, compilations):
     assert len(compilations) == 3
 
 
+@two_setups
 def test_run_resume_step_scan_and_ask_tell_are_one_algorithm(setup):
     run = lambda budget: rdide_jax.run(
         farthest, *BOX, 1, config=setup.config, max_evaluations=budget
@@ -99,14 +100,17 @@ def test_run_resume_step_scan_and_ask_tell_are_one_algorithm(setup):
     assert_identical(final, expected.state)
 
 
-@pytest.mark.parametrize("runs", [3, 1000])
-def test_a_run_in_a_batch_is_the_run_alone(config, runs):
+@pytest.mark.parametrize(
+    ("config", "sizes"), [(PUBLISHED, (3, 1000)), (EXTENDED, (100,))], ids=["published", "extended"]
+)
+def test_a_run_in_a_batch_is_the_run_alone(config, sizes, optimised):
     settings = {"config": config, "target": 1e-6, "max_evaluations": 3000, "history": 10}
     run = lambda seed: rdide_jax.run(farthest, *BOX, key=seed, **settings)
-    batch = jax.vmap(run)(jnp.arange(6, 6 + runs))
-    assert len(np.unique(batch.nfev)) > 1  # so some stopped while others went on
-    for seed in (6, 7, 8):
-        assert_identical(pick(batch, seed - 6), jax.device_get(run(seed)))
+    for runs in sizes:
+        batch = jax.vmap(run)(jnp.arange(6, 6 + runs))
+        assert len(np.unique(batch.nfev)) > 1  # so some stopped while others went on
+        for seed in (6, 7, 8):
+            assert_identical(pick(batch, seed - 6), jax.device_get(run(seed)))
 
 
 def test_nested_vmap_over_seeds_args_and_settings():

@@ -7,13 +7,15 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Status
-from tests.support import Spy, sphere
+from tests.support import EXTENDED, Spy, sphere, two_setups
 
 BOX = [-1] * 3, [1] * 3
 
 
 def test_nan_in_most_of_the_box(setup):
-    result = setup.run(lambda x: jnp.sum(jnp.sqrt(x)), *BOX, setup.whole_config)
+    result = setup.run(
+        lambda x: jnp.sum(jnp.sqrt(x)), *BOX, setup.whole_config, max_evaluations=9000
+    )
     assert result.success and 0 <= result.fun < 1e-3
 
 
@@ -25,9 +27,11 @@ def test_nan_ranks_worst_from_the_first_population(config):
     np.testing.assert_array_equal(state.values[:4], [np.inf, np.inf, 5, 7])
 
 
+@two_setups
 def test_no_finite_value_ends_only_that_run(setup):
     fn = lambda x, offset: sphere(x) + offset
-    run = lambda offset: rdide_jax.run(fn, *BOX, key=0, args=(offset,), config=setup.config)
+    options = {"config": setup.config, "max_evaluations": 6000}
+    run = lambda offset: rdide_jax.run(fn, *BOX, key=0, args=(offset,), **options)
     result = jax.vmap(run)(jnp.array([np.nan, np.inf, -np.inf, 0]))
     assert result.success.tolist() == [False, False, False, True]
     expected = [Status.NO_FINITE_VALUE] * 2 + [Status.UNBOUNDED, Status.MAX_EVALUATIONS]
@@ -103,6 +107,7 @@ def test_tolerance_at_any_scale_and_offset(setup):
     assert (errors[:5] < 3e-3).all() and errors[5] < (0.1 if setup.dtype == "float32" else 3e-3)
 
 
+@two_setups
 def test_a_flat_first_population_is_not_convergence(setup):
     dip = lambda x: jnp.minimum(sphere(x), 0.01)  # 0.05% of the box
     run = lambda seed: rdide_jax.run(
@@ -121,12 +126,13 @@ def test_no_two_evaluations_share_a_key(config):
 
 
 @pytest.mark.parametrize("polish", [False, True])
+@two_setups
 def test_the_result_is_the_best_of_the_points_counted(setup, polish):
     def bumpy(x):
         return jnp.max(jnp.abs(x - 0.25) + 0.25 * jnp.abs(x * 8 - jnp.round(x * 8)))
 
     spy = Spy(bumpy)
-    config = setup.config if polish else setup.whole_config
+    config = setup.config if polish or setup.batched else EXTENDED
     result = setup.run(spy, *BOX, config, max_evaluations=1234 if polish else 12_345, polish=polish)
     assert result.fun == bumpy(result.x) == jax.vmap(bumpy)(spy.seen).min()
     assert result.nfev == len(spy.seen) and (abs(spy.seen) <= 1).all()

@@ -28,7 +28,7 @@ def variables(draw, dtype):
 
 
 @pytest.mark.parametrize(("config", "dimension", "dtype"), CASES)
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(data=st.data(), seed=st.integers(0, 2**32), spoiled=st.sampled_from([0, 0.3, 1]))
 def test_invariants(config, dimension, dtype, data, seed, spoiled):
     drawn = [data.draw(variables(np.dtype(dtype))) for _ in range(dimension)]

@@ -60,7 +60,7 @@ def test_a_trial_mixes_its_parent_with_one_mutant(x64):
 
 
 @pytest.mark.parametrize("dimension", [10, 30])
-def test_agrees_with_the_independent_reading(dimension, x64):
+def test_agrees_with_the_independent_reading(dimension, x64, optimised):
     expected = {
         name: float(row["mean_evaluations"])
         for (size, name, _), row in read_data("independent_reading.csv").items()

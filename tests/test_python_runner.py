@@ -8,13 +8,14 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Status
-from tests.support import BOX, PUBLISHED, assert_identical, farthest
+from tests.support import BOX, PUBLISHED, assert_identical, farthest, two_setups
 
 
 def plain_farthest(x):
     return float(np.max(np.abs(x - 0.25)))
 
 
+@two_setups
 def test_it_is_the_compiled_run(setup):
     options = {
         "config": setup.config,

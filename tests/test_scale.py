@@ -39,11 +39,14 @@ def test_each_entry_is_that_run_however_the_work_is_cut(config):
     assert_identical(rdide_jax.run_many(PROBLEMS, keys, **cut, **options), result)
     problem = PROBLEMS[1]
     alone = rdide_jax.run(problem.fn, problem.lower, problem.upper, 6, args=(SHIFTS[6],), **options)
-    assert_identical(pick(result, (1, 6)), jax.device_get(alone))
+    # Under noise, `extended` has a state of another form, so each problem's is kept apart.
+    state = pick(result.state[1], 6) if config.extension else pick(result.state, (1, 6))
+    entry = replace(pick(replace(result, state=None), (1, 6)), state=state)
+    assert_identical(entry, jax.device_get(alone))
 
 
 @pytest.mark.parametrize("name", ["F1", "F8"])
-def test_sums_in_the_objective_do_not_depend_on_the_cut(name):
+def test_sums_in_the_objective_do_not_depend_on_the_cut(name, optimised):
     problem, first = rdide_jax.problems.make(name, 10, key=0), jax.devices()[:1]
     cuts = [{}, {"devices": first}, {"devices": first, "chunk_size": 1}]
     results = [rdide_jax.run_many([problem], range(101), max_evaluations=2000, **c) for c in cuts]
@@ -144,7 +147,11 @@ def test_one_run_spreads_its_population_over_devices(count):
         return rdide_jax.run(fn, [-1] * 3, 1, key=0, config=config, **settings, **options)
 
     spy = Spy(farthest)
-    assert_identical(run(spy, devices=jax.devices()[:count]), run(farthest))
+    spread, alone = run(spy, devices=jax.devices()[:count]), run(farthest)
+    assert_identical(spread.state.population, alone.state.population)
+    # The polish has matrix products, which XLA may round by the program around them.
+    np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)
+    assert spread.njev > 0 and spread.violation == 0
     assert max(map(len, spy.batches)) == -(-20 // count)
 
 
@@ -159,6 +166,9 @@ def test_two_processes_get_the_results_of_one():
         assert (jax.local_device_count(), jax.device_count()) == (2, 4)
         many = rdide_jax.run_many(PROBLEMS, range(7), max_evaluations=1000, chunk_size=1)
         one = rdide_jax.run(farthest, [-1] * 3, 1, 0, max_evaluations=1000, devices=jax.devices())
+        hurry = lambda result: rank == 0 and result.nit == 3  # all follow the first process
+        early = rdide_jax.run(farthest, [-1] * 3, 1, 0, devices=jax.devices(), callback=hurry)
+        assert early.nfev == 200
         print("result", many.x.tobytes().hex(), float(one.fun))
     """
     with socket.socket() as probe:
@@ -178,20 +188,27 @@ def batch_of_runs(config, **options):
     return jax.jit(jax.vmap(run)), np.arange(8, dtype=np.int32)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
-def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platform):
+@pytest.mark.parametrize(
+    ("config", "platforms", "allowed"),
+    [
+        (rdide_jax.published(300), ["cuda", "rocm", "tpu"], set()),
+        (rdide_jax.extended(256), ["cuda", "rocm", "tpu"], set()),
+        (rdide_jax.extended(300), ["cuda"], {"sort", "dot_general"}),
+    ],
+    ids=["published", "extended", "large"],
+)
+def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms, allowed):
     program, seeds = batch_of_runs(config, target=1e-5)
-    text = jax.export.export(program, platforms=[platform])(seeds).mlir_module()
+    text = jax.export.export(program, platforms=platforms)(seeds).mlir_module()
     assert "stablehlo.while" in text
-    assert not re.search(
-        r"custom_call|stablehlo\.(send|recv|infeed|outfeed|sort|dot_general)", text
-    )
+    costly = r"stablehlo\.(custom_call|send|recv|infeed|outfeed|sort|dot_general)"
+    assert set(re.findall(costly, text)) == allowed
     # Attributes, such as a padding, are 64-bit whatever the arithmetic.
     arithmetic = re.sub(r"= dense<[^>]*> : tensor<[\dx]*i64>(?=[,}])", "", text)
     assert not re.search(r"tensor<[\dx]*(f64|u?i64)>", arithmetic)
 
 
-def test_the_gpus_program_has_few_kernels_and_the_cpus_results():
+def test_the_gpus_program_has_few_kernels_and_the_cpus_results(optimised):
     """On a GPU each kernel is a launch, and a conditional a round trip to the host."""
     program, seeds = batch_of_runs(rdide_jax.published(), max_evaluations=2000)
     anywhere = [jax.export.DisabledSafetyCheck.platform()]

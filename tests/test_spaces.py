@@ -9,7 +9,7 @@ from scipy import stats
 
 import rdide_jax
 from rdide_jax import Problem, Status
-from tests.support import PUBLISHED, Spy, assert_identical, pick, sphere
+from tests.support import PUBLISHED, Spy, assert_identical, pick, sphere, two_setups
 
 RATES = np.array([3e-8, 2e-5, 0.07, 400])
 
@@ -32,6 +32,7 @@ def test_four_rates_over_twelve_decades(make_config):
     assert np.median(jax.vmap(run)(jnp.arange(16))) < 1e-6
 
 
+@two_setups
 def test_log_in_a_pytree_with_integers_and_a_fixed_variable(setup):
     lower = {"rate": 1e-7, "rest": [1, 0.3, -1, 3e-3]}
     upper = {"rate": 0.7, "rest": [1000, 0.3, 1, 0.9]}
@@ -97,7 +98,7 @@ def test_a_new_choice_is_not_drawn_near_the_old_ones():
     assert counts.min() > 50 and stats.chisquare(counts).pvalue > 1e-4
 
 
-def test_every_runner_takes_the_masks(config, tmp_path):
+def test_every_runner_takes_the_masks(tmp_path):
     costs = np.array([3, 0, 4, 1, 5], np.float32)
     box = np.float32([1e-6, 0, 1]), np.float32([10, 4, 500])
     masks = {"log": [True, False, True], "categorical": [False, True, False]}
@@ -106,13 +107,13 @@ def test_every_runner_takes_the_masks(config, tmp_path):
     def fn(x, xp=jnp):
         return xp.maximum(xp.asarray(costs)[x[1].astype(int)], xp.abs(x - 1).max() / 64)
 
-    options = {"config": config, "max_evaluations": 400}
+    options = {"config": PUBLISHED, "max_evaluations": 400}
     expected = rdide_jax.run(fn, *box, 0, **masks, **options)
     plain = rdide_jax.run_python(fn, *box, 0, args=(np,), **masks, **options)
     assert_identical(plain, expected)
     many = rdide_jax.run_many([Problem(fn, *box, **masks)], [0], **options)
     assert_identical(many.x[0, 0], np.asarray(expected.x))
-    state = rdide_jax.init(*box, 0, config=config, **masks)
+    state = rdide_jax.init(*box, 0, config=PUBLISHED, **masks)
     for _ in range(5):
         state = rdide_jax.step(fn, state)
     rdide_jax.save(tmp_path, state)
