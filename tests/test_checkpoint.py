@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from tests.support import assert_identical, farthest, python
+from tests.support import EXTENDED, PUBLISHED, assert_identical, farthest, python
 
 BOX = [-1] * 3, [1] * 3
 
@@ -20,6 +20,7 @@ def saved(tmp_path):
     return tmp_path / "run", state
 
 
+@pytest.mark.parametrize("config", [PUBLISHED, EXTENDED], ids=["published", "extended"])
 def test_resuming_in_a_new_process_is_bit_for_bit(config, tmp_path):
     run = lambda budget: rdide_jax.run(farthest, *BOX, key=0, config=config, max_evaluations=budget)
     rdide_jax.save(tmp_path, run(5000).state)
@@ -84,7 +85,7 @@ def test_damage_to_any_file_is_harmless_or_reported(saved, tmp_path):
     # In its own process: after a failed read, Orbax leaves others running, which warn later.
     script = """if True:
         import os, sys, rdide_jax
-        from tests.support import assert_identical
+        from tests.support import EXTENDED, PUBLISHED, assert_identical
         whole = rdide_jax.load(sys.argv[1])
         for copy in sys.argv[2:]:
             try:

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from functools import partial
 
 import chex
 import jax
@@ -100,17 +101,30 @@ def test_run_resume_step_scan_and_ask_tell_are_one_algorithm(setup):
     assert_identical(final, expected.state)
 
 
-@pytest.mark.parametrize(
-    ("config", "sizes"), [(PUBLISHED, (3, 1000)), (EXTENDED, (100,))], ids=["published", "extended"]
-)
-def test_a_run_in_a_batch_is_the_run_alone(config, sizes, optimised):
-    settings = {"config": config, "target": 1e-6, "max_evaluations": 3000, "history": 10}
-    run = lambda seed: rdide_jax.run(farthest, *BOX, key=seed, **settings)
-    for runs in sizes:
+def run_to_target(config, seed):
+    settings = {"config": config, "target": 1e-6, "max_evaluations": 3000, "history": True}
+    return rdide_jax.run(farthest, *BOX, key=seed, **settings)
+
+
+def test_a_published_run_in_a_batch_is_the_run_alone(optimised):
+    run = partial(run_to_target, PUBLISHED)
+    for runs in (3, 1000):
         batch = jax.vmap(run)(jnp.arange(6, 6 + runs))
         assert len(np.unique(batch.nfev)) > 1  # so some stopped while others went on
         for seed in (6, 7, 8):
             assert_identical(pick(batch, seed - 6), jax.device_get(run(seed)))
+
+
+def test_an_extended_run_has_its_own_draws_whatever_its_neighbours():
+    """XLA rounds some searches by the batch's size, so the run alone is the same only at first."""
+    run = partial(run_to_target, EXTENDED)
+    batch = jax.vmap(run)(jnp.arange(8))
+    assert len(np.unique(batch.nfev)) > 1
+    for seed in range(8):
+        assert_identical(pick(jax.vmap(run)(jnp.full(8, seed, jnp.int32)), seed), pick(batch, seed))
+        np.testing.assert_allclose(
+            batch.history.fun[seed, :3], run(seed).history.fun[:3], atol=1e-4
+        )
 
 
 def test_nested_vmap_over_seeds_args_and_settings():

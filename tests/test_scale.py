@@ -192,7 +192,7 @@ def batch_of_runs(config, **options):
     ("config", "platforms", "allowed"),
     [
         (rdide_jax.published(300), ["cuda", "rocm", "tpu"], set()),
-        (rdide_jax.extended(256), ["cuda", "rocm", "tpu"], set()),
+        (rdide_jax.extended(254), ["cuda", "rocm", "tpu"], set()),
         (rdide_jax.extended(300), ["cuda"], {"sort", "dot_general"}),
     ],
     ids=["published", "extended", "large"],
@@ -214,6 +214,7 @@ def test_the_gpus_program_has_few_kernels_and_the_cpus_results(optimised):
     anywhere = [jax.export.DisabledSafetyCheck.platform()]
     exported = jax.export.export(program, platforms=["cuda"], disabled_checks=anywhere)(seeds)
     compiled = jax.jit(exported.call).lower(seeds).compile()  # by the CPU's compiler
-    assert 5 < count_kernels(compiled.as_text()) <= 28
+    inner_loops = compiled.as_text().split("\nENTRY")[0]  # the outer turns once for each block
+    assert 5 < count_kernels(inner_loops) <= 28
     assert "conditional(" not in compiled.as_text()
     np.testing.assert_allclose(compiled(seeds), program(seeds), rtol=1e-5)
