@@ -215,6 +215,6 @@ def test_the_gpus_program_has_few_kernels_and_the_cpus_results(optimised):
     exported = jax.export.export(program, platforms=["cuda"], disabled_checks=anywhere)(seeds)
     compiled = jax.jit(exported.call).lower(seeds).compile()  # by the CPU's compiler
     inner_loops = compiled.as_text().split("\nENTRY")[0]  # the outer turns once for each block
-    assert 5 < count_kernels(inner_loops) <= 28
+    assert 5 < count_kernels(inner_loops) <= 28 + 2  # its own counter and test
     assert "conditional(" not in compiled.as_text()
     np.testing.assert_allclose(compiled(seeds), program(seeds), rtol=1e-5)

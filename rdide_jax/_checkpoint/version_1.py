@@ -51,18 +51,28 @@ def _as_published(old: SimpleNamespace) -> State:
         tolerance = np.full_like(zero, DEFAULT_EQUALITY_TOLERANCE)
         slack = Slack(tolerance, zero, jnp.asarray(kinds, jnp.int32))
     if extension is not None:
-        kept = (
-            extension[name] for name in ("learning_rate", "schedule", "archive_share", "give_up")
+        rate = np.full_like(config["floor"], Extension.search_learning_rate)
+        extension = Extension(
+            learning_rate=extension["learning_rate"],
+            schedule=extension["schedule"],
+            archive_share=extension["archive_share"],
+            give_up=extension["give_up"],
+            search_learning_rate=rate,
         )
-        extension = Extension(*kept, np.full_like(config["floor"], Extension.search_learning_rate))  # type: ignore[call-arg]
-    settings = ("crossover_rates", "scale_factors", "floor", "population_size", "memory_length")
     return State(
         population=old.population,
         values=old.values,
         violations=old.violations,
         generation=old.generation,
         nfev=old.nfev,
-        config=Config(*(config[name] for name in settings), extension),  # type: ignore[call-arg]
+        config=Config(
+            crossover_rates=config["crossover_rates"],
+            scale_factors=config["scale_factors"],
+            floor=config["floor"],
+            population_size=config["population_size"],
+            memory_length=config["memory_length"],
+            extension=extension,
+        ),
         learned=_replicator(old.crossover),
         age=old.age,
         space=Space(old.space["lower"], old.space["upper"], old.space["integer"]),
