@@ -12,12 +12,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
 from rdide_jax import Status
-from tests.support import Spy, assert_identical, farthest, pick, sphere
+from tests.support import Spy, assert_identical, farthest, pick, sphere, two_setups
 
 
 def test_a_fixed_variable_stays_exactly_there(setup):
     spy = Spy(sphere)
-    result = setup.run(spy, [-1, 0.1, 0], [1, 0.1, 0], max_evaluations=6000, polish=True)
+    result = setup.run(
+        spy, [-1, 0.1, 0], [1, 0.1, 0], setup.whole_config, max_evaluations=6000, polish=True
+    )
     assert result.x[0] == pytest.approx(0.25, abs=1e-3)
     assert (spy.seen[:, 1:] == np.array([0.1, 0], setup.dtype)).all()
 
@@ -78,7 +80,7 @@ def test_extreme_boxes(setup):
     upper = np.array([most, 1e-30, 1, 1.00001e30, -most / 2, 1e-30], setup.dtype)
     upper[2] = np.nextafter(upper[2], np.inf)
     spy = Spy(lambda x: jnp.sum(jnp.log1p(jnp.abs(x))))
-    result = setup.run(spy, lower, upper, max_evaluations=20_000)
+    result = setup.run(spy, lower, upper, setup.whole_config, max_evaluations=20_000)
     assert ((spy.seen >= lower) & (spy.seen <= upper)).all()
     assert result.success and abs(result.x[0]) < most / 1e4
 
@@ -98,6 +100,7 @@ def test_all_spellings_of_a_box_give_one_run(config):
     assert_identical(traced, rdide_jax.init([-1, -1], [2, 2], key=0).population)
 
 
+@two_setups
 def test_one_variable(setup):
     assert_allclose(
         setup.run(sphere, [-1], [1]).x, np.array([0.25], setup.dtype), 1e-4, strict=True
@@ -109,6 +112,7 @@ class Pair(NamedTuple):
     second: object
 
 
+@two_setups
 def test_pytrees_keep_structure_shapes_and_dtypes(setup):
     model = eqx.filter(eqx.nn.MLP(1, 1, 1, 1, key=jax.random.key(0)), eqx.is_array)
     like = {
@@ -140,6 +144,7 @@ def test_dtype_follows_the_bounds_as_jax_sees_them(config):
         assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(result))
 
 
+@two_setups
 def test_x0_on_a_bound_is_evaluated(setup):
     # float32(0.1) is above 0.1, and float32(0.7) is below 0.7.
     for x0 in ([0.1, 0.7], np.float32([0.1, 0.7])):

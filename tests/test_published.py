@@ -24,7 +24,7 @@ def test_every_generation_follows_the_paper(x64):
     ties = floored = 0
     for generation in range(1, 80):
         trials, state = rdide_jax.ask(state)
-        trials, choices = np.array(trials), np.array(state.pending.crossover_choices)
+        trials, choices = np.array(trials), np.array(state.pending.notes)
         wins = values_of(trials) <= values
         ties += (values_of(trials) == values).sum()
         population[wins], values[wins] = trials[wins], values_of(trials)[wins]
@@ -60,7 +60,7 @@ def test_a_trial_mixes_its_parent_with_one_mutant(x64):
 
 
 @pytest.mark.parametrize("dimension", [10, 30])
-def test_agrees_with_the_independent_reading(dimension, x64):
+def test_agrees_with_the_independent_reading(dimension, x64, optimised):
     expected = {
         name: float(row["mean_evaluations"])
         for (size, name, _), row in read_data("independent_reading.csv").items()

@@ -47,13 +47,19 @@ class Calling:
         named = {"constraints": self.constraints, "equalities": self.equalities}
         return {name: function for name, function in named.items() if function is not None}
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether there is only `fn`, which takes no key and returns one number."""
+        return not (self.noisy or self.has_aux or self.residuals or self.limits)
+
 
 def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
     if not has_aux:
         return returned, None
     if not (isinstance(returned, tuple | list) and len(returned) == 2):
         raise TypeError(
-            f"With has_aux=True, fn must return a pair (value, aux), but returned {_in_words(returned)}."
+            "With has_aux=True, fn must return a pair (value, aux), but returned "
+            f"{_in_words(returned)}."
         )
     return returned[0], returned[1]
 
