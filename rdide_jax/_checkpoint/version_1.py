@@ -117,7 +117,6 @@ def _with_searches(
             mean=gaussian["mean"] * jnp.where(half > 0, half, 1) / unit,
             factor=gaussian["factor"] * ratio,
             path=gaussian["path"],
-            paced=jnp.array([name == "patient" for name in schedule])[epoch["position"]],
             progress=progress,
         )
     position = (epoch["position"] + epoch["over"].astype(jnp.int32)) % len(schedule)
