@@ -82,6 +82,31 @@ def plot_convergence(
     return _draw_panels(draw, result, ax, titles)
 
 
+def plot_searches(result: Result | History, *, ax: Any = None, titles: Sequence[str] = ()) -> Any:
+    """Draw which of `extended`'s searches ran when, and return the figure.
+
+    Each search has a row. For a batch, its band is as thick as the share of runs that were in it.
+    The arguments are those of `plot_crossover_rates`.
+
+    >>> config = rdide_jax.extended(schedule=["fast", "local"])
+    >>> result = rdide_jax.run(jnp.sum, [0, 0], [1, 1], key=0, config=config, history=True)
+    >>> rdide_jax.plot_searches(result).savefig("searches.png")
+    """
+
+    def draw(panel: Any, history: History) -> None:
+        if history.search is None:
+            raise ValueError("published() has only one search; run with config=extended().")
+        names, ran = list(dict.fromkeys(history.schedule)), np.array(history.schedule)[history.search]
+        for place, name in enumerate(names):
+            reach = 0.45 * (ran == name).mean(axis=0)
+            edges = place - reach, place + reach
+            panel.fill_between(history.nfev.max(axis=0), *edges, step="post", linewidth=0)
+        panel.set_yticks(range(len(names)), names)
+        panel.set(xlabel="evaluations", xscale="log", ylim=(len(names) - 0.5, -0.5))
+
+    return _draw_panels(draw, result, ax, titles)
+
+
 def _draw_panels(
     draw: Callable[[Any, History], None], result: Result | History, ax: Any, titles: Sequence[str]
 ) -> Any:

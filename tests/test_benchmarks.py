@@ -2,6 +2,7 @@
 
 import json
 
+import ioh
 import numpy as np
 
 from benchmarks.paper import tables
@@ -22,7 +23,7 @@ def test_verdicts_point_the_right_way():
 
 def test_the_meter_counts_and_ignores_what_is_past_the_budget():
     meter = Meter(1, 1, 2, budget=3)
-    best, east = meter._problem.optimum.x, np.array([1, 0])
+    best, east = ioh.get_problem(1, 1, 2).optimum.x, np.array([1, 0])
     meter([best + 30 * east, best + 2 * east])  # errors of 900 and 4
     meter([best + 0.9 * east, best])
     assert meter.hits == [2] * 7 + [3] * 4 and meter.finished

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 
@@ -47,6 +48,12 @@ def test_pages(page):
         results = [value for value in names.values() if isinstance(value, rdide_jax.Result)]
         assert all(result.success.all() for result in results), block
     assert results
+
+
+def test_every_public_function_has_an_example():
+    functions = [part for part in vars(rdide_jax).values() if inspect.isfunction(part)]
+    assert rdide_jax.tell in functions
+    assert [f.__name__ for f in functions if f.__name__[0] != "_" and ">>>" not in f.__doc__] == []
 
 
 def test_links():

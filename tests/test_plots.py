@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -42,3 +44,17 @@ def test_refusals(result):
         rdide_jax.plot_convergence(rdide_jax.run(sphere, [0], [1], key=jax.random.key(0)))
     with pytest.raises(ValueError, match="1 axes, but the result has 2"):
         rdide_jax.plot_convergence(result, ax=pyplot.subplots()[1])
+    with pytest.raises(ValueError, match="only one search"):
+        rdide_jax.plot_searches(result)
+
+
+def test_a_band_is_as_thick_as_the_share_of_runs_in_its_search(result):
+    history = pick(result.history, (0, slice(4)))
+    search = np.zeros((4, 30), int)
+    search[:3, 10:], search[0, 20:] = 1, 2
+    history = replace(history, search=search, schedule=("fast", "local", "fast"))
+    (panel,) = rdide_jax.plot_searches(history).axes
+    assert [label.get_text() for label in panel.get_yticklabels()] == ["fast", "local"]
+    edge = panel.collections[1].get_paths()[0].vertices
+    thickness = [np.ptp(edge[edge[:, 0] == nfev, 1]) / 0.9 for nfev in (250, 750, 1250)]
+    assert_allclose(thickness, [0, 0.75, 0.5])

@@ -63,3 +63,50 @@ def test_refusals():
     looping = lambda x: jax.lax.while_loop(lambda v: v < 9, lambda v: 2 * v, x[0])
     with pytest.raises(ValueError, match=r"polish needs jax\.grad"):
         rdide_jax.run(looping, [1], [2], key=0, polish=True)
+
+
+@pytest.mark.parametrize("kind", ["constraints", "equalities"])
+def test_it_slides_along_the_unit_sphere(kind):
+    options = {kind: lambda x: jnp.sum(x**2) - 1, "max_evaluations": 2000, "polish": True}
+    result = jax.vmap(lambda seed: rdide_jax.run(jnp.sum, [-1] * 10, 1, seed, **options))(
+        jnp.arange(4)
+    )
+    radius = 1 if kind == "constraints" else np.sqrt(1 + 1e-4)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, -np.sqrt(10) * radius, atol=1e-4)
+
+
+@pytest.mark.parametrize("optimiser", [True, optax.adam(0.03)], ids=["on", "adam"])
+def test_the_same_result_in_any_units(optimiser):
+    def solve(size, widths):
+        fn = lambda x: size * sphere(x / widths)
+        result = rdide_jax.run(fn, -widths, widths, key=0, max_evaluations=2500, polish=optimiser)
+        return result.x / widths, result.state.values.min() / size
+
+    widths = jnp.stack([jnp.full(20, width) for width in (1.0, 1.0, 1.0, 1e5, 1e-15)])
+    widths = jnp.concatenate([widths, jnp.logspace(-10, 10, 20)[None]])
+    x, before = jax.vmap(solve)(jnp.array([1, 1e-12, 1e12, 1, 1, 1]), widths)
+    assert (before > 0.01).all()
+    np.testing.assert_allclose(x, 0.25, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.sgd(optax.linear_schedule(0, 0.3, 10)),
+        optax.rprop(0.01),
+        optax.MultiSteps(optax.sgd(0.3), 3),
+    ],
+    ids=["warm-up", "rprop", "MultiSteps"],
+)
+def test_a_step_of_zero_is_not_the_end(optimiser):
+    result = rdide_jax.run(sphere, [-1] * 20, 1, key=0, max_evaluations=1500, polish=optimiser)
+    assert result.fun < 1e-4 < result.state.values.min()
+
+
+def test_an_optimiser_that_cannot_be_driven():
+    needs_more = optax.GradientTransformationExtraArgs(
+        lambda params: (), lambda updates, state, params, *, hessian: (updates, state)
+    )
+    with pytest.raises((TypeError, ValueError), match=r"(?s)polish.*hessian"):
+        rdide_jax.run(sphere, [0], [1], key=0, polish=needs_more)

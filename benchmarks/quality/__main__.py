@@ -1,3 +1,6 @@
+"""The share of BBOB's targets that are reached, beside other optimisers."""
+
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -5,21 +8,18 @@ from pathlib import Path
 import jax
 import numpy as np
 from matplotlib import pyplot
-from rdide_jax._algorithm.schedule import DEFAULT_SCHEDULE
 
 import rdide_jax
 from benchmarks.quality import ours
-from benchmarks.quality.meter import FUNCTIONS, TARGETS, Meter
-from benchmarks.quality.rivals import PLAN_BY_BUDGET, RIVALS
+from benchmarks.quality.meter import BUDGETS, FUNCTIONS, TARGETS
+from benchmarks.quality.rivals import PLAN_BY_BUDGET
+from benchmarks.quality.runs import FIRST_INSTANCE, PANELS, Panel, rival_run
 from benchmarks.report import PACKAGE_FOLDER, in_one_line, machine, note, table
 from benchmarks.store import source_digest, stored
 from rdide_jax._cli.parser import Parser, whole_number
 
-_FIRST_INSTANCE = 101  # extended() was tuned on instances 1 to 8
-
-
-def _without_epochs(kind: str) -> rdide_jax.Config:
-    return rdide_jax.extended(schedule=[name for name in DEFAULT_SCHEDULE if name != kind])
+Shares = dict[int, np.ndarray]  # by budget, with axes (instance, function)
+_SCHEDULE = rdide_jax.extended().extension.schedule
 
 
 def _altered(**settings: float) -> rdide_jax.Config:
@@ -30,101 +30,117 @@ def _altered(**settings: float) -> rdide_jax.Config:
 _OURS = {"extended": rdide_jax.extended(), "published": rdide_jax.published()}
 _ABLATIONS = {
     "extended": rdide_jax.extended(),
-    **{f"no {kind} epochs": _without_epochs(kind) for kind in dict.fromkeys(DEFAULT_SCHEDULE)},
-    "only differential epochs": rdide_jax.extended(schedule=["differential"]),
+    **{
+        f"no {kind}": rdide_jax.extended(schedule=[name for name in _SCHEDULE if name != kind])
+        for kind in _SCHEDULE
+    },
     "replicators frozen": rdide_jax.extended(learning_rate=0),
     "no archive": _altered(archive_share=0.0),
     "no giving up": _altered(give_up=0.0),
 }
 
 
-def _solve(name: str, instance: int, dimension: int, budget: int) -> list[list[int]]:
-    meters = [Meter(function, instance, dimension, budget) for function in FUNCTIONS]
-    if name in RIVALS:
-        for meter in meters:
-            RIVALS[name](meter)
-    else:
-        ours.solve((_OURS | _ABLATIONS)[name], meters)
-    return [meter.hits for meter in meters]
+def _our_runs(name: str, panel: Panel, instances: range, dtype: str) -> list[list[list[int]]]:
+    rows = [panel.meters(instance, panel.reported[-1]) for instance in instances]
+    ours.solve((_OURS | _ABLATIONS)[name], [meter for row in rows for meter in row], dtype)
+    return [[meter.reached() for meter in row] for row in rows]
 
 
-def _hits(name: str, instances: range, dimension: int, budget: int, folder: Path) -> np.ndarray:
-    """When each target was reached, or inf, with axes (instance, function, target)."""
-    code = "" if name in RIVALS else f" {source_digest(PACKAGE_FOLDER)}"
-    hits = np.full((len(instances), len(FUNCTIONS), len(TARGETS)), np.inf)
-    for row, instance in zip(hits, instances, strict=True):
-        piece = f"{name} d{dimension} i{instance} b{budget}{code}"
-        note(piece)
-        found = stored(folder, piece, partial(_solve, name, instance, dimension, budget))
-        for cells, times in zip(row, found, strict=True):
-            cells[: len(times)] = times
-    return hits
+def _measure(name: str, panel: Panel, instances: range, dtype: str, folder: Path) -> Shares:
+    def by_budget(reached: list[list[list[int]]]) -> Shares:
+        return dict(zip(BUDGETS, np.moveaxis(reached, 2, 0) / len(TARGETS), strict=False))
+
+    def rival(budget: int) -> Shares:
+        return by_budget([rival_run(name, panel, instance, budget) for instance in instances])
+
+    if name in PLAN_BY_BUDGET:
+        return {budget: rival(budget)[budget] for budget in panel.reported}
+    if name in panel.rivals:
+        return rival(panel.reported[-1])
+    piece = f"{name} {panel[:3]} {instances} {dtype} {source_digest(PACKAGE_FOLDER)}"
+    note(piece)
+    return by_budget(stored(folder, piece, partial(_our_runs, name, panel, instances, dtype)))
 
 
-def _share(hits: np.ndarray, budget: int) -> str:
-    shares = (hits <= budget).mean(axis=(1, 2))
-    if len(shares) == 1:
-        return f"{shares[0]:.3f}"
-    return f"{shares.mean():.3f} ± {shares.std(ddof=1) / np.sqrt(len(shares)):.3f}"
+def _cell(shares: np.ndarray) -> str:
+    means = shares.mean(axis=1)
+    error = f" ± {means.std(ddof=1) / np.sqrt(len(means)):.3f}" if len(means) > 1 else ""
+    return f"{means.mean():.3f}{error}"
+
+
+def _title(panel: Panel) -> str:
+    return f"{panel.dimension}-D {panel.suite}"
+
+
+def _tables(panel: Panel, results: dict[str, Shares]) -> Iterable[str]:
+    last = np.array([own[panel.reported[-1]].mean(axis=0) for own in results.values()]).T
+    rows = ([f"f{n}", *map("{:.2f}".format, row)] for n, row in zip(FUNCTIONS, last, strict=True))
+    yield table([f"{_title(panel)}, full budget", *results], rows)
+    rows = ([name, *(_cell(own[b]) for b in panel.reported)] for name, own in results.items())
+    yield table([_title(panel), *(f"{budget:,} D" for budget in panel.reported)], rows)
+
+
+def _plot(results: dict[Panel, dict[str, Shares]], path: Path) -> None:
+    names = list(dict.fromkeys(name for own in results.values() for name in own))
+    columns = min(len(results), 3)
+    rows = -(-len(results) // columns)
+    figure = pyplot.figure(figsize=(2 + 3.6 * columns, 3.3 * rows), layout="constrained")
+    lines = {}
+    for place, (panel, own) in enumerate(results.items(), start=1):
+        axes = figure.add_subplot(rows, columns, place)
+        for name, shares in own.items():
+            (lines[name],) = axes.plot(
+                list(shares),
+                [share.mean() for share in shares.values()],
+                "o:" if name in PLAN_BY_BUDGET else "-",
+                color="black" if name == "extended" else f"C{names.index(name) - 1}",
+                linewidth=2.5 if name == "extended" else 1.3,
+                markersize=4,
+            )
+        axes.set(xscale="log", title=_title(panel), xlabel="evaluations / D")
+        axes.set(ylabel="share of targets reached", ylim=(0, None))
+        if panel.reported[-1] < 100:
+            axes.set_xticks(panel.reported, map(str, panel.reported))
+            axes.minorticks_off()
+        axes.grid(alpha=0.3)
+    figure.legend(lines.values(), lines, loc="outside right upper", title="dots: told the budget")
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
-    parser = Parser(prog="benchmarks.quality", description="The share of BBOB's targets reached.")
+    parser = Parser(prog="benchmarks.quality", description=__doc__)
     add = parser.add_argument
-    add("--dimension", nargs="+", type=whole_number(2), help="(10 20)")
-    add("--instances", type=whole_number(1), help="how many (5)")
-    add("--short", action="store_true", help="10-D, one instance, and only 1e3 D evaluations")
+    add("--dimension", nargs="+", help=f"any from 2, or mixint ({' '.join(PANELS)})")
+    add("--instances", type=whole_number(1), help="how many (as many as are stored for the rivals)")
+    add("--first-instance", type=whole_number(1), default=FIRST_INSTANCE)
+    add("--solvers", nargs="+", help="only these rows")
+    add("--precision", choices=["float32", "float64"], default="float64", help="of our runs")
+    add("--short", action="store_true", help="10-D, one instance, and only 1,000 D evaluations")
     add("--ablation", action="store_true", help="extended() without each of its parts, in 10-D")
-    add(
-        "--out", type=Path, default=Path("results/quality"), help="for the plot and finished pieces"
-    )
+    add("--out", type=Path, default=Path("results/quality"), help="for the plot and our runs")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    dimensions = options.dimension or ([10] if options.short or options.ablation else [10, 20])
-    count = options.instances or (1 if options.short else 5)
-    instances = range(_FIRST_INSTANCE, _FIRST_INSTANCE + count)
-    budgets = [1_000] if options.short else [1_000, 10_000]
-    names = list(_ABLATIONS) if options.ablation else [*_OURS, *RIVALS]
-
-    figure, panels = pyplot.subplots(
-        1,
-        len(dimensions),
-        figsize=(1.5 + 4.5 * len(dimensions), 4),
-        layout="constrained",
-        squeeze=False,
-    )
-    shares: dict[str, list[str]] = {name: [] for name in names}
-    by_function = []
-    for panel, dimension in zip(panels[0], dimensions, strict=True):
-        final = {}
-        for colour, name in enumerate(names):
-            for budget in budgets:
-                told = budget if name in PLAN_BY_BUDGET else budgets[-1]
-                hits = _hits(name, instances, dimension, told * dimension, options.out / "pieces")
-                shares[name].append(_share(hits, budget * dimension))
-                if told < budgets[-1]:
-                    panel.plot(told, np.isfinite(hits).mean(), "o", color=f"C{colour}")
-            grid = np.geomspace(10, budgets[-1], 200)
-            curve = [(hits <= spent * dimension).mean() for spent in grid]
-            panel.plot(
-                grid, curve, color=f"C{colour}", label=name, linewidth=1.3 if colour else 2.5
-            )
-            final[name] = np.isfinite(hits).mean(axis=(0, 2))
-        panel.set(xscale="log", ylim=(0, 1), title=f"BBOB, {dimension}-D")
-        panel.set(xlabel="evaluations / D", ylabel="share of targets reached")
-        panel.grid(alpha=0.3)
-        rows = [
-            [f"f{function}", *(f"{final[name][index]:.2f}" for name in names)]
-            for index, function in enumerate(FUNCTIONS)
-        ]
-        by_function.append(table([f"{dimension}-D, full budget", *names], rows))
-    panels[0, 0].legend(fontsize="small", title="dots: told that budget", title_fontsize="small")
-    figure.savefig(options.out / ("ablation.png" if options.ablation else "quality.png"), dpi=90)
-
-    header = [f"{dimension}-D, {budget:,} D" for dimension in dimensions for budget in budgets]
-    print(*by_function, table(["", *header], ([name, *shares[name]] for name in names)), sep="\n\n")
-    print(f"\nMean ± standard error over instances {instances[0]} to {instances[-1]}.")
-    print(in_one_line(machine("ioh", "scipy", "minionpy", "cma")))
+    jax.config.update("jax_enable_x64", options.precision == "float64")
+    results = {}
+    for key in options.dimension or (["10"] if options.short or options.ablation else PANELS):
+        if key not in PANELS and not (key.isdigit() and int(key) >= 2):
+            parser.error(f"--dimension takes whole numbers from 2, or mixint, but got {key}.")
+        panel = PANELS.get(key) or PANELS["10"]._replace(dimension=int(key))
+        if options.short:
+            panel = panel._replace(reported=(100, 1000), instances=1)
+        first = options.first_instance
+        instances = range(first, first + (options.instances or panel.instances))
+        names = list(_ABLATIONS) if options.ablation else [*_OURS, *panel.rivals]
+        if not (chosen := [name for name in names if name in (options.solvers or names)]):
+            parser.error(f"--solvers must include one of: {', '.join(names)}.")
+        results[panel] = {
+            name: _measure(name, panel, instances, options.precision, options.out / "pieces")
+            for name in chosen
+        }
+        print(*_tables(panel, results[panel]), sep="\n\n")
+        print(f"\nMean ± standard error over instances {first} to {instances[-1]}.\n", flush=True)
+    options.out.mkdir(parents=True, exist_ok=True)
+    _plot(results, options.out / ("ablation.png" if options.ablation else "quality.png"))
+    print(in_one_line(machine("ioh", "scipy", "minionpy", "cma", "modcma", "optuna")))
 
 
 if __name__ == "__main__":

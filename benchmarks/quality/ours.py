@@ -17,11 +17,12 @@ def _tell_and_ask(state: rdide_jax.State, values: Any) -> tuple[Any, rdide_jax.S
     return rdide_jax.ask(rdide_jax.tell(state, values))
 
 
-def solve(config: rdide_jax.Config, meters: Sequence[Meter]) -> rdide_jax.State:
+def solve(config: rdide_jax.Config, meters: Sequence[Meter], dtype: str = "float64") -> rdide_jax.State:
     first, seeds = meters[0], np.array([meter.seed for meter in meters])
-    init = partial(rdide_jax.init, first.lower, first.upper, config=config, integer=first.integer)
+    box = np.array([first.lower, first.upper], dtype)
+    init = partial(rdide_jax.init, *box, config=config, integer=first.integer)
     candidates, state = jax.jit(jax.vmap(lambda seed: rdide_jax.ask(init(seed))))(seeds)
-    values, unfinished = np.zeros(candidates.shape[:2]), list(enumerate(meters))
+    values, unfinished = np.zeros(candidates.shape[:2], dtype), list(enumerate(meters))
     while unfinished := [(row, meter) for row, meter in unfinished if not meter.finished]:
         points = np.asarray(candidates)
         for row, meter in unfinished:

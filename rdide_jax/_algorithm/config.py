@@ -28,7 +28,6 @@ class Extension:
     archive_share: Any = 0.5
     # An epoch is dropped when its values span less than this share of its lag behind the best.
     give_up: Any = 1e-2
-    search_learning_rate: Any = 0.5  # of the replicator over the schedule
 
 
 @pytree
@@ -107,8 +106,8 @@ def extended(
 
     A run is a series of epochs, each of one search: quasi-Newton steps from differences, line
     searches along the coordinates, Gaussian steps with a learned shape, or differential evolution
-    in which two replicators choose Cr and F. A third replicator shares the evaluations among the
-    searches. The best point survives. Nothing depends on the budget.
+    in which two replicators choose Cr and F. Each search gets a fixed share of the evaluations.
+    The best point survives. Nothing depends on the budget.
 
     Args:
         population_size: how many points to evaluate at a time, at least 4. By default about
@@ -119,7 +118,7 @@ def extended(
         floor: a weight below it does not fall further.
         memory_length: the generations over which payoffs are counted.
         schedule: the searches to choose among: "quasi-newton", "coordinate", "differential", and
-            the Gaussian kinds "fast", "patient" and "local". The first one begins.
+            the Gaussian kinds "fast", "local", "patient" and "central". The first one begins.
 
     >>> valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     >>> config = rdide_jax.extended()

@@ -1,4 +1,4 @@
-"""What `extended` carries: each search's memory, and the replicator that chooses among them.
+"""What `extended` carries: each search's memory, and whose turn it is.
 
 An epoch is the life of one search, from a drawn batch until it has nothing more to give.
 """
@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm import replicator
@@ -16,13 +17,9 @@ from rdide_jax._algorithm.estimate import Assessment
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._algorithm.searches import KINDS
 from rdide_jax._algorithm.searches.interface import Kind, Search
-from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.space import Space, unit_lengths
-
-_FLOOR = 0.05
-AGE, ALWAYS = 0, False
 
 
 @pytree
@@ -30,10 +27,8 @@ class Portfolio:
     memories: dict[str, PyTree]  # by the name of each search in use
     position: Array  # in the schedule, of the running epoch
     fresh: Array  # its drawn batch is in, and it has yet to begin
-    # These four have an entry for each place in the schedule.
-    weights: Array
+    # These two have an entry for each place in the schedule.
     spent: Array  # evaluations
-    gained: Array
     informed: Array  # it has worked on the run's best point
     start: Array  # the run's best point when the epoch began
     start_score: Score
@@ -80,48 +75,29 @@ def is_at(position: Array, places: list[bool]) -> Array:
 def hand_over(
     portfolio: Portfolio,
     config: Config,
-    usable: list[bool],
+    usable: np.ndarray,
     spent: Array,
     improved: Array,
     leapt: Array,
 ) -> Portfolio:
-    """End an epoch of `spent` evaluations: pay its search, and choose the one that is owed most.
+    """End an epoch of `spent` evaluations, and choose the search that is owed most.
 
     Args:
         improved: it found a better point than the run had.
         leapt: that point also lies somewhere else.
     """
-    assert config.extension is not None
-    kinds, dtype = scheduled(config), portfolio.weights.dtype
-    places = jnp.arange(len(kinds), dtype=jnp.int32)
-    here = places == portfolio.position
+    kinds, dtype = scheduled(config), portfolio.spent.dtype
+    here = jnp.arange(len(kinds), dtype=jnp.int32) == portfolio.position
     all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
-    gained = portfolio.gained + (here & leapt).astype(dtype) * ordered_sum(all_spent) ** AGE
-    weights = _evolved(
-        portfolio.weights, all_spent, gained, config.extension.search_learning_rate, leapt | ALWAYS
-    )
     informed = here | (portfolio.informed & ~leapt)
 
+    modelled = portfolio.residuals or portfolio.sizes is not None
+    shares = [kind.modelled_share or kind.share if modelled else kind.share for kind in kinds]
     costs = jnp.array([kind.cost * portfolio.start.size for kind in kinds], dtype)
-    turns = jnp.where(jnp.array(usable), (all_spent + costs) / weights, jnp.inf)
-    finishers = jnp.array([kind.finishes for kind in kinds]) & jnp.array(usable) & ~here & improved
+    turns = jnp.where(usable, (all_spent + costs) / jnp.array(shares, dtype), jnp.inf)
+    finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
     position = jnp.argmin(jnp.where(finishers, -1, turns)).astype(jnp.int32)
-    return replace(
-        portfolio,
-        position=position,
-        weights=weights,
-        spent=all_spent,
-        gained=gained,
-        informed=informed & ~finishers,
-    )
-
-
-def _evolved(weights: Array, spent: Array, gained: Array, rate: Array, paid: Array) -> Array:
-    success = gained / jnp.maximum(spent, 1)
-    tried = spent > 0
-    mean = replicator.mean_success(success, weights) / ordered_sum(jnp.where(tried, weights, 0))
-    change = rate * jnp.minimum(success / jnp.where(mean > 0, mean, 1) - 1, 1) * weights
-    return jnp.where(paid, replicator.changed(weights, change, _FLOOR, tried), weights)
+    return replace(portfolio, position=position, spent=all_spent, informed=informed & ~finishers)
 
 
 def learned_rates(portfolio: Portfolio, config: Config) -> tuple[Replicator, Replicator]:

@@ -4,6 +4,7 @@ Each epoch opens with a batch drawn uniformly. `prepare` then begins its search,
 and learns until it says that it is over.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm import estimate, operators
@@ -20,12 +22,13 @@ from rdide_jax._algorithm.searches.interface import Batch, Search, View
 from rdide_jax._algorithm.state import State, Trials, scores
 from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.lanes import when
-from rdide_jax._base.pytree import PyTree, select
+from rdide_jax._base.pytree import PyTree, T, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, no_worse, total_violation
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.space import unit_lengths
 
+DRAWING = "drawing"  # the stage that opens an epoch. The others are named for their searches
 _LEAP = 0.01  # of a half-width: a better point that is nearer is the same one, polished
 
 
@@ -34,14 +37,11 @@ def first_portfolio(
 ) -> State:
     """Give a state that has none, or one for another kind of problem, its searches."""
     kinds, dtype = scheduled(state.config), state.population.dtype
-    shares, zeros = jnp.array([kind.share for kind in kinds], dtype), jnp.zeros(len(kinds), dtype)
     portfolio = Portfolio(
         memories={},
         position=jnp.int32(0),
         fresh=jnp.array(False),
-        weights=shares / shares.sum(),
-        spent=zeros,
-        gained=zeros,
+        spent=jnp.zeros(len(kinds), dtype),
         informed=jnp.full(len(kinds), not has_x0),
         start=state.kept_member,
         start_score=state.kept_score,
@@ -83,7 +83,15 @@ def can_converge(state: State) -> Array:
     return is_at(portfolio.position, [kind.search.contracts for kind in kinds]) & (state.age > 1)
 
 
-def prepare(state: State, branch: bool) -> State:
+def stages(state: State) -> dict[str, Array]:
+    """For each stage that a run can be in, whether it is."""
+    searches = searches_in_use(state.learned, state.config)
+    return {DRAWING: state.age == 0} | {
+        search.name: _has_turn(state, search) & (state.age > 0) for search in searches
+    }
+
+
+def prepare(state: State, stage: str | None) -> State:
     portfolio = state.learned
 
     def begin(memories: dict[str, PyTree]) -> dict[str, PyTree]:
@@ -96,13 +104,13 @@ def prepare(state: State, branch: bool) -> State:
             begun[search.name] = select(_has_turn(state, search), new, old)
         return begun
 
-    memories = when(portfolio.fresh, begin, portfolio.memories, branch)
+    memories = _during(stage, DRAWING, portfolio.fresh, begin, portfolio.memories)
     return replace(
         state, learned=replace(portfolio, memories=memories, fresh=jnp.zeros_like(portfolio.fresh))
     )
 
 
-def propose(state: State, branch: bool) -> Trials:
+def propose(state: State, stage: str | None) -> Trials:
     portfolio, view, box = state.learned, _view(state), state.space.search_box
 
     def draw(_: Array) -> Array:
@@ -115,19 +123,22 @@ def propose(state: State, branch: bool) -> Trials:
         return operators.clamp(points * view.unit[None], box), notes
 
     members, notes = jax.tree.map(jnp.zeros_like, (state.pending.members, state.pending.notes))
-    members = when(state.age == 0, draw, members, branch)
+    members = _during(stage, DRAWING, state.age == 0, draw, members)
     for search in searches_in_use(portfolio, state.config):
         old = members, notes[search.name]
-        members, notes[search.name] = when(
-            _is_searching(state, search), partial(ask, search), old, branch
+        members, notes[search.name] = _during(
+            stage, search.name, _is_searching(state, search), partial(ask, search), old
         )
     if portfolio.assessment is not None:
         members = jnp.where(_is_assessing(state), portfolio.assessment.candidate[None], members)
     return Trials(members, notes)
 
 
-def learn(state: State, trials: Trials, outcome: Outcome, score: Score, branch: bool) -> State:
-    after = _learn_to_search(state, trials, outcome, score, branch)
+def learn(
+    state: State, trials: Trials, outcome: Outcome, score: Score, running: Array, stage: str | None
+) -> State:
+    """The searches' memories change only if it is `running`."""
+    after = _learn_to_search(state, trials, outcome, score, running, stage)
     if not estimates(state):
         return after
     assessment, mean, reported = estimate.assess(
@@ -142,13 +153,19 @@ def learn(state: State, trials: Trials, outcome: Outcome, score: Score, branch: 
         kept_member=member,
         kept_score=kept,
     )
-    return select(_is_assessing(state), assessed, _with_candidate(after, state, trials, score))
+    after = _with_candidate(after, state, trials, score)
+    return select(_is_assessing(state), with_memories_of(after, assessed), after)
+
+
+def with_memories_of(source: State, state: State) -> State:
+    """So that a select between the two need not write every search's memory again."""
+    return replace(state, learned=replace(state.learned, memories=source.learned.memories))
 
 
 def _learn_to_search(
-    state: State, trials: Trials, outcome: Outcome, score: Score, branch: bool
+    state: State, trials: Trials, outcome: Outcome, score: Score, running: Array, stage: str | None
 ) -> State:
-    drawn = state.age == 0
+    drawn = state.age == 0 if stage is None else jnp.array(stage == DRAWING)
     state, batch = _as_searches_see_it(state, trials, outcome, score)
     portfolio, view = state.learned, _view(state)
 
@@ -158,8 +175,8 @@ def _learn_to_search(
     memories, over = dict(portfolio.memories), jnp.array(False)
     for search in searches_in_use(portfolio, state.config):
         old = memories[search.name], over
-        memories[search.name], over = when(
-            _is_searching(state, search), partial(tell, search), old, branch
+        memories[search.name], over = _during(
+            stage, search.name, running & _is_searching(state, search), partial(tell, search), old
         )
 
     # Under noise, a survivor would only be a lucky draw.
@@ -180,9 +197,9 @@ def _learn_to_search(
         kept_score=kept,
         age=state.age + 1,
     )
-    portfolio = when(
-        over, partial(_end_epoch, state), replace(portfolio, memories={}, fresh=drawn), branch
-    )
+    portfolio = replace(portfolio, memories={}, fresh=drawn)
+    if stage != DRAWING:
+        portfolio = when(over, partial(_end_epoch, state), portfolio, branch=stage is None)
     return replace(
         state, learned=replace(portfolio, memories=memories), age=jnp.where(over, 0, state.age)
     )
@@ -195,7 +212,7 @@ def _end_epoch(state: State, portfolio: Portfolio) -> Portfolio:
         jnp.abs(state.kept_member / 2 - portfolio.start / 2) > _LEAP / 2 * (upper / 2 - lower / 2)
     ).any()
     spent = state.age.astype(portfolio.spent.dtype) * len(state.values)
-    usable = [kind.search.name in state.learned.memories for kind in scheduled(state.config)]
+    usable = np.array([kind.search.name in state.learned.memories for kind in scheduled(state.config)])
     portfolio = hand_over(portfolio, state.config, usable, spent, improved, improved & moved)
     return replace(portfolio, start=state.kept_member, start_score=state.kept_score)
 
@@ -268,6 +285,13 @@ def _feasible_or_not(score: Score) -> Score:
     if score.violation is None:
         return score
     return Score(score.value, jnp.where(score.violation > 0, jnp.inf, score.violation))
+
+
+def _during(stage: str | None, own: str, wanted: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` in its `own` stage. If the stage is not known, where it is `wanted`."""
+    if stage is None:
+        return when(wanted, update, value)
+    return when(wanted, update, value, branch=False) if stage == own else value
 
 
 def _has_turn(state: State, search: Search) -> Array:

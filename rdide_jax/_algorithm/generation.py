@@ -1,4 +1,7 @@
-"""The generation step: propose trials, keep the ones that are no worse, and learn from them."""
+"""The generation step: propose trials, keep the ones that are no worse, and learn from them.
+
+With a `stage` of `extended.stages`, only that one is traced, and it is right only for runs in it.
+"""
 
 from dataclasses import replace
 
@@ -16,42 +19,36 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._domain.outcome import Outcome
 
 
-def must_prepare(state: State) -> Array:
-    """Whether `prepare` must follow the last `accept`, before the next `propose`."""
-    return jnp.array(False) if state.config.extension is None else state.learned.fresh
-
-
-def prepare(state: State, branch: bool = True) -> State:
-    """Begin the next search, if one is due. `branch` is that of `lanes.when`."""
-    return state if state.config.extension is None else extended.prepare(state, branch)
-
-
-def propose(state: State, branch: bool = True) -> Trials:
+def propose(state: State, stage: str | None = None) -> Trials:
     if state.config.extension is None:
         trials = published.propose(state)
     else:
-        trials = extended.propose(state, branch)
+        trials = extended.propose(state, stage)
     chex.assert_trees_all_equal_shapes_and_dtypes(trials, state.pending)
     return trials
 
 
-def accept(state: State, trials: Trials, outcome: Outcome, branch: bool = True) -> State:
+def accept(state: State, trials: Trials, outcome: Outcome, running: Array, stage: str | None = None) -> State:
+    """A run that is not `running` stays as it is, while its batch goes on."""
     score = outcome.score(state.slack and state.slack.tolerance)
     if state.config.extension is None:
         after = published.learn(state, trials, outcome, score)
     else:
-        after = extended.learn(state, trials, outcome, score, branch)
+        after = extended.learn(state, trials, outcome, score, running, stage)
+        state = extended.with_memories_of(after, state)
     if after.slack is not None:
         after = replace(after, slack=replace(after.slack, kinds=jnp.int32(kinds_of(outcome))))
     if outcome.aux is not None:
         after = replace(after, aux=_aux_of_best(after, trials.members, score, outcome.aux))
-    return replace(
+    after = replace(
         after,
         generation=state.generation + 1,
         nfev=state.nfev + len(trials.members),
         stream=random.next_stream(state.stream),
         first_best=jnp.where(state.age == 0, score.feasible_value.min(), state.first_best),
     )
+    after = select(running, after, state)
+    return after if state.config.extension is None else extended.prepare(after, stage)
 
 
 def kinds_of(outcome: Outcome) -> int:

@@ -210,9 +210,6 @@ def _bfgs(old: Model, new: Model) -> Array:
     return select(sound, (inverse, (1 + more) * guess), (old.inverse, old.guess))
 
 
-_BOLD = 1.0
-
-
 def _gauss_newton(model: Model, slopes: Array, free: Array) -> Array:
     slopes = jnp.where(free[:, None], slopes * jnp.sqrt(2 * model.scale), 0).astype(
         model.point.dtype

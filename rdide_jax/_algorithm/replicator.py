@@ -78,9 +78,13 @@ def record(
     dtype = replicator.tried.dtype
     # Counted in integers, because a CPU vectorises their sums, and not those of floats.
     unit = 1.0 if payoffs.dtype == bool else _SHARE_UNIT
-    units = jnp.round(payoffs.astype(dtype) / unit).astype(jnp.int32)
-    chosen = (jnp.arange(options, dtype=choices.dtype)[:, None] == choices[None]).astype(jnp.int32)
-    tried, won = exact_sums(chosen, chosen * units[None], axis=1)
+    units = jnp.round(payoffs.astype(dtype) / unit).astype(jnp.int32)[None]
+    chosen = jnp.arange(options, dtype=choices.dtype)[:, None] == choices[None]
+    if payoffs.dtype == bool and len(choices) < 2**15:  # two counts in a word save a launch
+        (both,) = exact_sums(jnp.where(chosen, 1 + (units << 16), 0), axis=1)
+        tried, won = both & 0xFFFF, both >> 16
+    else:
+        tried, won = exact_sums(chosen.astype(jnp.int32), jnp.where(chosen, units, 0), axis=1)
     oldest = (jnp.arange(length, dtype=round_index.dtype) == round_index % length)[:, None]
     return replace(
         replicator,

@@ -14,17 +14,21 @@ from jax.custom_batching import custom_vmap
 from rdide_jax._base.pytree import T, select
 
 
-@custom_vmap
-def max_over_lanes(value: Array) -> Array:
-    """The largest `value` in any lane of any enclosing `vmap`; for booleans, `any`."""
-    return value
+def _over_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
+    reduced = custom_vmap(lambda value: value)
+
+    @reduced.def_vmap
+    def _(axis_size: int, in_batched: list[bool], value: Array) -> tuple[Array, bool]:
+        if in_batched[0]:
+            value = reduce(value, axis=0) if axis_size else jnp.zeros(value.shape[1:], value.dtype)
+        return reduced(value), False
+
+    return reduced
 
 
-@max_over_lanes.def_vmap
-def _reduce_lanes(axis_size: int, in_batched: list[bool], value: Array) -> tuple[Array, bool]:
-    if in_batched[0]:
-        value = jnp.max(value, axis=0) if axis_size else jnp.zeros(value.shape[1:], value.dtype)
-    return max_over_lanes(value), False
+# Over the lanes of every enclosing `vmap`. For booleans, the maximum is `any`.
+max_over_lanes = _over_lanes(jnp.max)
+mean_over_lanes = _over_lanes(jnp.mean)
 
 
 def when(condition: Array, update: Callable[[T], T], value: T, branch: bool = True) -> T:
@@ -34,9 +38,12 @@ def when(condition: Array, update: Callable[[T], T], value: T, branch: bool = Tr
     """
     if not branch:
         return select(condition, update(value), value)
-    return lax.cond(
-        max_over_lanes(condition), lambda old: select(condition, update(old), old), _same, value
-    )
+
+    def once(carry: tuple[T, Array]) -> tuple[T, Array]:
+        return select(condition, update(carry[0]), carry[0]), jnp.array(False)
+
+    # A loop that turns once or never, because XLA copies all that a conditional leaves as it is.
+    return lax.while_loop(lambda carry: carry[1], once, (value, max_over_lanes(condition)))[0]
 
 
 def apart(wanted: Array, compute: Callable[[], T]) -> T:
@@ -52,7 +59,3 @@ def apart(wanted: Array, compute: Callable[[], T]) -> T:
     return lax.platform_dependent(
         cpu=lambda: lax.cond(max_over_lanes(wanted), compute, zeros), default=compute
     )
-
-
-def _same(value: T) -> T:
-    return value

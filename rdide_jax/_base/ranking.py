@@ -80,11 +80,17 @@ def ranks(scores: Score) -> Array:
     if size > _PAIRWISE_LIMIT:
         order = jnp.lexsort(jax.tree.leaves(scores))
         return jnp.zeros_like(index).at[order].set(index, unique_indices=True)
-    own = jax.tree.map(lambda part: part[:, None], scores)
-    other = jax.tree.map(lambda part: part[None, :], scores)
-    better = ~no_worse(own, other)
-    tied_earlier = no_worse(other, own) & ~better & (index[None, :] < index[:, None])
-    counts = exact_sums(better.astype(jnp.uint32), tied_earlier.astype(jnp.uint32), axis=1)
+    earlier = index[None, :] < index[:, None]
+    if scores.violation is None:  # the usual case, in a third of the operations
+        most = jnp.finfo(scores.value.dtype).max
+        keys = jnp.where(jnp.isnan(scores.value), jnp.inf, jnp.minimum(scores.value, most))
+        better, tied = keys[None] < keys[:, None], keys[None] == keys[:, None]
+    else:
+        own = jax.tree.map(lambda part: part[:, None], scores)
+        other = jax.tree.map(lambda part: part[None, :], scores)
+        better = ~no_worse(own, other)
+        tied = no_worse(other, own) & ~better
+    counts = exact_sums(better.astype(jnp.uint32), (tied & earlier).astype(jnp.uint32), axis=1)
     return counts[0] + counts[1]
 
 

@@ -23,13 +23,13 @@ STORED: dict[type, str] = {
     "stream best-member best-score first-best slack pending asked fault layout aux cache",
     Trials: "trials: members notes",
     Config: "settings: crossover-rates scale-factors floor batch memory-length extension",
-    Extension: "extension: learning-rate schedule archive-share give-up search-learning-rate",
+    Extension: "extension: learning-rate schedule archive-share give-up",
     Space: "space: lower upper integer categorical log",
     LogScale: "log-scale: mask centre box anchors anchor-values",
     Score: "score: value violation",
     Replicator: "replicator: weights tried won",
     Slack: "slack: tolerance allowance kinds",
-    Portfolio: "portfolio: memories position fresh weights spent gained informed start start-score "
+    Portfolio: "portfolio: memories position fresh spent informed start start-score "
     "sizes violations assessment residuals",
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch",
     Progress: "progress: level idle",

@@ -51,13 +51,11 @@ def _as_published(old: SimpleNamespace) -> State:
         tolerance = np.full_like(zero, DEFAULT_EQUALITY_TOLERANCE)
         slack = Slack(tolerance, zero, jnp.asarray(kinds, jnp.int32))
     if extension is not None:
-        rate = np.full_like(config["floor"], Extension.search_learning_rate)
         extension = Extension(
             learning_rate=extension["learning_rate"],
             schedule=extension["schedule"],
             archive_share=extension["archive_share"],
             give_up=extension["give_up"],
-            search_learning_rate=rate,
         )
     return State(
         population=old.population,

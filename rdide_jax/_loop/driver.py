@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdide_jax._algorithm.generation import accept, must_prepare, prepare, propose
+from rdide_jax._algorithm.extended import DRAWING, stages
+from rdide_jax._algorithm.generation import accept, propose
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
-from rdide_jax._base.lanes import max_over_lanes
+from rdide_jax._base.lanes import max_over_lanes, mean_over_lanes
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import pytree, select, static
 from rdide_jax._domain.objective import Evaluator, noise_words, outcome_form
@@ -23,7 +24,9 @@ from rdide_jax._loop.stopping import Stop, is_running, read_stop, reason
 
 # Generations between an accelerator's decisions. In `extended`, a run whose search is due to
 # change waits for the block's end.
-_PUBLISHED_BLOCK, _EXTENDED_BLOCK = 16, 4
+_PUBLISHED_BLOCK, _EXTENDED_BLOCK = 16, 8
+_ONLY_STAGE = "only"
+import os
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,22 +91,39 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
         running = is_running(loop.state, plan.stop)
         return running if until is None else running & (loop.recorded < until)
 
-    def generation(loop: Loop, running: Array, in_block: bool) -> Loop:
-        state = advance(loop.state, evaluate, running, in_block)
-        # Outside a block, all runs of a batch share the count, so no write becomes a scatter.
-        recorded = loop.recorded + (running.astype(jnp.int32) if in_block else 1)
+    def generation(loop: Loop, running: Array, stage: str | None = None) -> Loop:
+        state = advance(loop.state, evaluate, running, stage)
+        # Without stages, all runs of a batch share the count, so no write becomes a scatter.
+        recorded = loop.recorded + (1 if stage is None else running.astype(jnp.int32))
         if plan.recorder is None:
             return Loop(state, loop.recorded if until is None else recorded, None)
         place = jnp.maximum(recorded - 1, 0)
         return Loop(state, recorded, plan.recorder.write(loop.table, place, row(state)))  # type: ignore[arg-type]
 
-    def block(loop: Loop, running: Array) -> Loop:
-        def turn(_: Array, loop: Loop) -> Loop:
-            return generation(loop, goes_on(loop) & ~must_prepare(loop.state), in_block=True)
+    def is_in(stage: str, loop: Loop) -> Array:
+        return goes_on(loop) & (stage == _ONLY_STAGE or stages(loop.state)[stage])
 
-        length = _PUBLISHED_BLOCK if loop.state.config.extension is None else _EXTENDED_BLOCK
-        loop = lax.fori_loop(0, length, turn, loop)
-        return loop._replace(state=prepare(loop.state, branch=False))
+    def turn(stage: str, loop: Loop) -> Loop:
+        return generation(loop, is_in(stage, loop), stage)
+
+    def turns(stage: str, length: int, unroll: int, loop: Loop) -> Loop:
+        return lax.fori_loop(0, length, lambda _, loop: turn(stage, loop), loop, unroll=unroll)
+
+    def block(loop: Loop, _: Array) -> Loop:
+        if loop.state.config.extension is None:
+            return turns(_ONLY_STAGE, _PUBLISHED_BLOCK, 4, loop)
+        # Loops, because a GPU's compiler copies all that passes through a conditional.
+        loop = lax.while_loop(lambda loop: max_over_lanes(is_in(DRAWING, loop)), partial(turn, DRAWING), loop)
+        for stage in stages(loop.state):
+            if stage != DRAWING:
+                loop = lax.while_loop(partial(leads, stage), partial(turns, stage, _EXTENDED_BLOCK, 1), loop)
+        return loop
+
+    def leads(stage: str, loop: Loop) -> Array:
+        names = list(stages(loop.state))
+        shares = mean_over_lanes(jnp.stack([is_in(name, loop) for name in names]).astype(jnp.float32))
+        own = shares[names.index(stage)]
+        return (own > 0) & (own >= shares.max())
 
     def repeat(body: Any, loop: Loop) -> Loop:
         def once(carry: tuple[Loop, Array, Any]) -> tuple[Loop, Array, Any]:
@@ -124,11 +144,12 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
             jax.debug.callback(finish_progress, shown / 100)
         return loop
 
-    one_by_one = partial(repeat, partial(generation, in_block=False))
+    one_by_one = partial(repeat, generation)
     # An accelerator makes the host wait at each decision, but not in a loop of known length. A
     # block may evaluate a few generations that are then dropped, so `fn` must be cheap.
     if not evaluate.is_cheap or plan.progress:
         return one_by_one(loop)
+    if os.environ.get('B'): return repeat(block, loop) if os.environ['B']=='1' else one_by_one(loop)
     return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, block))
 
 
@@ -144,16 +165,13 @@ def finish(
     return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
 
 
-def advance(state: State, evaluate: Evaluator, running: Array, in_block: bool = False) -> State:
+def advance(state: State, evaluate: Evaluator, running: Array, stage: str | None = None) -> State:
     """One generation. A run that has ended stays as it is while its batch goes on."""
-    trials, branch = propose(state, not in_block), not in_block
+    trials = propose(state, stage)
     outcome = evaluate(
         state.space.decode(trials.members), noise_words(state.stream, len(trials.members))
     )
-    after = select(
-        running, accept(state, trials, outcome.astype(state.values.dtype), branch), state
-    )
-    return after if in_block else prepare(after)
+    return accept(state, trials, outcome.astype(state.values.dtype), running, stage)
 
 
 def forget_ask(state: State) -> State:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.generation import accept, prepare, propose
+from rdide_jax._algorithm.generation import accept, propose
 from rdide_jax._algorithm.start import Setup, Start, first_state, read_needs, read_start, with_aux
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
@@ -166,7 +166,7 @@ def finish_generation(state: State, outcome: Outcome) -> State:
     unasked = ~state.asked & (state.fault == Status.RUNNING.value)
     fault = jnp.where(unasked, Status.TELL_WITHOUT_ASK.value, state.fault)
     trials, state = state.pending, replace(forget_ask(state), fault=fault)
-    return prepare(select(is_running(state, NEVER), accept(state, trials, outcome), state))
+    return accept(state, trials, outcome, is_running(state, NEVER))
 
 
 def _bare(state: State, *told: Any) -> State:

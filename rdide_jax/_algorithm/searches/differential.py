@@ -22,7 +22,6 @@ from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_of, no_worse, relaxed, worst_like
 
 _SCALE_OFFSET = 0.1  # added to F, either way
-_MANY = 0.75
 _WARM_UP = 2  # generations before the replicators move
 # These count passes over all members.
 _PATIENCE, _PATIENCE_PER_VARIABLE = 200, 10
@@ -42,7 +41,7 @@ class Memory:
 
 def _blank(view: View) -> tuple[Memory, Array]:
     config, dtype = view.config, view.record.dtype
-    count = view.size * max(round(_MANY * (13 + 16 * math.log(view.dimension)) / view.size), 1)
+    count = view.size * max(round((10 + 12 * math.log(view.dimension)) / view.size), 1)
     members = jnp.zeros((count, view.dimension), dtype)
     scores = jax.tree.map(lambda part: jnp.full(count, part), worst_like(view.record_score))
     crossover, scale = (

@@ -15,17 +15,33 @@ from jax import Array
 from rdide_jax._algorithm.operators import clamp, rows
 from rdide_jax._algorithm.searches import choices, ending
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
-from rdide_jax._algorithm.searches.pace import Pace, adapt, full_pace
+from rdide_jax._algorithm.searches.pace import Pace, Rule, adapt, full_pace
 from rdide_jax._base import random
-from rdide_jax._base.arithmetic import ordered_sum, outer_sum
-from rdide_jax._base.lanes import apart
+from rdide_jax._base.arithmetic import ordered_sum, outer_sum, product
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import ranks, relaxed
 
 _MARGIN = 0.1  # of a half-width, over which a bound bends the samples
 _WIDEST = 0.6  # deviation, in half-widths. Beyond it the folded samples are uniform anyway
-P = dict(a=.75, b=0.6, c=.2, w=0, p=0.7, d=0.0008, k=.15, floor=1., avg=.3)
+_RADIAL_SHARE = 0.3  # of the evidence on the width, beside that on the mean, in setting the pace
+_FASTEST_AVERAGING, _TAIL = 0.03, 2  # the estimate is a mean over about the later half of the epoch
+
+
+class Temper(NamedTuple):
+    """How the pace acts. The first four are the powers of it that scale each kind of update."""
+
+    mean: float
+    shape: float
+    path: float  # the width, by the path's length
+    swell: float  # the width, by the better samples' distance from the mean
+    cooling: float  # the width falls by this for each D evaluations at the slowest pace
+    rule: Rule
+
+
+# Among many minima, the width must go on falling. Under noise it must not, or the signal is lost.
+_QUIET = Temper(1, 0.6, 0.75, 0.2, 0.0008, Rule(wanted_ratio=1.4, inertia=0.5))
+_NOISY = Temper(0.85, 0.87, 0.85, 0.95, 0, Rule(wanted_ratio=0.9, inertia=1))
 
 
 class Settings(NamedTuple):
@@ -55,11 +71,13 @@ class Memory:
 
 
 class Rates(NamedTuple):
-    elite: np.ndarray  # weights by rank, for the mean
-    contrast: np.ndarray  # weights by rank, for the shape; they sum to 0
-    effective_size: float
+    # Weights by rank: for a first mean, for the mean's steps, and for the shape, which sum to 0.
+    elite: np.ndarray
+    pull: np.ndarray
+    contrast: np.ndarray
     path: float
     rank_one: float
+    rank_mu: float
     width: float
 
 
@@ -105,8 +123,7 @@ def _round(view: View, mean: Array, deviation: Array, slowest: Array, loyal: Arr
 
 
 def _propose(memory: Memory, view: View) -> tuple[Array, None]:
-    # Apart, or XLA would compute the steps again for each mirrored point.
-    steps = apart(view.age > 0, lambda: _times(_draws(view), memory.factor))
+    steps = _times(_draws(view), memory.factor)
     signs = jnp.array([1, -1], steps.dtype)[:, None, None]
     offsets = (signs * steps[None]).reshape(-1, view.dimension)[: view.size]
     points = _into_box(memory.mean[None] + offsets, view)
@@ -123,15 +140,14 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
         pool = choices.learn(memory.pool, view, batch.points, places, memory.pace.rate)
         memory = replace(memory, pool=pool)
     if memory.average is not None:
-        weight = jnp.minimum(
-            P['avg'] * memory.pace.rate + 5 / view.age.astype(memory.mean.dtype), 1
-        )
+        share = _FASTEST_AVERAGING * memory.pace.rate + _TAIL / view.age.astype(memory.mean.dtype)
+        weight = jnp.minimum(share, 1)
         memory = replace(memory, average=memory.average + weight * (memory.mean - memory.average))
 
     # One lucky sample says little about the distribution, so progress is the median's.
     median = batch.scores.take(jnp.argmax(places == view.size // 2))
     progress = ending.note_progress(memory.progress, median)
-    patience = (30 + 30 * view.dimension / view.size) / memory.pace.rate ** P['p']
+    patience = (30 + 30 * view.dimension / view.size) / memory.pace.rate ** 0.7
     stalled = progress.idle.astype(patience.dtype) > patience
     if view.noisy:  # values that agree are the only sign that luck cannot give
         return memory, ending.is_spent(batch.scores, view)
@@ -151,45 +167,42 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
 def update(memory: Memory, view: View, places: Array) -> Memory:
     """Move towards the best samples, and stretch along them."""
     dimension, dtype = view.dimension, memory.mean.dtype
-    usual, draws = rates(view.size, dimension), _draws(view)
+    usual, temper = rates(view.size, dimension, view.noisy), _NOISY if view.noisy else _QUIET
 
     def by_pair(weights: np.ndarray) -> Array:
         earned = rows(jnp.asarray(weights, dtype), places)
         return jnp.pad(earned, (0, view.size % 2)).reshape(2, -1)
 
-    elite, contrast = by_pair(usual.elite), by_pair(usual.contrast)
-    pull = elite[0] - elite[1]
-    selected = outer_sum(pull[:, None], draws)[0]
+    elite, contrast, draws = by_pair(usual.pull), by_pair(usual.contrast), _draws(view)
+    pull, weighted = elite[0] - elite[1], (contrast[0] + contrast[1])[:, None] * draws
+    selected = ordered_sum(pull[:, None] * draws)
     # Mirrored samples cancel in part. Dividing by what is left keeps the path's length unbiased.
     gain = jnp.sqrt(usual.path * (2 - usual.path) / ordered_sum(pull * pull))
     path = (1 - usual.path) * memory.path + gain * selected
+    full = memory.factor.ndim == 2
+    spread = ordered_sum(weighted * draws)
+    length, radial = ordered_sum(path * path), ordered_sum(spread)
     usual_length = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
-    growth = jnp.minimum(usual.width * (jnp.sqrt(ordered_sum(path * path)) / usual_length - 1), 1)
+    growth = jnp.minimum(usual.width * (jnp.sqrt(length) / usual_length - 1), 1)
 
-    # With the path as a last row, one product gives both the rank-one and the rank-mu update.
-    draws = jnp.concatenate([draws, path[None]])
-    weighted = (
-        jnp.append(contrast[0] + contrast[1], jnp.array(usual.rank_one, dtype))[:, None] * draws
-    )
-    if memory.factor.ndim == 1:
-        stretch, identity = ordered_sum(weighted * draws), jnp.ones_like(path)
+    # The change of the covariance is split into a swell, and a stretch that keeps the volume.
+    level = (radial + usual.rank_one * length) / dimension
+    swell = level - usual.rank_one
+    if not full:
+        stretch = spread + usual.rank_one * path * path - level
     else:
-        stretch, identity = outer_sum(weighted, draws), jnp.eye(dimension, dtype=dtype)
-    stretch -= usual.rank_one * identity
+        stretch = outer_sum(weighted, draws) + usual.rank_one * path[:, None] * path[None]
+        stretch -= level * jnp.eye(dimension, dtype=dtype)
 
-    radial = ordered_sum(ordered_sum(weighted[:-1] * draws[:-1])) * math.sqrt(P["k"] / 2) / float(usual.contrast.clip(0).sum())
-    pace = adapt(memory.pace, jnp.append(selected, radial))
-    eta = pace.rate
-    mean = memory.mean + eta * _times(selected[None], memory.factor)[0]
-    swell = ordered_sum(jnp.diag(stretch) if stretch.ndim == 2 else stretch) / dimension
-    stretch -= swell * identity
-    stretched = _times(stretch, memory.factor) if stretch.ndim == 2 else stretch * memory.factor
-    widening = jnp.exp(eta ** P["a"] * growth + eta ** P["c"] * swell / 2 - P["d"] * view.size / view.dimension * (1 - eta)) * (memory.pace.rate / eta) ** P["w"]
-    factor = (memory.factor + eta ** P["b"] / 2 * stretched) * widening
+    news = jnp.append(selected, _RADIAL_SHARE / usual.rank_mu * radial)
+    pace = adapt(memory.pace, news, temper.rule)
+    rate = pace.rate
+    cooling = temper.cooling * view.size / dimension * (1 - rate)
+    widening = jnp.exp(rate**temper.path * growth + rate**temper.swell * swell / 2 - cooling)
+    mean = memory.mean + rate**temper.mean * _times(selected[None], memory.factor)[0]
+    factor = widening * (memory.factor + rate**temper.shape / 2 * _times(stretch, memory.factor))
     factor = _within_limits(factor, mean, view)
     return replace(memory, mean=mean, factor=factor, path=path, pace=pace)
-
-
 
 
 def _within_limits(factor: Array, mean: Array, view: View) -> Array:
@@ -219,10 +232,12 @@ def _draws(view: View) -> Array:
 
 
 def _times(left: Array, factor: Array) -> Array:
-    return left * factor[None] if factor.ndim == 1 else outer_sum(left.T, factor)
+    if factor.ndim == 1:
+        return left * jnp.broadcast_to(factor, left.shape)
+    return product(left, factor)
 
 
-def rates(size: int, dimension: int) -> Rates:
+def rates(size: int, dimension: int, noisy: bool = False) -> Rates:
     merit = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     elite, rest = np.maximum(merit, 0), np.minimum(merit, 0)
     elite, rest = elite / elite.sum(), rest / rest.sum()
@@ -231,10 +246,14 @@ def rates(size: int, dimension: int) -> Rates:
     haste = 1 if dimension <= FULL_MATRIX_LIMIT else (dimension + 2) / 3
     rank_one = haste * 2 / ((dimension + 1.3) ** 2 + effective)
     rank_mu = haste * 2 * (effective - 1.75 + 1 / effective) / ((dimension + 2) ** 2 + effective)
+    rank_mu = min(rank_mu, 1 - rank_one)
     path = (effective + 2) / (dimension + effective + 5)
     damping = 1 + path + 2 * max(0, math.sqrt((effective - 1) / (dimension + 1)) - 1)
-    contrast = min(rank_mu, 1 - rank_one) * (elite - rest)
-    return Rates(elite, contrast, effective, path, rank_one, path / damping)
+    pull, contrast = elite, elite - rest
+    if noisy:  # weights that favour the very best would lead to where the noise is largest
+        even = (size - 1) / 2 - np.arange(size)
+        pull = contrast = even / even.clip(0).sum()
+    return Rates(elite, pull, rank_mu * contrast, path, rank_one, rank_mu, path / damping)
 
 
 def _into_box(points: Array, view: View) -> Array:

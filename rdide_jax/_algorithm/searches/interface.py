@@ -109,7 +109,8 @@ class Kind(NamedTuple):
     """An entry of a schedule. Kinds of one search share its memory.
 
     Attributes:
-        share: its first weight in the replicator over the schedule.
+        share: of the evaluations, beside the other entries' shares.
+        modelled_share: in its place, if there are constraints or residuals to model.
         cost: it waits until it is owed this many evaluations for each variable.
         finishes: it comes next whenever another search has found a better point.
         stays_near: it builds on a given point, so a run with x0 begins with it.
@@ -119,5 +120,6 @@ class Kind(NamedTuple):
     share: float
     cost: float
     settings: PyTree = None
+    modelled_share: float | None = None
     finishes: bool = False
     stays_near: bool = False

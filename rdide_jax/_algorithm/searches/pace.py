@@ -11,9 +11,12 @@ from jax import Array
 
 from rdide_jax._base.arithmetic import ordered_sum
 
-_WANTED_RATIO = 1.4  # for a rate of 1
 _FORGETTING = 0.1
-AG = 0.5
+
+
+class Rule(NamedTuple):
+    wanted_ratio: float  # of signal to noise, for a rate of 1
+    inertia: float  # the rate changes at this power of itself
 
 
 class Pace(NamedTuple):
@@ -28,12 +31,12 @@ def full_pace(size: int, slowest: Array) -> Pace:
     return Pace(zero + 1, slowest, jnp.zeros(size, zero.dtype), zero)
 
 
-def adapt(pace: Pace, update: Array) -> Pace:
+def adapt(pace: Pace, update: Array, rule: Rule) -> Pace:
     drift = (1 - _FORGETTING) * pace.drift + _FORGETTING * update
     power = (1 - _FORGETTING) * pace.power + _FORGETTING * ordered_sum(update * update)
     signal = ordered_sum(drift * drift)
     noise = jnp.maximum(power - signal, jnp.finfo(power.dtype).tiny)
     ratio = (signal - _FORGETTING / (2 - _FORGETTING) * power) / noise
-    excess = jnp.clip(ratio / (_WANTED_RATIO * pace.rate) - 1, -1, 1)
-    rate = pace.rate * jnp.exp(_FORGETTING * pace.rate ** AG * excess)
+    excess = jnp.clip(ratio / (rule.wanted_ratio * pace.rate) - 1, -1, 1)
+    rate = pace.rate * jnp.exp(_FORGETTING * pace.rate **rule.inertia * excess)
     return Pace(jnp.clip(rate, pace.slowest, 1), pace.slowest, drift, power)

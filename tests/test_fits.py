@@ -1,0 +1,56 @@
+"""`residuals=True`."""
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import rdide_jax
+
+SMOOTH = rdide_jax.extended(schedule=["quasi-newton"])
+TIMES = np.linspace(0, 5, 40)
+OBSERVED = 3 * np.exp(-0.4 * TIMES) + 200 * np.exp(-3 * TIMES) + 0.1 * np.sin(40 * TIMES)
+UPPER = [30, 1, 2000, 30]
+
+
+def misfit(b, xp=jnp):
+    return b[0] * xp.exp(-b[1] * TIMES) + b[2] * xp.exp(-b[3] * TIMES) - OBSERVED
+
+
+def in_a_pytree_with_nan(b, xp):
+    found = misfit(b, xp)
+    return {"early": found[:30].reshape(5, 6), "late": xp.where(b[0] > 20, xp.nan, found[30:])}
+
+
+@pytest.mark.parametrize(("run", "xp"), [(rdide_jax.run, jnp), (rdide_jax.run_python, np)])
+def test_two_decays_against_least_squares(run, xp, x64):
+    expected = optimize.least_squares(misfit, [3, 0.4, 200, 3], args=(np,), xtol=1e-14)
+    fn = lambda b: in_a_pytree_with_nan(b, xp)
+    result = run(fn, 0, UPPER, key=0, config=SMOOTH, residuals=True, max_evaluations=600)
+    assert result.fun == pytest.approx(2 * expected.cost, rel=1e-8)
+    assert_allclose(result.x, expected.x, rtol=1e-4)
+
+
+def test_the_polish_takes_gauss_newton_steps(x64):
+    linear = lambda b: jnp.asarray(np.vander(TIMES, 6)) @ (b - 0.25)
+    options = {"residuals": True, "polish": True, "max_evaluations": 200, "target": 1e-16}
+    result = rdide_jax.run(linear, [-1] * 6, 1, key=0, **options)
+    assert result.success and result.njev <= 16  # its condition number is 1e9
+
+
+def test_memory_follows_the_batch_times_the_residuals():
+    fn = lambda b, times: b[0] * jnp.sin(b[1] * times) - times
+    run = lambda times: rdide_jax.run(
+        fn, [0] * 5, 1, key=0, args=(times,), config=SMOOTH, residuals=True, polish=True
+    )
+    traced = jax.make_jaxpr(run)(jnp.zeros(100_000))
+
+    def largest(jaxpr):
+        own = (part.aval.size for line in jaxpr.eqns for part in line.outvars)
+        return max([0, *own, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
+
+    assert 100_000 < largest(traced.jaxpr) <= 6 * 100_000
+    assert max(part.size for part in traced.out_avals) < 1000  # the state holds none
