@@ -9,24 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdide_jax._algorithm.extended import DRAWING, stages
+from rdide_jax._algorithm.extended import stages
 from rdide_jax._algorithm.generation import accept, propose
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
-from rdide_jax._base.lanes import max_over_lanes, mean_over_lanes
+from rdide_jax._base.lanes import max_over_lanes
 from rdide_jax._base.progress import finish_progress, show_progress
-from rdide_jax._base.pytree import pytree, select, static
+from rdide_jax._base.pytree import pytree, static
 from rdide_jax._domain.objective import Evaluator, noise_words, outcome_form
+from rdide_jax._loop.blocks import extended_blocks, published_block
 from rdide_jax._loop.history import Recorder, Row, read_history, row
 from rdide_jax._loop.polish import before_polish, polish_best, read_polish
 from rdide_jax._loop.result import Result, summarise
 from rdide_jax._loop.stopping import Stop, is_running, read_stop, reason
 
-# Generations between an accelerator's decisions. In `extended`, a run whose search is due to
-# change waits for the block's end.
-_PUBLISHED_BLOCK, _EXTENDED_BLOCK = 16, 8
-_ONLY_STAGE = "only"
-import os
+_ONLY_STAGE = "only"  # of `published`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,30 +97,17 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
         place = jnp.maximum(recorded - 1, 0)
         return Loop(state, recorded, plan.recorder.write(loop.table, place, row(state)))  # type: ignore[arg-type]
 
-    def is_in(stage: str, loop: Loop) -> Array:
-        return goes_on(loop) & (stage == _ONLY_STAGE or stages(loop.state)[stage])
-
-    def turn(stage: str, loop: Loop) -> Loop:
-        return generation(loop, is_in(stage, loop), stage)
-
-    def turns(stage: str, length: int, unroll: int, loop: Loop) -> Loop:
-        return lax.fori_loop(0, length, lambda _, loop: turn(stage, loop), loop, unroll=unroll)
+    def running_stages(loop: Loop) -> dict[str, Array]:
+        return {name: is_in & goes_on(loop) for name, is_in in stages(loop.state).items()}
 
     def block(loop: Loop, _: Array) -> Loop:
         if loop.state.config.extension is None:
-            return turns(_ONLY_STAGE, _PUBLISHED_BLOCK, 4, loop)
-        # Loops, because a GPU's compiler copies all that passes through a conditional.
-        loop = lax.while_loop(lambda loop: max_over_lanes(is_in(DRAWING, loop)), partial(turn, DRAWING), loop)
-        for stage in stages(loop.state):
-            if stage != DRAWING:
-                loop = lax.while_loop(partial(leads, stage), partial(turns, stage, _EXTENDED_BLOCK, 1), loop)
-        return loop
-
-    def leads(stage: str, loop: Loop) -> Array:
-        names = list(stages(loop.state))
-        shares = mean_over_lanes(jnp.stack([is_in(name, loop) for name in names]).astype(jnp.float32))
-        own = shares[names.index(stage)]
-        return (own > 0) & (own >= shares.max())
+            return published_block(lambda loop: generation(loop, goes_on(loop), _ONLY_STAGE), loop)
+        return extended_blocks(
+            lambda stage, loop: generation(loop, running_stages(loop)[stage], stage),
+            running_stages,
+            loop,
+        )
 
     def repeat(body: Any, loop: Loop) -> Loop:
         def once(carry: tuple[Loop, Array, Any]) -> tuple[Loop, Array, Any]:
@@ -145,11 +129,9 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
         return loop
 
     one_by_one = partial(repeat, generation)
-    # An accelerator makes the host wait at each decision, but not in a loop of known length. A
-    # block may evaluate a few generations that are then dropped, so `fn` must be cheap.
+    # A block may evaluate generations that are then dropped, so `fn` must be cheap.
     if not evaluate.is_cheap or plan.progress:
         return one_by_one(loop)
-    if os.environ.get('B'): return repeat(block, loop) if os.environ['B']=='1' else one_by_one(loop)
     return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, block))
 
 
