@@ -1,5 +1,8 @@
 """RDIDE: differential evolution that learns its crossover rate by the replicator equation."""
 
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
 from rdide_jax import problems
 from rdide_jax._algorithm.config import Config, extended, published
 from rdide_jax._algorithm.state import State
@@ -40,3 +43,10 @@ __all__ = [
     "step",
     "tell",
 ]
+
+
+def __getattr__(name: str) -> _Any:
+    """The adapters are imported at their first use, since each loads another library."""
+    if name in ("optuna", "scipy"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

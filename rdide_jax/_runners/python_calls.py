@@ -53,7 +53,7 @@ class PythonCalls:
             items = [(take(x, chunk), keys[chunk]) for chunk in chunks]
             return [
                 answer
-                for some in self._map(_ManyAtOnce(calling, self.skip_infeasible), items)
+                for some in gather(self.map, _ManyAtOnce(calling, self.skip_infeasible), items)
                 for answer in some
             ]
         build = partial(jax.tree.unflatten, structure)
@@ -64,7 +64,7 @@ class PythonCalls:
         else:
             items = list(zip(points, keys, strict=True))
             call = _OneByOne(calling, self.skip_infeasible)
-        return [answer for chunk in chunks for answer in self._map(call, items[chunk])]
+        return [answer for chunk in chunks for answer in gather(self.map, call, items[chunk])]
 
     def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
         """Its aux is each point's place in the batch."""
@@ -81,13 +81,13 @@ class PythonCalls:
             np.arange(len(answers), dtype=np.int32) if self.calling.has_aux else None,
         )
 
-    def _map(self, call: Callable[..., Any], items: list[Any]) -> list[Any]:
-        returned = list(self.map(call, items))
-        if len(returned) != len(items):
-            raise ValueError(f"map was given {len(items)} items, but returned {len(returned)}.")
-        if isinstance(returned[0], tuple | list):
-            return returned
-        return [future.result() for future in returned]
+
+def gather(mapper: Map, call: Callable[..., Any], items: list[Any]) -> list[Any]:
+    """What `call` returns for each item, from a `map` that may return futures."""
+    returned = list(mapper(call, items))
+    if len(returned) != len(items):
+        raise ValueError(f"map was given {len(items)} items, but returned {len(returned)}.")
+    return [future.result() for future in returned] if hasattr(returned[0], "result") else returned
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The parts of `rdide_jax.scipy` and `rdide_jax.optuna`."""

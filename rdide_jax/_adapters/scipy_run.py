@@ -1,0 +1,164 @@
+"""A run of `extended`, counted in SciPy's iterations and reported in its terms."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from rdide_jax._adapters.scipy_arguments import Box
+from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Evaluator
+from rdide_jax._adapters.stepper import Stepper, usual_size
+
+_LEAST_PATIENCE, _PATIENCE_PER_DIGIT, _MOST_DIGITS = 8, 5, 16
+
+
+class Iterations:
+    """An iteration tries as many points as the population has, which is the best points so far."""
+
+    def __init__(
+        self, evaluate: Evaluator, box: Box, first: np.ndarray, deferred: bool, key: int
+    ) -> None:
+        self._evaluate, self._box, self._key = evaluate, box, key
+        self._members = self._tried = len(first)
+        self._size = len(first) if deferred else min(usual_size(len(box.lower)), len(first))
+        self._stepper: Stepper | None = None
+        self.population, self.nit = evaluate(first).best(len(first)), 0
+
+    def advance(self) -> None:
+        stepper = self._stepper = self._stepper or self._begin()
+        self.nit += 1
+        while self._tried + self._size <= (self.nit + 1) * self._members:
+            batch = self._evaluate(stepper.points)
+            _tell(stepper, batch)
+            self._tried += self._size
+            self.population = self.population.joined(batch)
+        self.population = self.population.best(self._members)
+
+    def polish(self, method: Any, constraints: Any, disp: bool) -> dict[str, Any]:
+        """Keeps a better point if it finds one. Returns any fields that the result gains."""
+        box, evaluate, best = self._box, self._evaluate, self.population.best(1)
+        if not callable(method):
+            name = "trust-constr" if evaluate.constraints else "L-BFGS-B"
+            method = partial(minimize, method=name)
+            if disp:
+                print(f"Polishing solution with '{name}'")
+        start = best.points[0]
+        lower, upper = np.where(box.integer, start, [box.lower, box.upper])
+
+        def func(x: Any, *args: Any) -> float:  # a polish may pass `args` on, as for SciPy
+            return evaluate.values(np.array(x, float, ndmin=2))[0]
+
+        found = method(func, start.copy(), bounds=Bounds(lower, upper), constraints=constraints)
+        if not isinstance(found, OptimizeResult):
+            raise ValueError(
+                "The result from a user defined polishing function must be an OptimizeResult, "
+                f"but is {found!r}."
+            )
+        point = np.array(found.x, float, ndmin=2)
+        if not ((lower <= point) & (point <= upper)).all():
+            return {}
+        polished = evaluate.unvalued(point)._replace(values=np.array(found.fun, float).reshape(1))
+        if polished.violations[0] != 0:
+            return {}
+        self.population = polished.joined(self.population).best(self._members)
+        return {"jac": found.get("jac")} if (self.population.points[0] == point).all() else {}
+
+    def result(self, message: str, success: bool) -> OptimizeResult:
+        population = self.population
+        energies = np.where(np.isnan(population.values), np.inf, population.values)
+        result = OptimizeResult(
+            x=population.points[0].copy(),
+            fun=energies[0],
+            nfev=self._evaluate.calls,
+            nit=self.nit,
+            message=message,
+            success=success and bool(population.violations[0] == 0),
+            population=population.points.copy(),
+            population_energies=energies,
+        )
+        if self._evaluate.constraints:
+            excess = population.excess[0].copy()
+            result.constr = np.split(excess, np.cumsum(self._evaluate.widths)[:-1])
+            result.constr_violation = result.maxcv = excess.max()
+        return result
+
+    def _begin(self) -> Stepper:
+        known, box = self.population.best(self._size), self._box
+        stepper = Stepper(
+            box.lower,
+            box.upper,
+            self._key,
+            self._size,
+            x0=known.points,
+            integer=box.integer,
+            constrained=known.inequalities.shape[1] + 2 * known.equalities.shape[1],
+            equality_tolerance=EQUALITY_TOLERANCE,
+        )
+        _tell(stepper, known)
+        return stepper
+
+
+def _tell(stepper: Stepper, batch: Evaluated) -> None:
+    limits = (part if part.size else None for part in (batch.inequalities, batch.equalities))
+    stepper.tell(batch.values, *limits)
+
+
+class Convergence:
+    """Has the best value stayed within the tolerance for long enough?
+
+    The spread of a population says nothing here, because each epoch contracts and the next starts
+    afresh. SciPy's runs last longer the more digits the tolerance asks for, and so does this wait.
+    """
+
+    def __init__(self, tol: float, atol: float) -> None:
+        self._tol, self._atol = float(tol), float(atol)
+        if math.isnan(self._tol + self._atol):
+            raise ValueError(f"tol and atol must be numbers, but are {tol} and {atol}.")
+        self._level, self._since, self._spread = math.inf, 0, 0.0
+
+    def update(self, run: Iterations) -> float:
+        """The share of the wait that has passed. The run has converged at 1."""
+        population = run.population
+        values = population.values[(population.violations == 0) & (population.values < np.inf)]
+        if not len(values):
+            return 0.0
+        best = float(values[0])
+        if best == -math.inf:
+            return 1.0
+        allowance = self._atol + self._tol * abs(best)
+        if self._level - best > allowance:
+            self._level, self._since = best, run.nit
+        self._spread = max(self._spread, float(values[len(values) // 2]) - best)
+        ratio = self._spread / allowance if allowance > 0 else math.inf
+        digits = min(math.log10(max(ratio, 1)), _MOST_DIGITS)
+        return (run.nit - self._since) / (_LEAST_PATIENCE + _PATIENCE_PER_DIGIT * digits)
+
+
+def iterate(
+    run: Iterations,
+    convergence: Convergence,
+    maxiter: int,
+    callback: Callable[[OptimizeResult], Any] | None,
+    disp: bool,
+) -> tuple[str, bool]:
+    """Returns why it ended, in the words that callers of SciPy test for, and if that is success."""
+    convergence.update(run)
+    while run.nit < maxiter:
+        run.advance()
+        waited = convergence.update(run)
+        if disp or callback is not None:
+            result = OptimizeResult(run.result("in progress", True), convergence=waited)
+        if disp:
+            print(f"differential_evolution step {run.nit}: f(x)= {result.fun}")
+        try:
+            stopped = callback is not None and callback(result)
+        except StopIteration:
+            stopped = True
+        if stopped:
+            return "callback function requested stop early", False
+        if waited >= 1:
+            return "Optimization terminated successfully.", True
+    return "Maximum number of iterations has been exceeded.", False

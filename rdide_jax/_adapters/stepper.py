@@ -1,0 +1,34 @@
+"""Ask and tell for `extended`, in NumPy's float64 whatever JAX's setting."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdide_jax._algorithm.config import extended
+from rdide_jax._runners.ask_tell import ask, init, tell
+
+
+def usual_size(dimension: int) -> int:
+    return extended().size_for(dimension)
+
+
+class Stepper:
+    """`points` are waiting for their values. JAX's setting is changed only inside the methods."""
+
+    def __init__(
+        self, lower: np.ndarray, upper: np.ndarray, key: int, size: int, **options: Any
+    ) -> None:
+        for name in ("integer", "categorical", "log"):
+            if not np.any(options.get(name)):  # an option that is off is not compiled
+                options[name] = None
+        with jax.enable_x64(True):
+            self._ask(init(lower, upper, key, config=extended(size), **options))
+
+    def tell(self, values: np.ndarray, constraints: Any = None, equalities: Any = None) -> None:
+        with jax.enable_x64(True):
+            self._ask(tell(self._state, values, constraints, equalities=equalities))
+
+    def _ask(self, state: Any) -> None:
+        points, state = ask(state)
+        self.points, self._state = np.array(points), state

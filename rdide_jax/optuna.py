@@ -1,0 +1,161 @@
+"""An Optuna sampler, with `extended` behind it."""
+
+import threading
+import zlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rdide_jax._adapters.optuna_ledger import PLAN, POINT, SPARE, Ledger
+from rdide_jax._adapters.optuna_search import Search, new_plan
+from rdide_jax._adapters.optuna_space import Axis, nearest_value, numbers_of
+from rdide_jax._base.extras import import_extra
+from rdide_jax._domain.ranges import read_count
+
+if TYPE_CHECKING:
+    from optuna import Study, samplers
+    from optuna.distributions import BaseDistribution
+    from optuna.trial import FrozenTrial
+else:
+    samplers = import_extra("optuna.samplers", "optuna")
+
+__all__ = ["RDIDESampler"]
+
+_RANDOM_TRIALS = 10  # they show which parameters there are, before anything is compiled
+
+
+class RDIDESampler(samplers.BaseSampler):
+    """A sampler for studies with one objective.
+
+    Ten random trials come first. The search then covers every parameter that any trial has had.
+    All that it knows is in the study, so a study can be reopened, or shared by threads and
+    processes. It starts again from the best trials if the parameters change, or if a trial that
+    was enqueued or added proves the best.
+
+    Args:
+        seed: repeats a study whose trials run one at a time.
+
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=rdide_jax.optuna.RDIDESampler(seed=0))
+    >>> def objective(trial):
+    ...     return sum((trial.suggest_float(name, -5, 5) - 2) ** 2 for name in "xyz")
+    >>> study.optimize(objective, n_trials=80)
+    >>> round(study.best_params["x"], 2)
+    2.0
+    """
+
+    def __init__(self, *, seed: int | None = None) -> None:
+        self._seed = np.random.SeedSequence().entropy if seed is None else _read_seed(seed)
+        self._lock = threading.Lock()
+        self._ledger = Ledger(None, False)
+        self._search: Search | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"seed": self._seed}  # the rest is read from the study again
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        RDIDESampler.__init__(self, **state)
+
+    def infer_relative_search_space(
+        self, study: "Study", trial: "FrozenTrial"
+    ) -> dict[str, "BaseDistribution"]:
+        with self._lock:
+            self._read(study)
+            return dict(self._ledger.steady)
+
+    def sample_relative(
+        self, study: "Study", trial: "FrozenTrial", search_space: dict[str, "BaseDistribution"]
+    ) -> dict[str, Any]:
+        with self._lock:
+            numbers = self._choose(study, self._read(study), trial)
+        return {
+            name: self._value(trial, name, distribution, numbers)
+            for name, distribution in search_space.items()
+        }
+
+    def sample_independent(
+        self,
+        study: "Study",
+        trial: "FrozenTrial",
+        param_name: str,
+        param_distribution: "BaseDistribution",
+    ) -> Any:
+        """For a parameter that is new, or whose range differs from trial to trial."""
+        self._raise_error_if_multi_objective(study)
+        numbers = study._storage.get_trial_system_attrs(trial._trial_id).get(POINT, {})
+        return self._value(trial, param_name, param_distribution, numbers)
+
+    def _read(self, study: "Study") -> list["FrozenTrial"]:
+        self._raise_error_if_multi_objective(study)
+        # From the storage, because Hyperband's view of a study hides the other brackets.
+        trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
+        identity = study.study_name, trials and trials[0].datetime_start
+        if identity != self._ledger.identity:
+            self._ledger = Ledger(identity, study.direction.name == "MAXIMIZE")
+            self._search = None
+        self._ledger.read(trials)
+        return trials
+
+    def _choose(
+        self, study: "Study", trials: list["FrozenTrial"], trial: "FrozenTrial"
+    ) -> dict[str, float]:
+        """Numbers for some of the parameters. The others are left to chance."""
+        ledger, rng, notes = self._ledger, self._rng(trial, ""), trials[trial.number].system_attrs
+        if POINT in notes:  # it retries a failed trial
+            return notes[POINT]
+        if ledger.best is None or len(ledger.findings) < _RANDOM_TRIALS or not ledger.axes:
+            return {}
+
+        def note(key: str, value: Any) -> None:
+            study._storage.set_trial_system_attr(trial._trial_id, key, value)
+
+        best, search = trials[ledger.best.number], self._caught_up()
+        if (
+            search is None
+            or not search.suits(ledger)
+            or not (best.number in search.used or SPARE in best.system_attrs)
+        ):
+            ledger.plan = new_plan(ledger, trials, trial.number, rng)
+            note(PLAN, ledger.plan)
+            search = self._caught_up()
+        if "fixed_params" not in notes:  # an enqueued trial would not try the point that it took
+            if search and (free := search.free_points(ledger)):
+                # Processes that choose at the same moment have different trial numbers.
+                numbers = dict(free[trial.number % len(free)])
+                note(POINT, numbers)
+                return numbers
+            note(SPARE, True)
+        # The search has no point for this trial, so try the best one with a few changes.
+        numbers = {name: at for name, at in numbers_of(best).items() if name in ledger.axes}
+        changed = rng.permutation(sorted(numbers))[: rng.geometric(0.5)]
+        return {name: at for name, at in numbers.items() if name not in changed}
+
+    def _caught_up(self) -> Search | None:
+        """The search of the study's latest plan, after all that the trials can tell it."""
+        if (plan := self._ledger.plan) is None:
+            return None
+        # Set aside meanwhile, so that Ctrl-C cannot leave it between two batches.
+        search, self._search = self._search, None
+        if search is None or search.plan is not plan:
+            search = Search(plan)
+        search.catch_up(self._ledger)
+        self._search = search
+        return search
+
+    def _value(
+        self, trial: "FrozenTrial", name: str, distribution: Any, numbers: dict[str, float]
+    ) -> Any:
+        if name in numbers:
+            return nearest_value(distribution, numbers[name])
+        return nearest_value(distribution, Axis.of(distribution).draw(self._rng(trial, name)))
+
+    def _rng(self, trial: "FrozenTrial", name: str) -> np.random.Generator:
+        """Keyed by the trial, so that workers with one seed do not repeat each other."""
+        words: list[Any] = [trial.number, zlib.crc32(name.encode()), self._seed]
+        return np.random.default_rng(words)
+
+
+def _read_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer):
+        raise TypeError(f"seed must be an integer or None, but is {seed!r}.")
+    return read_count("seed", seed, 0)
