@@ -9,8 +9,8 @@ import numpy as np
 from rdide_jax._adapters.optuna_ledger import PLAN, POINT, SPARE, Ledger
 from rdide_jax._adapters.optuna_search import Search, new_plan
 from rdide_jax._adapters.optuna_space import Axis, nearest_value, numbers_of
+from rdide_jax._adapters.stepper import read_whole
 from rdide_jax._base.extras import import_extra
-from rdide_jax._domain.ranges import read_count
 
 if TYPE_CHECKING:
     from optuna import Study, samplers
@@ -45,7 +45,7 @@ class RDIDESampler(samplers.BaseSampler):
     """
 
     def __init__(self, *, seed: int | None = None) -> None:
-        self._seed = np.random.SeedSequence().entropy if seed is None else _read_seed(seed)
+        self._seed = np.random.SeedSequence().entropy if seed is None else read_whole("seed", seed)
         self._lock = threading.Lock()
         self._ledger = Ledger(None, False)
         self._search: Search | None = None
@@ -153,9 +153,3 @@ class RDIDESampler(samplers.BaseSampler):
         """Keyed by the trial, so that workers with one seed do not repeat each other."""
         words: list[Any] = [trial.number, zlib.crc32(name.encode()), self._seed]
         return np.random.default_rng(words)
-
-
-def _read_seed(seed: Any) -> int:
-    if not isinstance(seed, int | np.integer):
-        raise TypeError(f"seed must be an integer or None, but is {seed!r}.")
-    return read_count("seed", seed, 0)

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from rdide_jax._adapters import scipy_arguments as arguments
 from rdide_jax._adapters.scipy_problem import Evaluator, read_constraints
 from rdide_jax._adapters.scipy_run import Convergence, Iterations, iterate
-from rdide_jax._domain.ranges import read_count
+from rdide_jax._adapters.stepper import read_whole
 
 __all__ = ["differential_evolution"]
 
@@ -60,9 +60,9 @@ def differential_evolution(
     box, limits = arguments.read_box(bounds, integrality), read_constraints(constraints)
     arguments.check_unused(strategy, mutation, recombination)
     deferred, vectorized = arguments.read_updating(updating, workers, vectorized)
-    maxiter = 1000 if maxiter is None else read_count("maxiter", maxiter, 0)
+    maxiter = 1000 if maxiter is None else read_whole("maxiter", maxiter)
     generator, convergence = arguments.read_rng(rng, seed), Convergence(tol, atol)
-    first = arguments.first_population(box, init, read_count("popsize", popsize, 0), x0, generator)
+    first = arguments.first_population(box, init, read_whole("popsize", popsize), x0, generator)
     callback = arguments.read_callback(callback)
 
     with arguments.open_map(workers, len(first)) as mapper:

@@ -15,7 +15,8 @@ import rdide_jax
 from tests.support import ROOT, python
 
 # From the bottom up. A folder imports only from itself and those before it.
-LAYERS = "_base _domain _algorithm _loop _checkpoint _runners top _cli".split()
+LAYERS = "_base _domain _algorithm _loop _checkpoint _runners _adapters top _cli".split()
+ADAPTERS = {"optuna", "scipy"}  # not in `__all__`, or `import *` would need their extras
 
 
 def describe(name, thing):
@@ -35,7 +36,10 @@ def describe(name, thing):
 def public_surface():
     return {
         line
-        for prefix, module in (("", rdide_jax), ("problems.", rdide_jax.problems))
+        for prefix, module in [
+            ("", rdide_jax),
+            *((f"{name}.", getattr(rdide_jax, name)) for name in ("problems", *ADAPTERS)),
+        ]
         for name in module.__all__
         if name != "State" and name != "Config"
         for line in describe(prefix + name, getattr(module, name))
@@ -46,7 +50,7 @@ def test_public_names_and_signatures():
     """A released line of public_surface.txt may gain an optional argument, and nothing else."""
     pinned = (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
     assert sorted(public_surface()) == pinned
-    assert {name for name in vars(rdide_jax) if name[0] != "_"} == set(rdide_jax.__all__)
+    assert {name for name in vars(rdide_jax) if name[0] != "_"} == {*rdide_jax.__all__, *ADAPTERS}
 
 
 def test_documented_parts_of_the_state():
@@ -98,7 +102,7 @@ def test_importing_starts_no_backend_and_loads_no_extra():
         before = dict(jax.config.values)
         import rdide_jax
         assert all(jax.config.values[name] == value for name, value in before.items())
-        assert not {"orbax", "matplotlib", "optax"} & set(sys.modules)
+        assert not {"orbax", "matplotlib", "optax", "optuna", "scipy.optimize"} & set(sys.modules)
         jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
     """
     process = python("-c", script)
@@ -113,6 +117,11 @@ def test_a_missing_extra_is_named(monkeypatch):
         rdide_jax.save("unused", result.state)
     with pytest.raises(ImportError, match=r"rdide_jax\[plot\]"):
         rdide_jax.plot_convergence(result)
+    monkeypatch.setitem(sys.modules, "optuna.samplers", None)
+    monkeypatch.delitem(sys.modules, "rdide_jax.optuna", raising=False)
+    monkeypatch.delitem(vars(rdide_jax), "optuna", raising=False)
+    with pytest.raises(ImportError, match=r"rdide_jax\[optuna\]"):
+        rdide_jax.optuna.RDIDESampler()
 
 
 def test_the_wheel_built_from_the_source_archive_works(tmp_path):

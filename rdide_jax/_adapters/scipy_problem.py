@@ -23,6 +23,10 @@ class Evaluated(NamedTuple):
     excess: np.ndarray  # how far each component of each constraint lies outside its sides
 
     @property
+    def allowed(self) -> np.ndarray:
+        return (self.inequalities <= 0).all(axis=1)
+
+    @property
     def violations(self) -> np.ndarray:
         misses = np.hstack([self.inequalities, np.abs(self.equalities) - EQUALITY_TOLERANCE])
         return np.maximum(misses, 0).sum(axis=1)
@@ -59,8 +63,7 @@ class Evaluator:
 
     def __call__(self, points: np.ndarray) -> Evaluated:
         batch = self.unvalued(points)
-        allowed = (batch.inequalities <= 0).all(axis=1)
-        if allowed.any():
+        if (allowed := batch.allowed).any():
             batch.values[allowed] = self.values(points[allowed])
         return batch
 

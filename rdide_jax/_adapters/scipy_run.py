@@ -12,7 +12,9 @@ from rdide_jax._adapters.scipy_arguments import Box
 from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Evaluator
 from rdide_jax._adapters.stepper import Stepper, usual_size
 
-_LEAST_PATIENCE, _PATIENCE_PER_DIGIT, _MOST_DIGITS = 8, 5, 16
+_LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations
+_MOST_DIGITS = 16
+_SKIPPED_SHARE = 0.1  # a point without a value tells little, and costs no call
 
 
 class Iterations:
@@ -26,6 +28,7 @@ class Iterations:
         self._size = len(first) if deferred else min(usual_size(len(box.lower)), len(first))
         self._stepper: Stepper | None = None
         self.population, self.nit = evaluate(first).best(len(first)), 0
+        self.effort = 0.0  # as `nit`, but skipped points count for less
 
     def advance(self) -> None:
         stepper = self._stepper = self._stepper or self._begin()
@@ -34,6 +37,7 @@ class Iterations:
             batch = self._evaluate(stepper.points)
             _tell(stepper, batch)
             self._tried += self._size
+            self.effort += np.where(batch.allowed, 1, _SKIPPED_SHARE).sum() / self._members
             self.population = self.population.joined(batch)
         self.population = self.population.best(self._members)
 
@@ -117,7 +121,7 @@ class Convergence:
         self._tol, self._atol = float(tol), float(atol)
         if math.isnan(self._tol + self._atol):
             raise ValueError(f"tol and atol must be numbers, but are {tol} and {atol}.")
-        self._level, self._since, self._spread = math.inf, 0, 0.0
+        self._level, self._since, self._spread = math.inf, 0.0, 0.0
 
     def update(self, run: Iterations) -> float:
         """The share of the wait that has passed. The run has converged at 1."""
@@ -130,11 +134,11 @@ class Convergence:
             return 1.0
         allowance = self._atol + self._tol * abs(best)
         if self._level - best > allowance:
-            self._level, self._since = best, run.nit
+            self._level, self._since = best, run.effort
         self._spread = max(self._spread, float(values[len(values) // 2]) - best)
         ratio = self._spread / allowance if allowance > 0 else math.inf
         digits = min(math.log10(max(ratio, 1)), _MOST_DIGITS)
-        return (run.nit - self._since) / (_LEAST_PATIENCE + _PATIENCE_PER_DIGIT * digits)
+        return (run.effort - self._since) / (_LEAST_PATIENCE + _PATIENCE_PER_DIGIT * digits)
 
 
 def iterate(

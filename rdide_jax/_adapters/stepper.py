@@ -6,7 +6,14 @@ import jax
 import numpy as np
 
 from rdide_jax._algorithm.config import extended
+from rdide_jax._domain.ranges import read_count
 from rdide_jax._runners.ask_tell import ask, init, tell
+
+
+def read_whole(name: str, value: Any) -> int:
+    if not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, but is {value!r}.")
+    return read_count(name, value, 0)
 
 
 def usual_size(dimension: int) -> int:

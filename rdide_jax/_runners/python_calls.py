@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import uuid
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -84,10 +85,24 @@ class PythonCalls:
 
 def gather(mapper: Map, call: Callable[..., Any], items: list[Any]) -> list[Any]:
     """What `call` returns for each item, from a `map` that may return futures."""
-    returned = list(mapper(call, items))
+    returned = list(mapper(call if mapper is map else _Fresh(call), items))
     if len(returned) != len(items):
         raise ValueError(f"map was given {len(items)} items, but returned {len(returned)}.")
     return [future.result() for future in returned] if hasattr(returned[0], "result") else returned
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fresh:
+    """Dask answers a task that it has seen from memory, even with the error that ended a run."""
+
+    call: Callable[..., Any]
+    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __call__(self, item: Any) -> Any:
+        return self.call(item)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
 
 
 @dataclasses.dataclass(frozen=True)

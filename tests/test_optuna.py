@@ -1,0 +1,155 @@
+"""Studies share a few programs: three floats, and one mixed space with constraints."""
+
+import pickle
+import threading
+
+import numpy as np
+import optuna
+import pytest
+from optuna.trial import TrialState
+
+from rdide_jax.optuna import RDIDESampler
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+checks = pytest.importorskip("optuna.testing.pytest_samplers")
+
+
+class TestOptunasOwnChecks(
+    checks.BasicSamplerTestCase, checks.RelativeSamplerTestCase, checks.SingleOnlySamplerTestCase
+):
+    @pytest.fixture
+    def sampler(self):
+        return lambda: RDIDESampler(seed=0)
+
+
+def bowl(trial):
+    """Random search would need about 10**9 trials to get below 1e-4."""
+    return sum((trial.suggest_float(name, -5, 5) - 1 / 3) ** 2 for name in "xyz")
+
+
+def studied(objective, trials, seed=0, catch=(), **options):
+    study = optuna.create_study(sampler=RDIDESampler(seed=seed), **options)
+    study.optimize(objective, n_trials=trials, catch=catch)
+    return study
+
+
+def tried(study):
+    return [trial.params for trial in study.trials]
+
+
+def test_a_seed_repeats_a_study_in_either_direction():
+    study = studied(bowl, 80)
+    assert study.best_value < 1e-10  # beyond float32
+    assert tried(studied(lambda trial: -bowl(trial), 80, direction="maximize")) == tried(study)
+    assert tried(studied(bowl, 1, seed=1))[0] != tried(study)[0]
+
+
+def test_a_study_goes_on_after_reopening_and_pickling(tmp_path):
+    place = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "bowl"}
+    studied(bowl, 21, **place)
+    study = studied(bowl, 9, load_if_exists=True, **place)
+    study.sampler = pickle.loads(pickle.dumps(study.sampler))
+    study.optimize(bowl, n_trials=5)
+    assert tried(study) == tried(studied(bowl, 35))
+
+
+def test_one_sampler_serves_one_study_after_another():
+    first = studied(bowl, 20)
+    second = optuna.create_study(sampler=first.sampler)
+    second.optimize(bowl, n_trials=20)
+    assert tried(second) == tried(first)
+
+
+def test_two_workers_share_a_study_and_outlive_a_third():
+    """They have nothing in common but the storage, as processes have."""
+    storage = optuna.storages.InMemoryStorage()
+    first = studied(bowl, 12, storage=storage, study_name="shared")
+    bowl(first.ask())  # and never told
+    second = optuna.load_study(study_name="shared", storage=storage, sampler=RDIDESampler(seed=0))
+    for _ in range(50):
+        trials = [(study, trial := study.ask(), bowl(trial)) for study in (first, second)]
+        assert trials[0][1].params != trials[1][1].params
+        for study, trial, value in reversed(trials):
+            study.tell(trial, value)
+    assert first.best_value < 1e-8
+
+
+def test_threads():
+    meeting = threading.Barrier(2, timeout=120)
+
+    def objective(trial):
+        value = bowl(trial)
+        meeting.wait()
+        return value
+
+    study = studied(bowl, 0)
+    study.optimize(objective, n_trials=120, n_jobs=2)
+    assert study.best_value < 1e-6
+
+
+def test_failed_and_pruned_trials_are_steered_away_from():
+    def objective(trial):
+        value = bowl(trial)
+        if trial.params["x"] > 2:
+            raise ArithmeticError
+        if trial.params["y"] < -2:
+            trial.report(-1000, step=0)  # not to be believed
+            raise optuna.TrialPruned
+        return np.nan if trial.params["z"] > 3 else value
+
+    study = studied(objective, 100, catch=ArithmeticError, pruner=optuna.pruners.HyperbandPruner())
+    assert {TrialState.FAIL, TrialState.PRUNED} < {trial.state for trial in study.trials}
+    assert study.best_value < 1e-6
+
+
+def test_an_enqueued_trial_is_built_on():
+    def needle(trial):
+        value = bowl(trial)
+        return value - 100 if value < 0.01 else -trial.params["x"]
+
+    study = studied(needle, 30)
+    assert study.best_value >= -5
+    study.enqueue_trial({"x": 0.3, "y": 0.3, "z": 0.3})
+    study.enqueue_trial({"y": 4.0})
+    study.optimize(needle, n_trials=60)
+    assert study.trials[31].params["y"] == 4 and study.best_value < -100 + 1e-6
+
+
+def test_ranges_that_change():
+    def objective(trial):
+        x = trial.suggest_float("x", 0, 1)
+        y, z = trial.suggest_float("y", x - 1, x + 1), trial.suggest_float("z", 0, top)
+        return (x - 0.5) ** 2 + (y - 0.25) ** 2 + (z - 3) ** 2
+
+    top = 1
+    study = studied(objective, 30)
+    top = 4
+    study.optimize(objective, n_trials=90)
+    assert all(abs(params["y"] - params["x"]) <= 1 for params in tried(study))
+    assert study.best_value < 1e-6
+
+
+def test_every_kind_of_parameter_with_a_branch_and_a_constraint():
+    def objective(trial):
+        rate = trial.suggest_float("rate", 1e-8, 1, log=True)
+        width = trial.suggest_int("width", 1, 1000, log=True)
+        depth = trial.suggest_int("depth", 3, 21, step=3)
+        trial.set_constraint("depth", depth - 12)
+        value = np.log10(rate / 1e-6) ** 2 + np.log(width / 4) ** 2 - depth / 3
+        if trial.suggest_categorical("kind", [None, "drop", 2.5]) == "drop":
+            return value + (trial.suggest_float("share", 0.1, 0.9, step=0.2) - 0.7) ** 2
+        return value + 1
+
+    study = studied(objective, 400)
+    for trial in study.trials:
+        for name, distribution in trial.distributions.items():
+            assert distribution._contains(distribution.to_internal_repr(trial.params[name]))
+    best = {"rate": 1e-6, "width": 4, "depth": 12, "kind": "drop", "share": 0.7}
+    assert study.best_params == pytest.approx(best, rel=0.1)
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="multi-objective.*RDIDESampler"):
+        studied(lambda trial: (bowl(trial), 0), 1, directions=["minimize"] * 2)
+    with pytest.raises(TypeError, match="seed must be an integer"):
+        RDIDESampler(seed=0.5)
