@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rdide_jax._adapters.optuna_ledger import PLAN, POINT, SPARE, Ledger
+from rdide_jax._adapters.optuna_ledger import PLAN, POINT, PROBE, SPARE, Ledger
 from rdide_jax._adapters.optuna_search import Search, new_plan
 from rdide_jax._adapters.optuna_space import Axis, nearest_value, numbers_of
 from rdide_jax._adapters.stepper import read_whole
@@ -27,7 +27,8 @@ _RANDOM_TRIALS = 10  # they show which parameters there are, before anything is 
 class RDIDESampler(samplers.BaseSampler):
     """A sampler for studies with one objective.
 
-    Ten random trials come first. The search then covers every parameter that any trial has had.
+    Ten random trials come first, and one beside the best of them, which shows if the objective
+    is smooth. The search then covers every parameter that any trial has had.
     All that it knows is in the study, so a study can be reopened, or shared by threads and
     processes. It starts again from the best trials if the parameters change, or if a trial that
     was enqueued or added proves the best.
@@ -109,31 +110,32 @@ class RDIDESampler(samplers.BaseSampler):
         def note(key: str, value: Any) -> None:
             study._storage.set_trial_system_attr(trial._trial_id, key, value)
 
-        best, search = trials[ledger.best.number], self._caught_up()
-        if (
-            search is None
-            or not search.suits(ledger)
-            or not (best.number in search.used or SPARE in best.system_attrs)
-        ):
-            ledger.plan = new_plan(ledger, trials, trial.number, rng)
-            note(PLAN, ledger.plan)
-            search = self._caught_up()
-        if "fixed_params" not in notes:  # an enqueued trial would not try the point that it took
-            if search and (free := search.free_points(ledger)):
-                # Processes that choose at the same moment have different trial numbers.
-                numbers = dict(free[trial.number % len(free)])
-                note(POINT, numbers)
-                return numbers
-            note(SPARE, True)
-        # The search has no point for this trial, so try the best one with a few changes.
+        best = trials[ledger.best.number]
         numbers = {name: at for name, at in numbers_of(best).items() if name in ledger.axes}
-        changed = rng.permutation(sorted(numbers))[: rng.geometric(0.5)]
-        return {name: at for name, at in numbers.items() if name not in changed}
+        if "fixed_params" in notes:  # it was enqueued, so it would not try a point that it took
+            return _varied(numbers, rng)
+        if ledger.smooth is None:
+            if any(PROBE in other.system_attrs for other in ledger.in_hand(_RANDOM_TRIALS)):
+                return {}
+            note(PROBE, best.number)
+            return {name: ledger.axes[name].nudged(at) for name, at in numbers.items()}
 
-    def _caught_up(self) -> Search | None:
-        """The search of the study's latest plan, after all that the trials can tell it."""
-        if (plan := self._ledger.plan) is None:
-            return None
+        search = self._caught_up(ledger.plan) if ledger.plan else None
+        knows_best = search and (best.number in search.used or SPARE in best.system_attrs)
+        if not (search and knows_best and search.suits(ledger)):
+            plan = new_plan(ledger, trials, trial.number, rng)
+            note(PLAN, plan)
+            ledger.plan, search = plan, self._caught_up(plan)
+        if not (free := search.free_points(ledger)):
+            note(SPARE, True)
+            return _varied(numbers, rng)
+        # Processes that choose at the same moment have different trial numbers.
+        numbers = dict(free[trial.number % len(free)])
+        note(POINT, numbers)
+        return numbers
+
+    def _caught_up(self, plan: dict[str, Any]) -> Search:
+        """The search of this plan, after all that the trials can tell it."""
         # Set aside meanwhile, so that Ctrl-C cannot leave it between two batches.
         search, self._search = self._search, None
         if search is None or search.plan is not plan:
@@ -153,3 +155,9 @@ class RDIDESampler(samplers.BaseSampler):
         """Keyed by the trial, so that workers with one seed do not repeat each other."""
         words: list[Any] = [trial.number, zlib.crc32(name.encode()), self._seed]
         return np.random.default_rng(words)
+
+
+def _varied(numbers: dict[str, float], rng: np.random.Generator) -> dict[str, float]:
+    """Without one or a few, which are then drawn anew."""
+    dropped = rng.permutation(sorted(numbers))[: rng.geometric(0.5)]
+    return {name: at for name, at in numbers.items() if name not in dropped}

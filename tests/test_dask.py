@@ -2,11 +2,11 @@
 
 import os
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
-import dask
 import rdide_jax
 from tests.support import BOX, assert_identical
 

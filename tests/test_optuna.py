@@ -1,4 +1,4 @@
-"""Studies share a few programs: three floats, and one mixed space with constraints."""
+"""Studies share a few programs: three floats, smooth or rough, and one mixed space."""
 
 import pickle
 import threading
@@ -144,12 +144,19 @@ def test_every_kind_of_parameter_with_a_branch_and_a_constraint():
     for trial in study.trials:
         for name, distribution in trial.distributions.items():
             assert distribution._contains(distribution.to_internal_repr(trial.params[name]))
-    best = {"rate": 1e-6, "width": 4, "depth": 12, "kind": "drop", "share": 0.7}
-    assert study.best_params == pytest.approx(best, rel=0.1)
+    best = {"width": 4, "depth": 12, "kind": "drop", "share": pytest.approx(0.7)}
+    assert study.best_params == best | {"rate": pytest.approx(1e-6, rel=0.1)}
+
+
+@pytest.mark.parametrize("rough", [round, lambda value: value * (1 + np.sin(1e13 * value) / 20)])
+def test_no_trials_go_on_differences_of_a_rough_objective(rough):
+    study = studied(lambda trial: rough(bowl(trial)), 100)
+    points = np.array([list(params.values()) for params in tried(study)])
+    assert len(np.unique(points.round(4), axis=0)) > 95 and study.best_value < 0.1
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="multi-objective.*RDIDESampler"):
+    with pytest.raises(ValueError, match=r"multi-objective.*RDIDESampler"):
         studied(lambda trial: (bowl(trial), 0), 1, directions=["minimize"] * 2)
     with pytest.raises(TypeError, match="seed must be an integer"):
         RDIDESampler(seed=0.5)

@@ -170,7 +170,7 @@ def test_constraints_with_an_integer(vectorized):
     constraints = [
         NonlinearConstraint(lambda x: [x[0] + x[1], x[0] ** 3], [1, -np.inf], [1, 0.25**3]),
         LinearConstraint(csr_array([[0, 1, 0]]), lb=-1),
-        Bounds(-np.inf, [np.inf, np.inf, 1.5]),
+        Bounds([-np.inf, -np.inf, 0.5], [np.inf, np.inf, 1.5]),
     ]
     options = SMALL | {"maxiter": 1000, "tol": 1e-6, "vectorized": vectorized}
     result = differential_evolution(
@@ -180,7 +180,7 @@ def test_constraints_with_an_integer(vectorized):
     np.testing.assert_allclose(result.x, [0.25, 0.75, 1], atol=1e-3)
     assert [len(part) for part in result.constr] == [2, 1, 3]
     x, y, z = np.column_stack(func.points)
-    assert x.max() <= 0.25 + 1e-15 and y.min() >= -1 and set(z) <= {-2, -1, 0, 1}
+    assert x.max() <= 0.25 + 1e-15 and y.min() >= -1 and set(z) == {1}
 
 
 def test_constraints_that_cannot_be_met():
@@ -196,7 +196,9 @@ def test_lmfit_fits_a_model_with_it(monkeypatch):
     calls, time = [], np.linspace(0, 5, 60)
     monkeypatch.setattr(lmfit.minimizer, "differential_evolution", solve)
     model = lmfit.Model(lambda t, size, rate, pitch: size * np.exp(-rate * t) * np.sin(pitch * t))
-    start = model.make_params(**{name: {"value": 1, "min": 0, "max": 9} for name in model.param_names})
+    start = model.make_params(
+        **{name: {"value": 1, "min": 0, "max": 9} for name in model.param_names}
+    )
     data = 3 * np.exp(-0.4 * time) * np.sin(7 * time) + np.random.default_rng(0).normal(0, 0.01, 60)
     fit = model.fit(data, start, t=time, method="differential_evolution", fit_kws={"seed": 0})
     assert calls and fit.success

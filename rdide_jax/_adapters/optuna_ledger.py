@@ -1,15 +1,18 @@
 """What a study's trials say, read once each.
 
-The sampler leaves two notes on trials: the plan of a search, on the trial that began it, and the
-point that each trial was given. A search is repeatable, so these bring any process up to date.
+The sampler leaves notes on trials, chiefly the plan of a search, on the trial that began it, and
+the point that each was given. A search is repeatable, so these bring any process up to date.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from rdide_jax._adapters.optuna_space import Axis
+from rdide_jax._adapters.optuna_space import HAIR, Axis
 
-PLAN, POINT, SPARE = "rdide_jax:plan", "rdide_jax:point", "rdide_jax:spare"
+PLAN, POINT = "rdide_jax:plan", "rdide_jax:point"
+SPARE = "rdide_jax:spare"  # the search had no point for this trial
+PROBE = "rdide_jax:probe"  # it lies a hair from the trial of this number
+_STEEPEST = 1000  # slope that passes for smooth, in spreads of the values over a range
 
 Point = tuple[tuple[str, float], ...]
 
@@ -38,6 +41,7 @@ class Ledger:
         self.axes: dict[str, Axis] = {}
         self.steady: dict[str, Any] = {}  # the distributions that are the same in every trial
         self.constrained = False
+        self.smooth: bool | None = None  # until a probe has finished
         self.plan: dict[str, Any] | None = None
         self.running: list[Any] = []
         self._first_open = 0
@@ -56,6 +60,20 @@ class Ledger:
         while self._first_open in self.findings:
             self._first_open += 1
 
+    def in_hand(self, patience: int) -> list[Any]:
+        """A trial whose process was killed stays running for good. It shows by being overtaken."""
+        return [
+            trial
+            for trial in self.running
+            if sum(number > trial.number for number in self.findings) < patience
+        ]
+
+    def _is_smooth(self, probe: Finding, beside: Finding) -> bool:
+        """Noise moves the value too far, and a plateau not at all."""
+        losses = sorted(one.loss for one in self.findings.values() if math.isfinite(one.loss))
+        spread = losses[len(losses) // 2] - losses[0] if losses else 0
+        return 0 < abs(probe.loss - beside.loss) < _STEEPEST * HAIR * spread
+
     def _enter(self, trial: Any) -> None:
         unfinished = trial.state.name != "COMPLETE"
         value = trial.intermediate_values.get(trial.last_step) if unfinished else trial.value
@@ -67,6 +85,8 @@ class Ledger:
         self.findings[trial.number] = finding
         self.best = min(self.best or finding, finding)
         self.constrained |= bool(constraints)
+        if self.smooth is None and (beside := self.findings.get(trial.system_attrs.get(PROBE))):
+            self.smooth = self._is_smooth(finding, beside)
         if (point := point_of(trial)) is not None:
             self.at.setdefault(point, finding)
         for name, distribution in trial.distributions.items():

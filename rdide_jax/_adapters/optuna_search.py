@@ -7,7 +7,10 @@ import numpy as np
 from rdide_jax._adapters.optuna_ledger import Finding, Ledger, Point, point_of
 from rdide_jax._adapters.optuna_space import Axis, numbers_of
 from rdide_jax._adapters.stepper import Stepper, usual_size
+from rdide_jax._algorithm.config import extended
 
+# Differences of a rough objective mislead, so its search begins with Gaussian steps.
+_ROUGH = {"schedule": ("fast", "coordinate", "patient", "central")}
 _MOST_IDLE_BATCHES = 30  # of points that were all tried before, after which a trial stops waiting
 
 
@@ -24,6 +27,7 @@ def new_plan(
         "trial": number,
         "key": int(rng.integers(2**53)),
         "size": size,
+        "smooth": ledger.smooth,
         "constrained": ledger.constrained,
         "axes": {name: list(axis) for name, axis in axes.items()},
         "starts": starts,
@@ -39,11 +43,12 @@ class Search:
         self.plan = plan
         self._axes = {name: Axis(*fields) for name, fields in sorted(plan["axes"].items())}
         axes = self._axes.values()
+        settings: dict[str, Any] = {} if plan["smooth"] else _ROUGH
         self._stepper = Stepper(
             np.array([axis.encode(axis.low) for axis in axes]),
             np.array([axis.encode(axis.high) for axis in axes]),
             plan["key"],
-            plan["size"],
+            extended(plan["size"], **settings),
             x0=np.array(plan["x0"]),
             integer=np.array([axis.step is not None for axis in axes]),
             categorical=np.array([axis.categorical for axis in axes]),
@@ -75,12 +80,7 @@ class Search:
 
     def free_points(self, ledger: Ledger) -> list[Point]:
         """Those that are neither known nor in hand."""
-        # A trial whose process was killed stays running for good. It shows by being overtaken.
-        taken = {
-            point_of(trial)
-            for trial in ledger.running
-            if sum(number > trial.number for number in ledger.findings) < 2 * self.plan["size"]
-        }
+        taken = {point_of(trial) for trial in ledger.in_hand(2 * self.plan["size"])}
         points = dict.fromkeys(self._batch)
         return [
             point for point in points if point not in taken and not self._finding(ledger, point)

@@ -24,7 +24,7 @@ class Evaluated(NamedTuple):
 
     @property
     def allowed(self) -> np.ndarray:
-        return (self.inequalities <= 0).all(axis=1)
+        return np.asarray((self.inequalities <= 0).all(axis=1))
 
     @property
     def violations(self) -> np.ndarray:

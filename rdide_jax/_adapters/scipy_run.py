@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from rdide_jax._adapters.scipy_arguments import Box
 from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Evaluator
 from rdide_jax._adapters.stepper import Stepper, usual_size
+from rdide_jax._algorithm.config import extended
 
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations
 _MOST_DIGITS = 16
@@ -95,7 +96,7 @@ class Iterations:
             box.lower,
             box.upper,
             self._key,
-            self._size,
+            extended(self._size),
             x0=known.points,
             integer=box.integer,
             constrained=known.inequalities.shape[1] + 2 * known.equalities.shape[1],
@@ -126,19 +127,22 @@ class Convergence:
     def update(self, run: Iterations) -> float:
         """The share of the wait that has passed. The run has converged at 1."""
         population = run.population
-        values = population.values[(population.violations == 0) & (population.values < np.inf)]
-        if not len(values):
+        best = float(population.values[0])
+        if population.violations[0] != 0 or not best < math.inf:
             return 0.0
-        best = float(values[0])
         if best == -math.inf:
             return 1.0
         allowance = self._atol + self._tol * abs(best)
         if self._level - best > allowance:
             self._level, self._since = best, run.effort
-        self._spread = max(self._spread, float(values[len(values) // 2]) - best)
+        values = population.values[np.isfinite(population.values)]
+        self._spread = max(self._spread, abs(float(np.median(values)) - best))
         ratio = self._spread / allowance if allowance > 0 else math.inf
         digits = min(math.log10(max(ratio, 1)), _MOST_DIGITS)
-        return (run.effort - self._since) / (_LEAST_PATIENCE + _PATIENCE_PER_DIGIT * digits)
+        patience = _LEAST_PATIENCE + _PATIENCE_PER_DIGIT * digits
+        if population.excess.size:  # an epoch spends its first part on reaching the feasible set
+            patience *= 2
+        return (run.effort - self._since) / patience
 
 
 def iterate(

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._algorithm.config import extended
+from rdide_jax._algorithm.config import Config, extended
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._runners.ask_tell import ask, init, tell
 
@@ -24,13 +24,13 @@ class Stepper:
     """`points` are waiting for their values. JAX's setting is changed only inside the methods."""
 
     def __init__(
-        self, lower: np.ndarray, upper: np.ndarray, key: int, size: int, **options: Any
+        self, lower: np.ndarray, upper: np.ndarray, key: int, config: Config, **options: Any
     ) -> None:
         for name in ("integer", "categorical", "log"):
             if not np.any(options.get(name)):  # an option that is off is not compiled
                 options[name] = None
         with jax.enable_x64(True):
-            self._ask(init(lower, upper, key, config=extended(size), **options))
+            self._ask(init(lower, upper, key, config=config, **options))
 
     def tell(self, values: np.ndarray, constraints: Any = None, equalities: Any = None) -> None:
         with jax.enable_x64(True):
