@@ -68,7 +68,8 @@ class RDIDESampler(samplers.BaseSampler):
         self, study: "Study", trial: "FrozenTrial", search_space: dict[str, "BaseDistribution"]
     ) -> dict[str, Any]:
         with self._lock:
-            numbers = self._choose(study, self._read(study), trial)
+            if numbers := self._choose(study, self._read(study), trial):
+                _note(study, trial, POINT, numbers)
         return {
             name: self._value(trial, name, distribution, numbers)
             for name, distribution in search_space.items()
@@ -107,9 +108,6 @@ class RDIDESampler(samplers.BaseSampler):
         if ledger.best is None or len(ledger.findings) < _RANDOM_TRIALS or not ledger.axes:
             return {}
 
-        def note(key: str, value: Any) -> None:
-            study._storage.set_trial_system_attr(trial._trial_id, key, value)
-
         best = trials[ledger.best.number]
         numbers = {name: at for name, at in numbers_of(best).items() if name in ledger.axes}
         if "fixed_params" in notes:  # it was enqueued, so it would not try a point that it took
@@ -117,22 +115,20 @@ class RDIDESampler(samplers.BaseSampler):
         if ledger.smooth is None:
             if any(PROBE in other.system_attrs for other in ledger.in_hand(_RANDOM_TRIALS)):
                 return {}
-            note(PROBE, best.number)
+            _note(study, trial, PROBE, best.number)
             return {name: ledger.axes[name].nudged(at) for name, at in numbers.items()}
 
         search = self._caught_up(ledger.plan) if ledger.plan else None
         knows_best = search and (best.number in search.used or SPARE in best.system_attrs)
         if not (search and knows_best and search.suits(ledger)):
             plan = new_plan(ledger, trials, trial.number, rng)
-            note(PLAN, plan)
+            _note(study, trial, PLAN, plan)
             ledger.plan, search = plan, self._caught_up(plan)
         if not (free := search.free_points(ledger)):
-            note(SPARE, True)
+            _note(study, trial, SPARE, True)
             return _varied(numbers, rng)
         # Processes that choose at the same moment have different trial numbers.
-        numbers = dict(free[trial.number % len(free)])
-        note(POINT, numbers)
-        return numbers
+        return dict(free[trial.number % len(free)])
 
     def _caught_up(self, plan: dict[str, Any]) -> Search:
         """The search of this plan, after all that the trials can tell it."""
@@ -155,6 +151,10 @@ class RDIDESampler(samplers.BaseSampler):
         """Keyed by the trial, so that workers with one seed do not repeat each other."""
         words: list[Any] = [trial.number, zlib.crc32(name.encode()), self._seed]
         return np.random.default_rng(words)
+
+
+def _note(study: "Study", trial: "FrozenTrial", key: str, value: Any) -> None:
+    study._storage.set_trial_system_attr(trial._trial_id, key, value)
 
 
 def _varied(numbers: dict[str, float], rng: np.random.Generator) -> dict[str, float]:

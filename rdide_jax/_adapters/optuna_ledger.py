@@ -12,7 +12,7 @@ from rdide_jax._adapters.optuna_space import HAIR, Axis
 PLAN, POINT = "rdide_jax:plan", "rdide_jax:point"
 SPARE = "rdide_jax:spare"  # the search had no point for this trial
 PROBE = "rdide_jax:probe"  # it lies a hair from the trial of this number
-_STEEPEST = 1000  # slope that passes for smooth, in spreads of the values over a range
+_STEEPEST = 1000  # slope that passes for smooth, in the values' own scale over a range
 
 Point = tuple[tuple[str, float], ...]
 
@@ -70,9 +70,10 @@ class Ledger:
 
     def _is_smooth(self, probe: Finding, beside: Finding) -> bool:
         """Noise moves the value too far, and a plateau not at all."""
-        losses = sorted(one.loss for one in self.findings.values() if math.isfinite(one.loss))
-        spread = losses[len(losses) // 2] - losses[0] if losses else 0
-        return 0 < abs(probe.loss - beside.loss) < _STEEPEST * HAIR * spread
+        complete = (one.loss for one in self.findings.values() if not one.unfinished)
+        losses = sorted(filter(math.isfinite, complete))
+        scale = max(losses[len(losses) // 2] - losses[0], abs(losses[0])) if losses else 0
+        return 0 < abs(probe.loss - beside.loss) < _STEEPEST * HAIR * scale
 
     def _enter(self, trial: Any) -> None:
         unfinished = trial.state.name != "COMPLETE"
