@@ -30,7 +30,10 @@ class Meter:
         source = pygmo.cec2006(number)
         self._problem, self.budget = pygmo.problem(source), budget
         self.lower, self.upper = self._problem.get_bounds()
-        self.equality_count, self.inequality_count = self._problem.get_nec(), self._problem.get_nic()
+        self.equality_count, self.inequality_count = (
+            self._problem.get_nec(),
+            self._problem.get_nic(),
+        )
         self._goal = _BEST_KNOWN[number - 1] + _TOLERANCE
         self._recent: dict[bytes, np.ndarray] = {}
         self.evaluations, self.solved_at = 0, np.inf

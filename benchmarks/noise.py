@@ -69,7 +69,9 @@ def main() -> None:
     rows = []
     for case in CASES:
         note(" ".join(case))
-        found = (solve(*case, range(100, 100 + options.runs), options.budget) for solve in (ours, rival))
+        found = (
+            solve(*case, range(100, 100 + options.runs), options.budget) for solve in (ours, rival)
+        )
         rows.append([" ".join(case), *(f"{np.median(f):.2g} ({f.max():.2g})" for f in found)])
     print(table(["median (worst)", "extended", "LRA-CMA-ES"], rows))
     print(in_one_line(machine("cmaes")))

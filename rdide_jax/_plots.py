@@ -96,7 +96,10 @@ def plot_searches(result: Result | History, *, ax: Any = None, titles: Sequence[
     def draw(panel: Any, history: History) -> None:
         if history.search is None:
             raise ValueError("published() has only one search; run with config=extended().")
-        names, ran = list(dict.fromkeys(history.schedule)), np.array(history.schedule)[history.search]
+        names, ran = (
+            list(dict.fromkeys(history.schedule)),
+            np.array(history.schedule)[history.search],
+        )
         for place, name in enumerate(names):
             reach = 0.45 * (ran == name).mean(axis=0)
             edges = place - reach, place + reach

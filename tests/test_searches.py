@@ -107,7 +107,9 @@ def test_the_gaussian_update_against_plain_matrix_algebra(x64):
 def test_the_pace_falls_where_updates_contradict_each_other(signal, least, most):
     updates = signal + np.random.default_rng(0).normal(size=(500, 10)).astype(np.float32)
     first = pace.full_pace(10, jnp.float32(0.05))
-    last = jax.lax.scan(lambda old, update: (pace.adapt(old, update, pace.Rule(1.4, 0.5)), None), first, updates)[0]
+    last = jax.lax.scan(
+        lambda old, update: (pace.adapt(old, update, pace.Rule(1.4, 0.5)), None), first, updates
+    )[0]
     assert least <= last.rate <= most
 
 

@@ -17,7 +17,9 @@ def _tell_and_ask(state: rdide_jax.State, values: Any) -> tuple[Any, rdide_jax.S
     return rdide_jax.ask(rdide_jax.tell(state, values))
 
 
-def solve(config: rdide_jax.Config, meters: Sequence[Meter], dtype: str = "float64") -> rdide_jax.State:
+def solve(
+    config: rdide_jax.Config, meters: Sequence[Meter], dtype: str = "float64"
+) -> rdide_jax.State:
     first, seeds = meters[0], np.array([meter.seed for meter in meters])
     box = np.array([first.lower, first.upper], dtype)
     init = partial(rdide_jax.init, *box, config=config, integer=first.integer)

@@ -212,7 +212,9 @@ def _end_epoch(state: State, portfolio: Portfolio) -> Portfolio:
         jnp.abs(state.kept_member / 2 - portfolio.start / 2) > _LEAP / 2 * (upper / 2 - lower / 2)
     ).any()
     spent = state.age.astype(portfolio.spent.dtype) * len(state.values)
-    usable = np.array([kind.search.name in state.learned.memories for kind in scheduled(state.config)])
+    usable = np.array(
+        [kind.search.name in state.learned.memories for kind in scheduled(state.config)]
+    )
     portfolio = hand_over(portfolio, state.config, usable, spent, improved, improved & moved)
     return replace(portfolio, start=state.kept_member, start_score=state.kept_score)
 

@@ -28,7 +28,9 @@ def propose(state: State, stage: str | None = None) -> Trials:
     return trials
 
 
-def accept(state: State, trials: Trials, outcome: Outcome, running: Array, stage: str | None = None) -> State:
+def accept(
+    state: State, trials: Trials, outcome: Outcome, running: Array, stage: str | None = None
+) -> State:
     """A run that is not `running` stays as it is, while its batch goes on."""
     score = outcome.score(state.slack and state.slack.tolerance)
     if state.config.extension is None:

@@ -10,7 +10,9 @@ _PATIENT = Settings(0.15, 0.4, crowd=25.0, votes=True)
 _CENTRAL = Settings(0.005, 0.03, from_consensus=True)
 
 KINDS = {
-    "quasi-newton": Kind(quasi_newton.SEARCH, share=0.4, modelled_share=4, cost=0, finishes=True, stays_near=True),
+    "quasi-newton": Kind(
+        quasi_newton.SEARCH, share=0.4, modelled_share=4, cost=0, finishes=True, stays_near=True
+    ),
     "coordinate": Kind(coordinate.SEARCH, share=0.15, cost=3),
     "fast": Kind(gaussian.SEARCH, share=0.7, cost=35, settings=_FAST),
     "local": Kind(gaussian.SEARCH, share=3, cost=800, settings=_LOCAL, stays_near=True),

@@ -147,7 +147,7 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
     # One lucky sample says little about the distribution, so progress is the median's.
     median = batch.scores.take(jnp.argmax(places == view.size // 2))
     progress = ending.note_progress(memory.progress, median)
-    patience = (30 + 30 * view.dimension / view.size) / memory.pace.rate ** 0.7
+    patience = (30 + 30 * view.dimension / view.size) / memory.pace.rate**0.7
     stalled = progress.idle.astype(patience.dtype) > patience
     if view.noisy:  # values that agree are the only sign that luck cannot give
         return memory, ending.is_spent(batch.scores, view)

@@ -38,5 +38,5 @@ def adapt(pace: Pace, update: Array, rule: Rule) -> Pace:
     noise = jnp.maximum(power - signal, jnp.finfo(power.dtype).tiny)
     ratio = (signal - _FORGETTING / (2 - _FORGETTING) * power) / noise
     excess = jnp.clip(ratio / (rule.wanted_ratio * pace.rate) - 1, -1, 1)
-    rate = pace.rate * jnp.exp(_FORGETTING * pace.rate **rule.inertia * excess)
+    rate = pace.rate * jnp.exp(_FORGETTING * pace.rate**rule.inertia * excess)
     return Pace(jnp.clip(rate, pace.slowest, 1), pace.slowest, drift, power)
