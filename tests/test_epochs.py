@@ -1,4 +1,4 @@
-"""Each rule that ends an epoch, on values made up so that no other rule applies; and what follows."""
+"""Each rule that ends an epoch, on values to which no other rule applies; and what follows."""
 
 from dataclasses import replace
 

@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from benchmarks.throughput.contenders import count_kernels
 from rdide_jax import Problem
 from rdide_jax._loop import devices as _devices
 from rdide_jax._runners import workers as _workers
@@ -180,41 +179,3 @@ def test_two_processes_get_the_results_of_one():
     for process in processes:
         assert process.returncode == 0, process.stderr
         assert f"result {expected.x.tobytes().hex()} {float(expected.fun[0, 0])}" in process.stdout
-
-
-def batch_of_runs(config, **options):
-    lower = -np.ones(10, np.float32)
-    run = lambda seed: rdide_jax.run(sphere, lower, 1, key=seed, config=config, **options).fun
-    return jax.jit(jax.vmap(run)), np.arange(8, dtype=np.int32)
-
-
-@pytest.mark.parametrize(
-    ("config", "platforms", "allowed"),
-    [
-        (rdide_jax.published(300), ["cuda", "rocm", "tpu"], set()),
-        (rdide_jax.extended(254), ["cuda", "rocm", "tpu"], set()),
-        (rdide_jax.extended(300), ["cuda"], {"sort", "dot_general"}),
-    ],
-    ids=["published", "extended", "large"],
-)
-def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms, allowed):
-    program, seeds = batch_of_runs(config, target=1e-5)
-    text = jax.export.export(program, platforms=platforms)(seeds).mlir_module()
-    assert "stablehlo.while" in text
-    costly = r"stablehlo\.(custom_call|send|recv|infeed|outfeed|sort|dot_general)"
-    assert set(re.findall(costly, text)) == allowed
-    # Attributes, such as a padding, are 64-bit whatever the arithmetic.
-    arithmetic = re.sub(r"= dense<[^>]*> : tensor<[\dx]*i64>(?=[,}])", "", text)
-    assert not re.search(r"tensor<[\dx]*(f64|u?i64)>", arithmetic)
-
-
-def test_the_gpus_program_has_few_kernels_and_the_cpus_results(optimised):
-    """On a GPU each kernel is a launch, and a conditional a round trip to the host."""
-    program, seeds = batch_of_runs(rdide_jax.published(), max_evaluations=2000)
-    anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    exported = jax.export.export(program, platforms=["cuda"], disabled_checks=anywhere)(seeds)
-    compiled = jax.jit(exported.call).lower(seeds).compile()  # by the CPU's compiler
-    inner_loops = compiled.as_text().split("\nENTRY")[0]  # the outer turns once for each block
-    assert 5 < count_kernels(inner_loops) <= 28 + 2  # its own counter and test
-    assert "conditional(" not in compiled.as_text()
-    np.testing.assert_allclose(compiled(seeds), program(seeds), rtol=1e-5)

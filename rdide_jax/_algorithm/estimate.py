@@ -58,7 +58,9 @@ def assess(
     ends = assessment.batches >= assessment.due // _COST
     # A later estimate of one epoch is the better one. That of another epoch must win first, and
     # is then assessed again, because a winning mean is a lucky one.
-    no_less_feasible = kept.violation is None or score.violation <= kept.violation
+    no_less_feasible = (
+        kept.violation is None or score.violation is None or score.violation <= kept.violation
+    )
     follows = (
         assessment.same_epoch & no_less_feasible & (jnp.isfinite(mean) | ~jnp.isfinite(kept.value))
     )

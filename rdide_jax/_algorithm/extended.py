@@ -237,7 +237,7 @@ def _as_searches_see_it(
     limits = limits / sizes[None, : limits.shape[1]]
     violation = total_violation(limits)
     state = replace(state, learned=replace(state.learned, sizes=sizes, violations=violation))
-    if outcome.equalities is not None:
+    if outcome.equalities is not None and state.slack is not None:
         state = replace(
             state, slack=tighten(state.slack, violation, state.age == 0, state.layout.size)
         )
@@ -271,7 +271,7 @@ def _view(state: State) -> View:
         record=state.kept_member / unit,
         record_score=_feasible_or_not(state.kept_score),
         first_best=state.first_best,
-        allowance=state.slack and state.slack.allowance,
+        allowance=None if state.slack is None else state.slack.allowance,
         config=state.config,
         space=state.space,
         unit=unit,

@@ -181,7 +181,7 @@ def _first_inverse(model: Model, there: Slopes, half: Array) -> Array:
     return half * half / bend
 
 
-def _bfgs(old: Model, new: Model) -> Array:
+def _bfgs(old: Model, new: Model) -> tuple[Array, Array]:
     way, turn = new.point - old.point, new.gradient - old.gradient
     if old.penalty is not None and new.penalty is not None:
         turn += product(old.penalty.multipliers, new.penalty.normals - old.penalty.normals)

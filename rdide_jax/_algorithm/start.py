@@ -196,11 +196,11 @@ def fitted(state: State, form: Outcome, noisy: bool) -> State:
 
 def with_aux(state: State, form: Outcome) -> State:
     """`state`, holding an aux of the form that `fn` returns, or none."""
-    wanted, structure = jax.tree.flatten(form.aux)
+    wanted, structure = jax.tree.leaves(form.aux), jax.tree.structure(form.aux)
     held = jax.tree.leaves(state.aux)  # a checkpoint keeps the leaves of a class, but not the class
     if not (wanted and held):
         return replace(
-            state, aux=structure.unflatten(jnp.zeros(part.shape[1:], part.dtype) for part in wanted)
+            state, aux=jax.tree.map(lambda part: jnp.zeros(part.shape[1:], part.dtype), form.aux)
         )
     if [np.shape(part) for part in held] != [part.shape[1:] for part in wanted]:
         raise ValueError(
@@ -208,4 +208,4 @@ def with_aux(state: State, form: Outcome) -> State:
             f"{jax.tree.map(np.shape, state.aux)}."
         )
     leaves = (jnp.asarray(part).astype(like.dtype) for part, like in zip(held, wanted, strict=True))
-    return replace(state, aux=structure.unflatten(leaves))
+    return replace(state, aux=jax.tree.unflatten(structure, leaves))

@@ -78,7 +78,7 @@ def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
 def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
     state = first_state(origin, evaluate.dtype) if isinstance(origin, Start) else forget_ask(origin)
     state = fitted(state, outcome_form(evaluate, len(state.values), state.layout), plan.noisy)
-    return Loop(state, jnp.int32(0), plan.recorder and plan.recorder.blank(state))
+    return Loop(state, jnp.int32(0), None if plan.recorder is None else plan.recorder.blank(state))
 
 
 def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = None) -> Loop:
@@ -92,10 +92,10 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
         state = advance(loop.state, evaluate, running, stage)
         # Without stages, all runs of a batch share the count, so no write becomes a scatter.
         recorded = loop.recorded + (1 if stage is None else running.astype(jnp.int32))
-        if plan.recorder is None:
+        if plan.recorder is None or loop.table is None:
             return Loop(state, loop.recorded if until is None else recorded, None)
         place = jnp.maximum(recorded - 1, 0)
-        return Loop(state, recorded, plan.recorder.write(loop.table, place, row(state)))  # type: ignore[arg-type]
+        return Loop(state, recorded, plan.recorder.write(loop.table, place, row(state)))
 
     def running_stages(loop: Loop) -> dict[str, Array]:
         return {name: is_in & goes_on(loop) for name, is_in in stages(loop.state).items()}
@@ -124,7 +124,7 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
         loop, _, shown = lax.while_loop(
             lambda carry: max_over_lanes(carry[1]), once, (loop, goes_on(loop), shown)
         )
-        if plan.progress:
+        if shown is not None:
             jax.debug.callback(finish_progress, shown / 100)
         return loop
 
@@ -140,7 +140,9 @@ def finish(
 ) -> Result:
     """The result. A run that was ended from outside, with this `status`, is not polished."""
     state = polished = loop.state
-    history = plan.recorder and plan.recorder.finish(loop.table, loop.recorded, state)  # type: ignore[arg-type]
+    history = None
+    if plan.recorder is not None and loop.table is not None:
+        history = plan.recorder.finish(loop.table, loop.recorded, state)
     if plan.polish is not None and status is None and evaluate is not None:
         polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
     status = reason(polished, plan.stop) if status is None else status

@@ -95,13 +95,13 @@ def _richest_probe(
     wants_jacobians: bool,
 ) -> tuple[Probe, Slopes]:
     """The probe with the most derivatives that the user's functions allow, and their shapes."""
-    form = jax.eval_shape(partial(outcome_at, smooth=False), point)
+    form = jax.eval_shape(lambda point: outcome_at(point, False), point)
     constrained, fit = form.limit_count > 0, form.residuals is not None
     ways = []
     for with_limits in dict.fromkeys([constrained, False]) if wants_jacobians else ():
         if fit or with_limits:
             ways.append((jax.jacfwd, with_limits, fit))
-        if fit and form.residuals.size <= _MOST_BACKWARD_PASSES:  # type: ignore[union-attr]
+        if fit and form.residuals.size <= _MOST_BACKWARD_PASSES:
             ways.append((jax.jacrev, with_limits, True))
         if with_limits:
             ways.append((jax.jacrev, True, False))

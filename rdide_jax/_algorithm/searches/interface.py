@@ -99,7 +99,7 @@ class Search:
     begin: Callable[[Any, View, Batch, Array, Any], PyTree]
     propose: Callable[[Any, View], tuple[Array, PyTree]]
     learn: Callable[[Any, View, Batch, Any], tuple[PyTree, Array]]
-    stored: dict[type, str]
+    stored: dict[Any, str]
     suits: Callable[[View], bool] = lambda view: not view.noisy
     contracts: bool = False
     estimate: Callable[[Any, View], Array] | None = None

@@ -124,8 +124,9 @@ def _learn(memory: Walker, view: View, batch: Batch, notes: None) -> tuple[Walke
     memory = jax.vmap(lambda walker, batch: _step(walker, view, batch), (0, 1))(memory, own)
     if count == 1:
         return memory, memory.done[0]
-    model = memory.model
-    violation = model.penalty and total_violation(model.penalty.limits).astype(model.value.dtype)
+    model, violation = memory.model, None
+    if model.penalty is not None:
+        violation = total_violation(model.penalty.limits).astype(model.value.dtype)
     return memory, memory.done[best_index(Score(model.value, violation))]
 
 
