@@ -112,7 +112,7 @@ def _round(view: View, mean: Array, deviation: Array, slowest: Array, loyal: Arr
         mean=mean,
         factor=jnp.diag(deviation) if view.dimension <= FULL_MATRIX_LIMIT else deviation,
         path=zeros,
-        pace=full_pace(view.dimension + 1, slowest * (not view.noisy)),
+        pace=full_pace(view.dimension + 1, jnp.zeros_like(slowest) if view.noisy else slowest),
         progress=ending.no_progress(view),
         pool=None if view.categorical is None else choices.first_pool(view, mean, loyal),
         average=mean if view.noisy else None,
