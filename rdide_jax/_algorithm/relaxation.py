@@ -39,4 +39,6 @@ def tighten(slack: Slack, violations: Array, drawn: Array, dimension: int) -> Sl
     within = ordered_sum((violations <= slack.allowance).astype(dtype)) >= _ENOUGH * size
     factor = math.exp(-min(size / (_EVALUATIONS_TO_FALL_BY_E * dimension), 0.1))
     lowered = slack.allowance * jnp.where(within, factor, factor**0.25).astype(dtype)
+    # A population that closes in on one point of the widened edge could never follow it inwards.
+    lowered = jnp.fmin(lowered, violations.max() - violations.min())
     return replace(slack, allowance=jnp.where(drawn, first, lowered))
