@@ -34,6 +34,15 @@ def test_two_decays_against_least_squares(run, xp, x64):
     assert_allclose(result.x, expected.x, rtol=1e-4)
 
 
+def test_a_fit_follows_a_curved_valley(x64):
+    """Without its step back into the valley, Gauss-Newton needs several times as many."""
+    valley = lambda b: jnp.array([1e4 * (b[1] - b[0] ** 2), 1 - b[0]])
+    options = {"config": SMOOTH, "residuals": True, "target": 1e-12, "max_evaluations": 3000}
+    solve = lambda seed: rdide_jax.run(valley, [-2, -2], 2, key=seed, **options)
+    result = jax.vmap(solve)(jnp.arange(9))
+    assert result.success.all() and np.median(result.nfev) < 300
+
+
 def test_the_polish_takes_gauss_newton_steps(x64):
     linear = lambda b: jnp.asarray(np.vander(TIMES, 6)) @ (b - 0.25)
     options = {"residuals": True, "polish": True, "max_evaluations": 200, "target": 1e-16}

@@ -118,10 +118,10 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
             weights=jnp.where(forget, 0, penalty.weights),
         )
         moved = replace(moved, penalty=penalty)
-    free = half > 0
-    if penalty is None:
+    free, fits = half > 0, there.residual_slopes is not None
+    if penalty is None and not fits:
         free &= jnp.where(gradient > 0, there.point > box[0], there.point < box[1])
-    if there.residual_slopes is not None:
+    if fits:
         inverse, guess = _gauss_newton(moved, there.residual_slopes, free), model.guess
     else:
         first = jnp.diag(_first_inverse(moved, there, half))
@@ -129,7 +129,10 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
     moved = replace(moved, inverse=inverse, guess=guess)
     if penalty is not None:
         return _with_constrained_step(moved, penalty, box, len(there.limits))
-    step = open_part(-_times(inverse, jnp.where(free, gradient, 0)), there.point, box)
+    if fits:  # their valleys are so narrow that a step which is cut at a bound leaves them
+        step = _solve(moved, jnp.zeros((0, half.size), dtype), jnp.zeros(0, dtype), box)[0]
+    else:
+        step = open_part(-_times(inverse, jnp.where(free, gradient, 0)), there.point, box)
     step = jnp.where(free, step, 0)
     return replace(moved, step=step, slope=ordered_sum(step * gradient))
 
@@ -225,15 +228,10 @@ def _gauss_newton(model: Model, slopes: Array, free: Array) -> Array:
 
 
 def _with_constrained_step(model: Model, penalty: Penalty, box: Box, count: int) -> Model:
-    identity = jnp.eye(model.point.size, dtype=model.point.dtype)
-    normals = jnp.concatenate([penalty.normals[:count], identity, -identity])
     limits = penalty.limits + _margin(model, penalty)
     # Without a value there is no gradient either; overshoot, to get where there is one.
     limits = jnp.where(jnp.isfinite(model.value), limits, jnp.maximum(limits, 1.01 * limits))
-    gaps = jnp.concatenate([limits[:count], model.point - box[1], box[0] - model.point])
-    step, found, met = quadratic_program.solve(model.inverse, model.gradient, normals, gaps)
-    step = jnp.clip(jnp.nan_to_num(step), box[0] - model.point, box[1] - model.point)
-    force = -model.gradient - product(found, normals)
+    step, found, force, met = _solve(model, penalty.normals[:count], limits[:count], box)
     multipliers = jnp.nan_to_num(_padded(found[:count], len(limits)))
     # Powell's weights. The floor keeps a step from ignoring what the model thought far away.
     steepness = jnp.abs(penalty.normals).max(axis=1)
@@ -244,6 +242,16 @@ def _with_constrained_step(model: Model, penalty: Penalty, box: Box, count: int)
     left = (weights * jnp.maximum(limits + product(penalty.normals, step), 0)).sum()
     slope = product(model.gradient, step) + left - _priced_violation(model, penalty)
     return replace(model, step=step, slope=jnp.minimum(slope, 0), penalty=penalty)
+
+
+def _solve(model: Model, normals: Array, limits: Array, box: Box) -> tuple[Array, ...]:
+    """The best step within these limits and the box; its multipliers and force; if all are met."""
+    identity = jnp.eye(model.point.size, dtype=model.point.dtype)
+    normals = jnp.concatenate([normals, identity, -identity])
+    gaps = jnp.concatenate([limits, model.point - box[1], box[0] - model.point])
+    step, found, met = quadratic_program.solve(model.inverse, model.gradient, normals, gaps)
+    step = jnp.clip(jnp.nan_to_num(step), box[0] - model.point, box[1] - model.point)
+    return step, found, -model.gradient - product(found, normals), met
 
 
 def _margin(model: Model, penalty: Penalty) -> Array:

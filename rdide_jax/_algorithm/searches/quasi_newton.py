@@ -29,6 +29,8 @@ _SHORT = 0.2  # of the planned step. After one so short, the next is not worth h
 _WIDE = 0.2  # half-widths. The first differences are this wide, to see the trend and no ripples
 _LONGEST = 8.0  # times the planned step, in a line search that may go beyond it
 _FAILURES = 4  # line searches that found nothing
+_CAUTION = 200  # times the damping, in the step that leads back into a curved valley
+_CORRECTED = 0.95  # the length of a full step that was so corrected
 _STEPS, _STEPS_PER_VARIABLE = 40, 15
 
 
@@ -138,7 +140,11 @@ def _step(walker: Walker, view: View, batch: Batch) -> Walker:
         known = jnp.isfinite(batch.limits[0]).all() & (known | (batch.limits[0] > 0).any())
     is_worse = jnp.where(jnp.isfinite(walker.bar), ~(merits[0] <= walker.bar), ~known)
     refused = ~walker.on_line & (walker.cursor == 0) & is_worse
-    probed = _after_probes(walker, view, batch, ~walker.on_line & ~refused)
+    astray = jnp.array(False)
+    if _has_jacobian(view, batch) and batch.limits is None:
+        astray = refused & walker.hoping & (walker.length == 1) & jnp.isfinite(merits[0])
+        refused &= ~astray
+    probed = _after_probes(walker, view, batch, ~walker.on_line & ~refused, astray)
     others = select(
         walker.on_line, _after_line(walker, view, merits), _refuse(walker, view, merits[0])
     )
@@ -147,7 +153,7 @@ def _step(walker: Walker, view: View, batch: Batch) -> Walker:
     return replace(walker, done=walker.done | too_long | (walker.failures >= _FAILURES))
 
 
-def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array) -> Walker:
+def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array, astray: Array) -> Walker:
     size, dimension = len(batch.points), view.dimension
     seen = batch.scores.value[:, None]
     if batch.limits is not None:
@@ -158,12 +164,18 @@ def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array) -> Wa
         (places >= 0)[:, None], rows(padded, jnp.clip(places, 0, size - 1)), walker.table
     )
     walker = replace(walker, table=table, cursor=walker.cursor + size)
-    complete = wanted & (walker.cursor > jnp.where(walker.central, 2 * dimension, dimension))
+    complete = walker.cursor > jnp.where(walker.central, 2 * dimension, dimension)
+    complete = wanted & (complete | _has_jacobian(view, batch))
 
     def arrive(walker: Walker) -> Walker:
-        return _arrive(walker, view, _slopes(walker, view, batch, seen.shape[1]))
+        return _arrive(walker, view, _slopes(walker, view, batch, seen.shape[1]), astray)
 
-    return when(complete, arrive, walker, branch=batch.limits is not None)
+    return when(complete, arrive, walker, branch=batch.limits is not None or view.residuals)
+
+
+def _has_jacobian(view: View, batch: Batch) -> bool:
+    """Residuals may be very many, so they are never stored: their probes must fit in one batch."""
+    return batch.residuals is not None and len(batch.residuals) > view.dimension
 
 
 def _slopes(walker: Walker, view: View, batch: Batch, columns: int) -> Slopes:
@@ -174,8 +186,7 @@ def _slopes(walker: Walker, view: View, batch: Batch, columns: int) -> Slopes:
         there = replace(there, limits=table[0, 1:], normals=slopes[:, 1:].T)
     else:
         there = replace(there, curvature=curvature[:, 0])
-    # Residuals may be very many, so they are never stored: their probes must fit in one batch.
-    if (residuals := batch.residuals) is not None and len(residuals) > view.dimension:
+    if (residuals := batch.residuals) is not None and _has_jacobian(view, batch):
         jacobian = differences.derivatives(stencil, residuals, len(residuals))[0]
         there = replace(
             there,
@@ -185,15 +196,19 @@ def _slopes(walker: Walker, view: View, batch: Batch, columns: int) -> Slopes:
     return there
 
 
-def _arrive(walker: Walker, view: View, there: Slopes) -> Walker:
-    """All probes are in: move the model to the trial, and choose the next one."""
+def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
+    """All probes are in: move the model to the trial, and choose the next one.
+
+    A fit's step that went `astray` has most often left a curved valley. Its Jacobian is paid for,
+    so one cautious step from there gets a chance before the step is shortened.
+    """
     old, box = walker.model, _box(walker, view)
     limits = None if there.limits is None else there.limits[None]
     gain = jnp.where(old.scale > 0, -local_model.merit(old, there.value[None], limits)[0], 0)
     in_full = walker.length >= 0.9
-    model = local_model.move(
-        select(gain > 0, local_model.trusted(old, in_full), old), there, box, walker.forget
-    )
+    model = select(gain > 0, local_model.trusted(old, in_full), old)
+    model = replace(model, damping=jnp.where(astray, _CAUTION * old.damping, model.damping))
+    model = local_model.move(model, there, box, walker.forget)
     recent_gain = jnp.where(walker.forget, 0, 0.8 * walker.recent_gain + gain)
     # A step that met no bend was too short, and a first one has no known length.
     unbent = (
@@ -235,7 +250,16 @@ def _arrive(walker: Walker, view: View, there: Slopes) -> Walker:
         ),
         done=stuck.done | (walker.central & ~plateau & (walker.reach == 0)),
     )
-    return select(local_model.is_flat(model), stuck, moved)
+    moved = select(local_model.is_flat(model), stuck, moved)
+    if there.residual_slopes is None:
+        return moved
+    corrected = replace(
+        walker,
+        trial=local_model.along(model, jnp.ones(1, gain.dtype), box)[0],
+        length=jnp.full_like(gain, _CORRECTED),
+        cursor=jnp.int32(0),
+    )
+    return select(astray, corrected, moved)
 
 
 def _refuse(walker: Walker, view: View, merit: Array) -> Walker:
@@ -316,8 +340,10 @@ def _box(walker: Walker, view: View) -> Box:
 
 
 def _stencil(walker: Walker, view: View) -> differences.Stencil:
+    one_sided = view.residuals and view.dimension < view.size <= 2 * view.dimension
+    central = jnp.array(False) if one_sided else walker.central
     return differences.stencil(
-        walker.trial, walker.model, walker.reach, walker.central, _box(walker, view)
+        walker.trial, walker.model, walker.reach, central, _box(walker, view)
     )
 
 
