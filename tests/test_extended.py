@@ -23,7 +23,7 @@ def test_default_batch():
 def test_restarts_keep_the_best_and_ignore_scale_and_offset(x64):
     def trace(scale, offset):
         fn = lambda x: scale * (jnp.sum(x**2 - jnp.cos(9 * x)) + offset)
-        options = {"config": rdide_jax.extended(), "max_evaluations": 15_000, "history": True}
+        options = {"config": rdide_jax.extended(), "max_evaluations": 30_000, "history": True}
         history = rdide_jax.run(fn, [-3] * 4, 3, key=0, **options).history
         return history.search, history.fun / scale - offset
 

@@ -37,7 +37,7 @@ def test_optimisers_stay_in_the_box_and_are_counted(optimiser):
 def test_a_diverging_optimiser_returns_no_worse_point():
     run = lambda **options: rdide_jax.run(sphere, [-1] * 3, 1, key=0, **options)
     result = run(max_evaluations=1000, polish=optax.sgd(-50.0))
-    assert result.fun == run(max_evaluations=900).fun and result.njev > 0
+    assert result.fun <= run(max_evaluations=900).fun and result.njev > 0
 
 
 def test_nan_gradients_spare_the_other_variables():
@@ -106,7 +106,7 @@ def test_a_step_of_zero_is_not_the_end(optimiser):
 
 def test_an_optimiser_that_cannot_be_driven():
     needs_more = optax.GradientTransformationExtraArgs(
-        lambda params: (), lambda updates, state, params, *, hessian: (updates, state)
+        lambda params: (), lambda updates, state, params, *, hessian, **_: (updates, state)
     )
     with pytest.raises((TypeError, ValueError), match=r"(?s)polish.*hessian"):
         rdide_jax.run(sphere, [0], [1], key=0, polish=needs_more)

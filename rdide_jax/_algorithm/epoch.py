@@ -79,12 +79,14 @@ def hand_over(
     spent: Array,
     improved: Array,
     leapt: Array,
+    discrete: bool = False,
 ) -> Portfolio:
     """End an epoch of `spent` evaluations, and choose the search that is owed most.
 
     Args:
         improved: it found a better point than the run had.
         leapt: that point also lies somewhere else.
+        discrete: some variables are whole numbers.
     """
     kinds, dtype = scheduled(config), portfolio.spent.dtype
     here = jnp.arange(len(kinds), dtype=jnp.int32) == portfolio.position
@@ -92,9 +94,8 @@ def hand_over(
     informed = here | (portfolio.informed & ~leapt)
 
     modelled = portfolio.residuals or portfolio.sizes is not None
-    shares = [kind.modelled_share or kind.share if modelled else kind.share for kind in kinds]
-    costs = jnp.array([kind.cost * portfolio.start.size for kind in kinds], dtype)
-    turns = jnp.where(usable, (all_spent + costs) / jnp.array(shares, dtype), jnp.inf)
+    shares, costs = jnp.array([kind.terms(modelled, discrete) for kind in kinds], dtype).T
+    turns = jnp.where(usable, (all_spent + costs * portfolio.start.size) / shares, jnp.inf)
     finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
     position = jnp.argmin(jnp.where(finishers, -1, turns)).astype(jnp.int32)
     return replace(portfolio, position=position, spent=all_spent, informed=informed & ~finishers)

@@ -215,7 +215,10 @@ def _end_epoch(state: State, portfolio: Portfolio) -> Portfolio:
     usable = np.array(
         [kind.search.name in state.learned.memories for kind in scheduled(state.config)]
     )
-    portfolio = hand_over(portfolio, state.config, usable, spent, improved, improved & moved)
+    discrete = state.space.integer is not None
+    portfolio = hand_over(
+        portfolio, state.config, usable, spent, improved, improved & moved, discrete
+    )
     return replace(portfolio, start=state.kept_member, start_score=state.kept_score)
 
 

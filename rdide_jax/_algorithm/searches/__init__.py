@@ -18,6 +18,8 @@ KINDS = {
     "local": Kind(gaussian.SEARCH, share=3, cost=800, settings=_LOCAL, stays_near=True),
     "patient": Kind(gaussian.SEARCH, share=4, cost=600, settings=_PATIENT),
     "central": Kind(gaussian.SEARCH, share=0.4, cost=250, settings=_CENTRAL),
-    "differential": Kind(differential.SEARCH, share=1.5, cost=800, stays_near=True),
+    "differential": Kind(
+        differential.SEARCH, share=1.5, cost=800, discrete=(4, 250), stays_near=True
+    ),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

@@ -98,7 +98,7 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
             upper - lower
         )
         listed = jnp.where(count <= memory.table.left.size, listed, anywhere)
-        places = jnp.where(_is_listed(memory, view), listed, places)
+        places = jnp.where(_listed(view)[axis], listed, places)
     on_axis = jnp.arange(view.dimension, dtype=jnp.int32) == axis
     return jnp.where(
         on_axis[None], jnp.clip(places, lower, upper)[:, None], memory.point[None]
@@ -126,7 +126,7 @@ def _learn(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Mem
     done = (memory.round + 1 >= len(table.left)) | (view.half[axis] == 0)
     telling = view.half[axis] > 0  # whether a miss here says anything about the other lines
     if view.integer is not None:
-        listed = _is_listed(memory, view)
+        listed = _listed(view)[axis]
         done |= listed & (((memory.round + 1) * view.size).astype(places.dtype) >= view.count[axis])
         telling &= ~listed
     leapt = done & (jnp.abs(point[axis] - origin) > _LEAP * view.half[axis])
@@ -142,18 +142,25 @@ def _learn(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Mem
         range=jnp.where(first, grid_range, memory.range),
         table=table,
     )
-    return memory, (memory.lines >= view.dimension) | (memory.misses >= _MISSES + memory.leaps // 2)
+    futile = memory.misses >= _MISSES + memory.leaps // 2
+    if view.integer is None:
+        return memory, futile | (memory.lines >= view.dimension)
+    # Listed variables are cheap to try, so it skips to those that are left.
+    turns = jnp.arange(view.dimension, dtype=jnp.int32)
+    left = _listed(view)[(memory.first_axis + turns) % view.dimension] & (turns >= memory.lines)
+    lines = jnp.where(futile, jnp.where(left, turns, view.dimension).min(), memory.lines)
+    return replace(memory, lines=lines), lines >= view.dimension
 
 
 def _axis(memory: Memory, view: View) -> Array:
     return (memory.first_axis + memory.lines) % view.dimension
 
 
-def _is_listed(memory: Memory, view: View) -> Array:
+def _listed(view: View) -> Array:
+    """The variables whose values are simply tried in turn."""
     assert view.integer is not None
-    axis = _axis(memory, view)
-    listed = view.integer & (view.count <= memory.table.left.size // 2) & ~view.log_scaled
-    return (listed if view.categorical is None else listed | view.categorical)[axis]
+    listed = view.integer & (view.count <= _POINTS_PER_LINE // 2) & ~view.log_scaled
+    return listed if view.categorical is None else listed | view.categorical
 
 
 def _merit(scores: Score, best: Score) -> Array:

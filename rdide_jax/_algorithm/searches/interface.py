@@ -112,6 +112,7 @@ class Kind(NamedTuple):
         share: of the evaluations, beside the other entries' shares.
         modelled_share: in its place, if there are constraints or residuals to model.
         cost: it waits until it is owed this many evaluations for each variable.
+        discrete: a share and a cost in their place, if some variables are whole numbers.
         finishes: it comes next whenever another search has found a better point.
         stays_near: it builds on a given point, so a run with x0 begins with it.
     """
@@ -121,5 +122,12 @@ class Kind(NamedTuple):
     cost: float
     settings: PyTree = None
     modelled_share: float | None = None
+    discrete: tuple[float, float] | None = None
     finishes: bool = False
     stays_near: bool = False
+
+    def terms(self, modelled: bool, discrete: bool) -> tuple[float, float]:
+        """Its share and its cost, for this kind of problem."""
+        if modelled and self.modelled_share:
+            return self.modelled_share, self.cost
+        return self.discrete if discrete and self.discrete else (self.share, self.cost)
