@@ -15,8 +15,8 @@ import optuna
 import scipy.optimize
 
 import rdide_jax
-from benchmarks import report
 from benchmarks.quality.meter import FUNCTIONS, TARGETS, Meter
+from rdide_jax._cli import report
 
 SOLVERS = {
     "rdide_jax": rdide_jax.scipy.differential_evolution,

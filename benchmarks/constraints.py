@@ -12,8 +12,8 @@ import pygmo
 from scipy import optimize
 
 import rdide_jax
-from benchmarks.report import in_one_line, machine, note, table
 from rdide_jax._cli.parser import Parser, whole_number
+from rdide_jax._cli.report import in_one_line, machine, note, table
 
 PROBLEMS = tuple(number for number in range(1, 25) if number not in (20, 22))
 _TOLERANCE = 1e-4

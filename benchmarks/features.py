@@ -9,8 +9,8 @@ from scipy.optimize import differential_evolution
 
 import rdide_jax
 from benchmarks.designs import DESIGNS, relative_errors
-from benchmarks.report import in_one_line, machine, table
-from benchmarks.timing import time_in_turns
+from rdide_jax._cli.report import in_one_line, machine, table
+from rdide_jax._cli.timing import time_in_turns
 
 _MAKERS = rdide_jax.published, rdide_jax.extended
 _REPEATS = 7

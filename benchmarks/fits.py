@@ -14,8 +14,8 @@ from numpy import arctan, cos, exp, pi, sin
 from scipy import optimize
 
 import rdide_jax
-from benchmarks.report import in_one_line, machine, note, table
 from rdide_jax._cli.parser import Parser, whole_number
+from rdide_jax._cli.report import in_one_line, machine, note, table
 
 Model = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of the parameters and the predictor
 BUDGETS = (100, 1000, 10_000)  # in multiples of D

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import rdide_jax
-from benchmarks.report import in_one_line, machine, note, table
 from rdide_jax._cli.parser import Parser, whole_number
+from rdide_jax._cli.report import in_one_line, machine, note, table
 
 DIMENSION, REACH = 10, 5.0
 _WEIGHTS = {"sphere": np.ones(DIMENSION), "ellipsoid": np.logspace(0, 4, DIMENSION)}

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 import rdide_jax
-from benchmarks.report import in_one_line, machine, table
-from benchmarks.throughput.contenders import CONTENDERS, Case
-from benchmarks.timing import time_in_turns
+from rdide_jax._cli.contenders import CONTENDERS, Case
 from rdide_jax._cli.experiment import draw_experiment
+from rdide_jax._cli.report import in_one_line, machine, table
+from rdide_jax._cli.timing import time_in_turns
 
 _REPEATS = 3
 

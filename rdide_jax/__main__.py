@@ -1,6 +1,6 @@
 import sys
 
-from rdide_jax._cli.paper import main
+from rdide_jax._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

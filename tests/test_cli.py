@@ -7,7 +7,8 @@ import sys
 
 import pytest
 
-from rdide_jax._cli.paper import main
+from rdide_jax._cli import benchmark, sweep
+from rdide_jax._cli.main import main
 from tests.support import ROOT
 
 SMALL = ["--problems", "F1,f10", "--dimension", "2", "--runs", "4", "--max-evaluations", "3e3"]
@@ -45,6 +46,49 @@ def test_extended_and_plots(tmp_path, capsys):
     assert sorted(p.name for p in tmp_path.iterdir()) == ["convergence.png", "crossover_rates.png"]
 
 
+def test_the_benchmark_sweeps_until_memory_would_run_out(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(benchmark, "device_memory", lambda mesh: 300_000)
+    monkeypatch.setattr(sweep, "_LONG_CALL", float("inf"))  # so that no clock decides
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["benchmark", "--compare", "--format", "json", "--plot", str(tmp_path)]) == 0
+    captured = capsys.readouterr()
+    report = json.loads(captured.out)
+    rows = report["results"]
+    assert [(row["runs"], row["contender"], row["evaluations"]) for row in rows] == [
+        (runs, name, runs * 50 * 100) for runs in (1, 8) for name in ("limit", "published")
+    ]
+    limit, ours = (row["evaluations_per_second"] for row in rows[-2:])
+    assert rows[-1]["share_of_limit"] == ours / limit and rows[-1]["peak_bytes"] > 8 * 50 * 10 * 4
+    assert "memory" in report["sweep_ended"] and "] 100%" in captured.err
+    assert (tmp_path / "throughput.png").exists()
+
+
+def test_the_benchmark_takes_given_runs_and_shows_evosax(capsys, lenient):
+    pytest.importorskip("evosax")
+    flags = "benchmark --runs 2 --dimension 2 --population 5 --objective rastrigin --compare evosax"
+    assert main(flags.split()) == 0
+    title, _, _, _, *rows = capsys.readouterr().out.splitlines()
+    assert "2-D rastrigin, 5 members" in title
+    names = [row.split()[1:4:2] for row in rows if row.startswith("|")]
+    assert names == [["2", "limit"], ["2", "published"], ["2", "evosax"]]
+
+
+@pytest.mark.parametrize(
+    ("rates", "ending", "compared"),
+    [
+        ([10, 8, 20], None, 64),  # a dip is no plateau
+        ([10, 80, 85], None, 64),
+        ([10, 80, 85, 70], "the rate levelled off", 64),
+        ([1, 2, 3, 4], "a call took over 0.5 s", 64),
+        ([0.001], "a call took over 0.5 s", 1),
+    ],
+)
+def test_where_a_sweep_ends(rates, ending, compared):
+    steps = [sweep.Step(8**i, rate, 0.01 * 8**i / rate, 8**i) for i, rate in enumerate(rates)]
+    assert sweep.reason_to_stop(steps, memory=10**6) == ending
+    assert sweep.runs_to_compare(steps) == compared
+
+
 @pytest.mark.parametrize(
     ("flags", "named"),
     [
@@ -55,9 +99,14 @@ def test_extended_and_plots(tmp_path, capsys):
         ("--fast", "--fast"),
         ("--budget 10 --problems F1", "minimum is 50"),
         ("--dimension 1 --problems F3", "minimum is 2 for F3"),
+        ("benchmark --runs 0", "--runs"),
+        ("benchmark --compare scipy", "'scipy'"),
+        ("benchmark --compare evosax", "evosax, which is not installed"),
+        ("benchmark --runs 2e9", "GB of memory"),
     ],
 )
-def test_a_bad_flag_gets_one_line(flags, named, capsys):
+def test_a_bad_flag_gets_one_line(flags, named, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "evosax", None)
     with pytest.raises(SystemExit) as stopped:
         main(flags.split())
     captured = capsys.readouterr()

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from benchmarks.throughput.contenders import count_kernels
 
 import rdide_jax
-from benchmarks.throughput.contenders import count_kernels
 from rdide_jax import Problem
 from rdide_jax._loop import devices as _devices
 from rdide_jax._runners import workers as _workers

@@ -6,10 +6,10 @@ import jax
 
 from benchmarks.paper import figures, tables
 from benchmarks.paper.runner import ALGORITHMS, measure
-from benchmarks.report import PACKAGE_FOLDER, in_one_line, machine, note
 from benchmarks.store import source_digest, stored
 from rdide_jax._cli.experiment import draw_experiment
 from rdide_jax._cli.parser import Parser, whole_number
+from rdide_jax._cli.report import PACKAGE_FOLDER, in_one_line, machine, note
 from rdide_jax.problems import NAMES
 
 

@@ -10,9 +10,9 @@ from scipy.optimize import differential_evolution
 from benchmarks.paper.rivals import RIVALS, Classic
 from benchmarks.paper.runner import POPULATION_SIZE, measure
 from benchmarks.paper.tables import summary
-from benchmarks.report import table
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
 from rdide_jax._cli.parser import Parser, whole_number
+from rdide_jax._cli.report import table
 
 # SciPy has no strategy that matches CDE-5.
 _STRATEGIES = {0: "rand1bin", 1: "currenttobest1bin"}

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.report import table
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, statistics
+from rdide_jax._cli.report import table
 
 Cell = tuple[int, str, str]  # dimension, function, algorithm
 Runs = dict[Cell, dict[str, Any]]

@@ -14,9 +14,9 @@ from benchmarks.quality import ours
 from benchmarks.quality.meter import BUDGETS, FUNCTIONS, TARGETS
 from benchmarks.quality.rivals import PLAN_BY_BUDGET
 from benchmarks.quality.runs import FIRST_INSTANCE, PANELS, Panel, rival_run
-from benchmarks.report import PACKAGE_FOLDER, in_one_line, machine, note, table
 from benchmarks.store import source_digest, stored
 from rdide_jax._cli.parser import Parser, whole_number
+from rdide_jax._cli.report import PACKAGE_FOLDER, in_one_line, machine, note, table
 
 Shares = dict[int, np.ndarray]  # by budget, with axes (instance, function)
 _SCHEDULE = rdide_jax.extended().extension.schedule

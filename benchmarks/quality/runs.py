@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from benchmarks.quality.meter import FUNCTIONS, Meter
 from benchmarks.quality.rivals import RIVALS
-from benchmarks.report import note
+from rdide_jax._cli.report import note
 
 FIRST_INSTANCE = 101  # extended() is tuned on instances below 100
 _STORED = Path(__file__).parent / "rivals.jsonl"

@@ -1,15 +1,17 @@
 import importlib.util
 import itertools
 import json
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 
-from benchmarks.report import in_one_line, machine, note, table
-from benchmarks.throughput.contenders import CONTENDERS, OBJECTIVES, Case
-from benchmarks.timing import time_in_turns
+import rdide_jax
+from benchmarks.throughput.peers import PEERS
+from rdide_jax._cli import rates
+from rdide_jax._cli.contenders import CONTENDERS, OBJECTIVES, Case, Entry, compile_runs, run_rdide
 from rdide_jax._cli.parser import Parser, whole_number
+from rdide_jax._cli.report import in_one_line, machine, note
 
 _HEADLINE = (
     ("sphere", 10, 256, 50, "float32"),
@@ -18,60 +20,43 @@ _HEADLINE = (
     ("sphere", 10, 1, 50, "float32"),
     ("rastrigin", 10, 256, 50, "float64"),
 )
+_COLUMNS = "M evaluations/s", "x evosax", "M per CPU second", "compile, s", "peak, MB"
 
 
-def _measure(case: Case, names: list[str], repeats: int) -> list[dict[str, Any]]:
+def _whole_budget(case: Case, population: int | None) -> Entry:
+    """Over 10,000 D evaluations, in which the runs drift into different searches."""
+    config = rdide_jax.extended(population)
+    return compile_runs(partial(run_rdide, config=config, budget=None), case)
+
+
+_WHOLE_BUDGET = {
+    "extended-whole": lambda case: _whole_budget(case, case.population),
+    "extended-default": lambda case: _whole_budget(case, None),
+}
+_WHOLE_BUDGET_CASE = _HEADLINE[2]  # they take long, so only this case has them unasked
+_ALL = CONTENDERS | _WHOLE_BUDGET | PEERS
+_LEGEND = (
+    "extended-whole is extended(NP) over a whole default budget of 10,000 D evaluations, and "
+    "extended-default is extended() with its default batch over the same."
+)
+
+
+def _measure(case: Case, names: list[str], repeats: int) -> list[rates.Row]:
     with jax.enable_x64(case.dtype == "float64"):
         entries = {}
         for name in names:
             try:
-                entries[name] = CONTENDERS[name](case)
+                entries[name] = _ALL[name](case)
             except ImportError as error:
                 note(f"skipping {name}: {error}")
-        timings = time_in_turns({name: entry.work for name, entry in entries.items()}, repeats)
-    rates = {name: timing.outcome / timing.seconds for name, timing in timings.items()}
-    return [
-        case._asdict()
-        | {
-            "contender": name,
-            "evaluations_per_second": rates[name],
-            "evaluations_per_cpu_second": timings[name].outcome / timings[name].cpu_seconds,
-            "times_evosax": rates[name] / rates["evosax"] if "evosax" in rates else None,
-            "compile_seconds": entry.compile_seconds,
-            "peak_bytes": entry.peak_bytes,
-            "kernels": entry.kernels,
-        }
-        for name, entry in entries.items()
-    ]
+        return rates.measure(case, entries, repeats)
 
 
-def _label(row: dict[str, Any]) -> str:
+def _label(row: rates.Row) -> str:
     return "{dimension}-D {objective}, {runs} x {population}, {dtype}".format(**row)
 
 
-def _table(rows: list[dict[str, Any]]) -> str:
-    columns = {
-        "M evaluations/s": ("evaluations_per_second", 1e-6, ".2f"),
-        "x evosax": ("times_evosax", 1, ".1f"),
-        "M per CPU second": ("evaluations_per_cpu_second", 1e-6, ".2f"),
-        "compile, s": ("compile_seconds", 1, ".1f"),
-        "peak, MB": ("peak_bytes", 1e-6, ".2f"),
-        "kernels": ("kernels", 1, "d"),
-    }
-    return table(
-        ["case (runs x NP)", "contender", *columns],
-        (
-            [_label(row), row["contender"]]
-            + [
-                "" if row[key] is None else f"{row[key] * unit:{form}}"
-                for key, unit, form in columns.values()
-            ]
-            for row in rows
-        ),
-    )
-
-
-def _plot(rows: list[dict[str, Any]], title: str, path: Path) -> None:
+def _plot(rows: list[rates.Row], title: str, path: Path) -> None:
     from matplotlib import pyplot
 
     cases = list(dict.fromkeys(map(_label, rows)))
@@ -80,9 +65,9 @@ def _plot(rows: list[dict[str, Any]], title: str, path: Path) -> None:
     for place, name in enumerate(names):
         own = [row for row in rows if row["contender"] == name]
         positions = [cases.index(_label(row)) + place / (len(names) + 1) for row in own]
-        rates = [row["evaluations_per_second"] for row in own]
+        speeds = [row["evaluations_per_second"] for row in own]
         colour = "0.75" if name == "limit" else f"C{place - 1 if 'limit' in names else place}"
-        axes.barh(positions, rates, 1 / (len(names) + 1), align="edge", label=name, color=colour)
+        axes.barh(positions, speeds, 1 / (len(names) + 1), align="edge", label=name, color=colour)
     axes.set_yticks([index + 0.45 for index in range(len(cases))], cases)
     axes.set(xscale="log", xlabel="evaluations per second", title=title)
     axes.invert_yaxis()
@@ -103,7 +88,7 @@ def main() -> None:
     add("--dtype", nargs="+", choices=["float32", "float64"])
     add("--generations", type=whole_number(2), default=300)
     add("--repeats", type=whole_number(1), default=3)
-    add("--contenders", nargs="+", choices=list(CONTENDERS), default=list(CONTENDERS))
+    add("--contenders", nargs="+", choices=list(_ALL))
     add("--out", type=Path, default=Path("results/throughput"), help="for the JSON and the plot")
     options = parser.parse_args()
     sweep = [getattr(options, field) for field in Case._fields[:-1]]
@@ -116,10 +101,14 @@ def main() -> None:
     for settings in cases:
         case = Case(*settings, options.generations)
         note(_label(case._asdict()))
-        rows += _measure(case, options.contenders, options.repeats)
+        usual = _ALL if settings == _WHOLE_BUDGET_CASE else CONTENDERS | PEERS
+        rows += _measure(case, options.contenders or list(usual), options.repeats)
 
     description = machine("evosax", "mutax", "scipy", "pygmo")
-    print(f"{_table(rows)}\n\n{options.generations} generations. {in_one_line(description)}")
+    print(rates.as_table(rows, "case (runs x NP)", _label, _COLUMNS))
+    print(f"\n{options.generations} generations. {in_one_line(description)}")
+    if any(row["contender"] in _WHOLE_BUDGET for row in rows):
+        print(_LEGEND)
     options.out.mkdir(parents=True, exist_ok=True)
     record = json.dumps({"machine": description, "results": rows}, indent=2)
     (options.out / "throughput.json").write_text(record)

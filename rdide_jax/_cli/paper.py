@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command that runs the paper's experiment."""
 
 import argparse
 import csv
@@ -26,27 +26,27 @@ _CONFIGS: dict[str, Callable[[], Any]] = {"published": published, "extended": ex
 _PLOTTED_ROWS = 500
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
-    options = parser.parse_args(argv)
-    try:
-        if options.plot:
-            import_extra("matplotlib", "plot")
-            options.plot.mkdir(parents=True, exist_ok=True)
-        with jax.enable_x64(options.precision == "float64"):
-            report, result = _measure(options)
-        _WRITERS[options.format](report)
-        if options.plot:
-            _save_plots(result, options)
-    except (ValueError, ImportError, OSError) as error:
-        parser.error(str(error))
-    except KeyboardInterrupt:
-        return 130
-    return 0
+def main(argv: Sequence[str]) -> int:
+    return _parser().run(_command, argv)
+
+
+def _command(options: argparse.Namespace) -> None:
+    if options.plot:
+        import_extra("matplotlib", "plot")
+        options.plot.mkdir(parents=True, exist_ok=True)
+    with jax.enable_x64(options.precision == "float64"):
+        report, result = _measure(options)
+    _WRITERS[options.format](report)
+    if options.plot:
+        _save_plots(result, options)
 
 
 def _parser() -> Parser:
-    parser = Parser(prog="rdide_jax", description="Run RDIDE on the ten problems of its paper.")
+    parser = Parser(
+        prog="rdide_jax",
+        description="Run RDIDE on the ten problems of its paper.",
+        epilog="To measure the speed of a device, see: rdide_jax benchmark --help",
+    )
     add = parser.add_argument
     add(
         "--problems",

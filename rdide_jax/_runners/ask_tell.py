@@ -14,7 +14,7 @@ from rdide_jax._algorithm.start import Setup, Start, first_state, read_needs, re
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
-from rdide_jax._base.pytree import PyTree, T, is_traced, select
+from rdide_jax._base.pytree import PyTree, T, is_traced
 from rdide_jax._base.status import Status
 from rdide_jax._domain.calling import Calling, check_numbers
 from rdide_jax._domain.layout import as_array, cast

@@ -18,7 +18,7 @@ from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Se
 from rdide_jax._algorithm.searches.pace import Pace, Rule, adapt, full_pace
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import ordered_sum, outer_sum, product
-from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.pytree import pytree
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import ranks, relaxed
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from importlib import metadata
@@ -20,6 +21,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+
+
+def device_name() -> str:
+    """Of the first device. JAX calls every processor "cpu", so Linux is asked for its model."""
+    device, listing = jax.devices()[0], Path("/proc/cpuinfo")
+    text = listing.read_text() if device.platform == "cpu" and listing.exists() else ""
+    model = re.search(r"^model name\s*: (.+)", text, re.MULTILINE)
+    return model[1] if model else device.device_kind
 
 
 def machine(*packages: str) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Timing on a machine whose speed drifts."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,14 +14,20 @@ class Timing(NamedTuple):
     outcome: Any
 
 
-def time_in_turns(works: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
-    """Each work's median time. They take turns, so that a slow spell falls on all alike."""
+def time_in_turns(
+    works: dict[str, Callable[[], Any]], repeats: int, patience: float = math.inf
+) -> dict[str, Timing]:
+    """Each work's median time. They take turns, so that a slow spell falls on all alike.
+
+    A work is not repeated once it has had `patience` seconds.
+    """
     timings: dict[str, list[Timing]] = {name: [] for name in works}
     for _ in range(repeats):
         for name, work in works.items():
-            timings[name].append(_sample(work))
+            if sum(timing.seconds for timing in timings[name]) < patience:
+                timings[name].append(_sample(work))
     return {
-        name: sorted(taken, key=lambda timing: timing.seconds)[(repeats - 1) // 2]
+        name: sorted(taken, key=lambda timing: timing.seconds)[(len(taken) - 1) // 2]
         for name, taken in timings.items()
     }
 

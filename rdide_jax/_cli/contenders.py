@@ -1,0 +1,136 @@
+"""What is timed: RDIDE, evosax's DE/rand/1/bin, and the objective alone, all on the same work."""
+
+import importlib
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rdide_jax._algorithm import operators
+from rdide_jax._algorithm.config import Config, extended, published
+from rdide_jax._base import random
+from rdide_jax._base.compile import peak_bytes
+from rdide_jax._runners.run import run
+
+BOUND = 5.12  # that of pygmo's built-in Rastrigin function
+SCALE, RATE = 0.5, 0.5  # F and Cr, for those that do not learn them
+
+
+def _sphere(xp: Any, x: Any) -> Any:
+    return xp.sum(x * x, axis=0)
+
+
+def _rastrigin(xp: Any, x: Any) -> Any:
+    return xp.sum(x * x - 10 * xp.cos(2 * math.pi * x) + 10, axis=0)
+
+
+OBJECTIVES = {"sphere": _sphere, "rastrigin": _rastrigin}
+
+
+class Case(NamedTuple):
+    objective: str
+    dimension: int
+    runs: int
+    population: int
+    dtype: str
+    generations: int
+
+    @property
+    def fn(self) -> Callable[[Array], Array]:
+        return partial(OBJECTIVES[self.objective], jnp)
+
+    @property
+    def upper(self) -> np.ndarray:
+        return np.full(self.dimension, BOUND, self.dtype)
+
+    @property
+    def budget(self) -> int:
+        return self.population * self.generations
+
+
+class Entry(NamedTuple):
+    work: Callable[[], int]  # does the work, and returns its evaluations
+    compile_seconds: float | None = None
+    peak_bytes: int | None = None
+
+
+def compile_runs(run_one: Callable[[Case, Array], tuple[Array, Any]], case: Case) -> Entry:
+    """`run_one(case, seed)` returns the best value and the evaluations. Nothing is allocated."""
+
+    def run_all(first: Array) -> tuple[Array, Any]:
+        if case.runs == 1:
+            return run_one(case, first)
+        return jax.vmap(partial(run_one, case))(first + jnp.arange(case.runs, dtype=first.dtype))
+
+    first = jnp.int32(0)  # an argument, or the compiler could do the work itself
+    jax.clear_caches()
+    began = time.perf_counter()
+    program = jax.jit(run_all).lower(first).compile()
+    seconds = time.perf_counter() - began
+
+    def work() -> int:
+        return int(np.asarray(jax.block_until_ready(program(first))[1]).sum(dtype=np.int64))
+
+    return Entry(work, seconds, peak_bytes(program))
+
+
+def run_rdide(case: Case, seed: Array, config: Config, budget: int | None) -> tuple[Array, Array]:
+    result = run(case.fn, -case.upper, case.upper, seed, config=config, max_evaluations=budget)
+    return result.fun, result.nfev
+
+
+def run_limit(case: Case, seed: Array) -> tuple[Array, int]:
+    """No optimiser: only draw points, evaluate them and keep the least value."""
+    box = jnp.asarray(-case.upper), jnp.asarray(case.upper)
+
+    def generation(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, least = carry
+        points = operators.uniform_points(stream, random.Purpose.POPULATION, case.population, box)
+        return random.next_stream(stream), jnp.minimum(least, jax.vmap(case.fn)(points))
+
+    stream = random.first_stream(random.key_words(seed))
+    first = stream, jnp.full(case.population, jnp.inf, case.dtype)
+    return lax.fori_loop(0, case.generations, generation, first)[1].min(), case.budget
+
+
+def run_evosax(case: Case, seed: Array) -> tuple[Array, int]:
+    from evosax.algorithms import DifferentialEvolution
+
+    strategy = DifferentialEvolution(case.population, jnp.asarray(case.upper))
+    params = strategy.default_params.replace(
+        elitism=False, differential_weight=SCALE, crossover_rate=RATE
+    )
+
+    def generation(state: Any, key: Array) -> tuple[Any, None]:
+        points, state = strategy.ask(key, state, params)
+        return strategy.tell(key, points, jax.vmap(case.fn)(points), state, params)[0], None
+
+    keys = jax.random.split(jax.random.key(seed), case.generations)
+    shape = (case.population, case.dimension)
+    points = jax.random.uniform(keys[0], shape, case.dtype, -BOUND, BOUND)
+    state = strategy.init(keys[0], points, jax.vmap(case.fn)(points), params)
+    return lax.scan(generation, state, keys[1:])[0].best_fitness, case.budget
+
+
+def _ours(make_config: Callable[[int], Config], case: Case) -> Entry:
+    config = make_config(case.population)
+    return compile_runs(partial(run_rdide, config=config, budget=case.budget), case)
+
+
+def _evosax(case: Case) -> Entry:
+    importlib.import_module("evosax.algorithms")  # which is no part of the time to compile
+    return compile_runs(run_evosax, case)
+
+
+CONTENDERS: dict[str, Callable[[Case], Entry]] = {
+    "limit": partial(compile_runs, run_limit),
+    "published": partial(_ours, published),
+    "extended": partial(_ours, extended),
+    "evosax": _evosax,
+}
