@@ -1,4 +1,4 @@
-"""Fit a predator-prey model to many noisy series at once: Diffrax, `args`, `vmap` and polish."""
+"""Fit a predator-prey model to many noisy series at once: Diffrax, `residuals` and `vmap`."""
 
 import diffrax
 import jax
@@ -28,8 +28,8 @@ def simulate(rates):
     ).ys
 
 
-def misfit(rates, observed):
-    return jnp.mean((simulate(rates) - observed) ** 2)
+def residuals(rates, observed):
+    return (simulate(rates) - observed) / NOISE
 
 
 def main(series=32):
@@ -40,15 +40,22 @@ def main(series=32):
 
     def fit(one_series):
         return rdide_jax.run(
-            misfit, [0.1] * 4, 3.0, key=0, args=(one_series,), max_evaluations=3000, polish=True
+            residuals,
+            [0.1] * 4,
+            3.0,
+            key=0,
+            args=(one_series,),
+            residuals=True,
+            config=rdide_jax.extended(),
+            max_evaluations=3000,
         )
 
     result = jax.vmap(fit)(observed)
     errors = jnp.abs(result.x / true_rates - 1)
     print(result)
-    print(f"\nThe noise alone accounts for a misfit of about {NOISE**2:.4f}.")
+    print(f"\nThe noise alone accounts for a sum of squares of about {observed[0].size}.")
     print(f"Error of the fitted rates: median {jnp.median(errors):.1%}, worst {errors.max():.1%}")
-    return result.fun, jax.vmap(misfit)(true_rates, observed)
+    return result.fun, jnp.sum(jax.vmap(residuals)(true_rates, observed) ** 2, axis=(1, 2))
 
 
 if __name__ == "__main__":

@@ -1,53 +1,75 @@
-"""Tune a scikit-learn model with integer settings, in a process pool, with a checkpoint.
+"""Tune a scikit-learn model, with a cache and a checkpoint, beside TPE and random search.
 
-Stop it with Ctrl-C and start it again: it goes on from its last finished generation.
-The data are the UCI Wisconsin breast cancer set, by W. Wolberg, N. Street and O. Mangasarian.
+The first search goes on from its checkpoint if you stop it and start again. For a slower model,
+also pass a process pool's `map`.
+The data are the diabetes study's, from B. Efron, T. Hastie, I. Johnstone and R. Tibshirani.
 """
 
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-from pathlib import Path
-
-from sklearn.datasets import load_breast_cancer
-from sklearn.ensemble import ExtraTreesClassifier
-from sklearn.model_selection import cross_val_score
+from comparison import compare
+from sklearn.datasets import load_diabetes
+from sklearn.decomposition import PCA
+from sklearn.model_selection import train_test_split
+from sklearn.neighbors import KNeighborsRegressor
 
 import rdide_jax
 
-LOWER = {"max_depth": 1, "min_samples_leaf": 1, "max_features": 0.05}
-UPPER = {"max_depth": 12, "min_samples_leaf": 40, "max_features": 1.0}
-INTEGER = {"max_depth": True, "min_samples_leaf": True, "max_features": False}
+CHOICES = {
+    "metric": ["chebyshev", "euclidean", "canberra", "manhattan"],
+    "weights": ["uniform", "distance"],
+}
+LOWER = {"components": 1, "n_neighbors": 1, "metric": 0, "weights": 0}
+UPPER = {"components": 10, "n_neighbors": 200, "metric": 3, "weights": 1}
+SPACE = {
+    "lower": LOWER,
+    "upper": UPPER,
+    "integer": dict.fromkeys(LOWER, True),
+    "log": {name: name == "n_neighbors" for name in LOWER},
+    "categorical": {name: name in CHOICES for name in LOWER},
+}
 
 
-def error_rate(settings, features, labels):
-    # Whole numbers arrive in a float dtype.
-    typed = {
-        name: int(value) if INTEGER[name] else float(value) for name, value in settings.items()
-    }
-    model = ExtraTreesClassifier(n_estimators=20, random_state=0, **typed)
-    return 1 - cross_val_score(model, features, labels, cv=3).mean()
+def load_splits():
+    features, outcomes = load_diabetes(return_X_y=True)
+    training, held_out, *answers = train_test_split(features, outcomes, random_state=0)
+    axes = PCA().fit(training)
+    return axes.transform(training), axes.transform(held_out), *answers
 
 
-def main(budget=240, checkpoint=Path("results/tune_sklearn")):
-    if checkpoint.exists():
-        state = rdide_jax.load(checkpoint)
-        print(f"Going on from {state.nfev} evaluations; delete {checkpoint} to start again.")
-    else:
-        state = rdide_jax.init(LOWER, UPPER, key=0, integer=INTEGER, config=rdide_jax.extended(12))
+def decoded(settings):
+    """Whole numbers arrive in a float dtype."""
+    numbers = {name: int(value) for name, value in settings.items()}
+    return numbers | {name: choices[numbers[name]] for name, choices in CHOICES.items()}
 
-    # "spawn", because a process that has started JAX's threads cannot fork safely.
-    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
-        result = rdide_jax.resume_python(
-            error_rate,
-            state,
-            args=load_breast_cancer(return_X_y=True),
-            max_evaluations=budget,
-            map=pool.map,
-            callback=lambda result: rdide_jax.save(checkpoint, result.state),
-            progress=True,
+
+def unexplained(settings, training, held_out, outcomes, held_out_outcomes):
+    """The share of the variance that the model misses, which is 1 - R^2."""
+    options = decoded(settings)
+    kept = options.pop("components")
+    model = KNeighborsRegressor(algorithm="ball_tree", **options).fit(training[:, :kept], outcomes)
+    return 1 - model.score(held_out[:, :kept], held_out_outcomes)
+
+
+def main(budgets=(50, 100, 300), seeds=10, checkpoint="results/tune_sklearn"):
+    data = load_splits()
+
+    def tune(seed, checkpoint=None, callback=None):
+        return rdide_jax.run_python(
+            unexplained,
+            **SPACE,
+            key=seed,
+            args=data,
+            config=rdide_jax.extended(),
+            max_evaluations=max(budgets),
+            cache=True,
+            checkpoint=checkpoint,
+            callback=callback,
         )
-    print(result)
-    return result
+
+    result = tune(0, checkpoint)
+    print(f"{decoded(result.x)}\n1 - R^2 is {result.fun:.4f} after {result.nfev} fits")
+    print(f"Delete {checkpoint} to search again.\n")
+    _, best = compare(tune, lambda x: unexplained(x, *data), SPACE, budgets, seeds)
+    return result, best
 
 
 if __name__ == "__main__":

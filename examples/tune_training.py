@@ -1,22 +1,29 @@
-"""Tune an Optax training loop on scikit-learn's digits, beside random search.
+"""Tune the training of an Equinox network, beside Optuna's TPE and random search.
 
-The objective trains one network. `run` maps it over the population, so all train at once.
+The objective trains one network. `run` maps it over a batch of settings, so those train at once.
 The data are the UCI optical digits, by E. Alpaydin and C. Kaynak.
 """
 
-from functools import partial
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from comparison import compare
 from sklearn.datasets import load_digits
 
 import rdide_jax
 
-LOWER = {"log_learning_rate": -5.0, "log_weight_decay": -5.0, "warm_up": 0.0, "final_share": 0.0}
-UPPER = {"log_learning_rate": 0.5, "log_weight_decay": 1.0, "warm_up": 0.9, "final_share": 1.0}
-POPULATION, BATCH, HIDDEN = 16, 64, 32
+ACTIVATIONS = {"relu": jax.nn.relu, "sigmoid": jax.nn.sigmoid, "tanh": jnp.tanh, "abs": jnp.abs}
+LOWER = {"learning_rate": 1e-4, "weight_decay": 1e-4, "momentum": 0, "warm_up": 0, "activation": 0}
+UPPER = {"learning_rate": 3, "weight_decay": 3, "momentum": 0.99, "warm_up": 0.9, "activation": 3}
+SPACE = {
+    "lower": LOWER,
+    "upper": UPPER,
+    "log": {name: name in ("learning_rate", "weight_decay") for name in LOWER},
+    "categorical": {name: name == "activation" for name in LOWER},
+}
+STEPS, BATCH, HIDDEN = 40, 32, 16
 
 
 def load_splits():
@@ -25,68 +32,64 @@ def load_splits():
     return [(jnp.float32(images[i] / 16), labels[i]) for i in np.split(order, [1000, 1400])]
 
 
-def loss(weights, images, labels):
-    logits = jax.nn.relu(images @ weights[0]) @ weights[1]
-    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+def loss_and_accuracy(layers, activation, images, labels):
+    hidden = jax.vmap(layers[0])(images)
+    hidden = jax.lax.switch(jnp.int32(activation), list(ACTIVATIONS.values()), hidden)
+    logits = jax.vmap(layers[1])(hidden)
+    loss = optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+    return loss, jnp.mean(logits.argmax(axis=1) == labels)
 
 
-def held_out_loss(steps, settings, training, held_out):
+@jax.jit
+def train(settings, training, held_out):
+    """The loss and the accuracy on `held_out`, after training with these settings."""
+
     def schedule(count):
-        done = (count + 1) / steps
-        decay = settings["final_share"] + (1 - settings["final_share"]) * (1 - done)
-        return 10 ** settings["log_learning_rate"] * jnp.minimum(done / settings["warm_up"], decay)
+        done, peak = (count + 0.5) / STEPS, settings["warm_up"]
+        return settings["learning_rate"] * jnp.minimum(done / peak, (1 - done) / (1 - peak))
 
-    optimiser = optax.adamw(schedule, weight_decay=10 ** settings["log_weight_decay"])
+    optimiser = optax.adamw(schedule, settings["momentum"], weight_decay=settings["weight_decay"])
 
-    def train(carry, key):
-        weights, optimiser_state = carry
-        batch = jax.random.randint(key, (BATCH,), 0, len(training[1]))
-        gradient = jax.grad(loss)(weights, training[0][batch], training[1][batch])
-        updates, optimiser_state = optimiser.update(gradient, optimiser_state, weights)
-        return (optax.apply_updates(weights, updates), optimiser_state), None
+    def step(carry, batch):
+        layers, state = carry
+        gradient, _ = jax.grad(loss_and_accuracy, has_aux=True)(
+            layers, settings["activation"], training[0][batch], training[1][batch]
+        )
+        updates, state = optimiser.update(gradient, state, layers)
+        return (eqx.apply_updates(layers, updates), state), None
 
-    keys = jax.random.split(jax.random.key(0), steps + 2)
-    weights = [
-        jax.random.normal(keys[0], (64, HIDDEN)) / 8,
-        jax.random.normal(keys[1], (HIDDEN, 10)) / 6,
-    ]
-    (weights, _), _ = jax.lax.scan(train, (weights, optimiser.init(weights)), keys[2:])
-    return loss(weights, *held_out)
+    keys = jax.random.split(jax.random.key(0), 3)
+    layers = eqx.nn.Linear(64, HIDDEN, key=keys[0]), eqx.nn.Linear(HIDDEN, 10, key=keys[1])
+    batches = jax.random.randint(keys[2], (STEPS, BATCH), 0, len(training[1]))
+    (layers, _), _ = jax.lax.scan(step, (layers, optimiser.init(layers)), batches)
+    return loss_and_accuracy(layers, settings["activation"], *held_out)
 
 
-def main(budget=320, steps=100, repeats=3):
+def main(budgets=(50, 100, 300), seeds=20):
     training, validation, test = load_splits()
-    objective = partial(held_out_loss, steps)
-    evaluate = jax.jit(jax.vmap(objective, in_axes=(0, None, None)))
 
-    def rdide(seed):
-        result = rdide_jax.run(
-            objective,
-            LOWER,
-            UPPER,
+    def tune(seed, callback):
+        return rdide_jax.run(
+            train,
+            **SPACE,
             key=seed,
             args=(training, validation),
-            config=rdide_jax.extended(POPULATION),
-            max_evaluations=budget,
+            has_aux=True,
+            config=rdide_jax.extended(),
+            max_evaluations=max(budgets),
+            callback=callback,
         )
-        return result.x, result.fun
 
-    def random_search(seed):
-        rng = np.random.default_rng(seed)
-        draws = {name: rng.uniform(LOWER[name], UPPER[name], budget) for name in LOWER}
-        losses = evaluate(draws, training, validation)
-        return {name: draws[name][jnp.nanargmin(losses)] for name in draws}, jnp.nanmin(losses)
+    def loss(settings):
+        return train(settings, training, validation)[0]
 
-    print(f"{budget} trainings of {steps} steps for each search\n")
-    losses = {}
-    for search in (rdide, random_search):
-        for seed in range(repeats):
-            settings, best = search(seed)
-            unseen = evaluate(jax.tree.map(jnp.atleast_1d, settings), training, test)[0]
-            found = ", ".join(f"{name} {settings[name]:.2f}" for name in LOWER)
-            print(f"{search.__name__:<13} validation {best:.4f}, test {unseen:.4f}: {found}")
-            losses.setdefault(search.__name__, []).append(float(best))
-    return losses
+    results, best = compare(tune, loss, SPACE, budgets, seeds)
+    result = min(results, key=lambda result: result.fun)
+    found = {name: round(float(value), 4) for name, value in result.x.items()}
+    found["activation"] = list(ACTIVATIONS)[int(found["activation"])]
+    print(f"\nOur best: {found}\nValidation loss {result.fun:.4f}, accuracy {result.aux:.1%}")
+    print(f"Test accuracy {train(result.x, training, test)[1]:.1%}")
+    return result, best
 
 
 if __name__ == "__main__":

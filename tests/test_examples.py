@@ -3,11 +3,18 @@ import importlib
 import numpy as np
 import pytest
 
+from tests.support import ROOT
+
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
+@pytest.fixture(autouse=True)
+def _as_scripts(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+
 def example(name):
-    return importlib.import_module(f"examples.{name}").main
+    return importlib.import_module(name).main
 
 
 def test_mass_trials():
@@ -15,9 +22,15 @@ def test_mass_trials():
     assert success[3] >= 0.9 and success[0] < success[3]
 
 
-def test_tune_training():
-    losses = example("tune_training")(budget=64, steps=30, repeats=1)
-    assert losses["rdide"][0] < 0.4 and losses["random_search"][0] < 1  # chance is 2.3
+def test_tune_training(capsys):
+    result, best = example("tune_training")(budgets=(12, 48), seeds=2)
+    assert result.fun == best["rdide_jax"].min() < 0.7 and 0.8 < result.aux <= 1  # chance is 0.1
+    lines = capsys.readouterr().out.splitlines()
+    for line, (name, values) in zip(lines[2:5], best.items(), strict=True):
+        first, second = values[:, 1]
+        assert (values[:, 1] <= values[:, 0]).all() and line.startswith(name)
+        printed = [float(word) for word in line.split()[-3::2]]
+        assert printed == pytest.approx([(first + second) / 2, abs(first - second) / 2], abs=1e-4)
 
 
 def test_fit_ode():
@@ -30,8 +43,13 @@ def test_evolve_policy():
     assert after < 0.6 * before
 
 
-def test_tune_sklearn(tmp_path, capsys):
-    first, second = (example("tune_sklearn")(budget, tmp_path / "run") for budget in (12, 24))
-    assert "Going on from 12" in capsys.readouterr().out
-    assert second.nfev == 24 and second.fun <= first.fun < 0.08
-    assert second.x["max_depth"] % 1 == 0
+def test_tune_sklearn(tmp_path, monkeypatch):
+    module, fits = importlib.import_module("tune_sklearn"), []
+    decoded = module.decoded
+    monkeypatch.setattr(module, "decoded", lambda x: fits.append(decoded(x)) or decoded(x))
+    first, best = module.main((30,), seeds=2, checkpoint=tmp_path / "run")
+    assert first.fun == best["rdide_jax"][0, 0] < 0.8  # the mean alone gives 1
+    assert len({str(settings) for settings in fits[: first.nfev]}) == first.nfev
+    with_search = len(fits)
+    again, _ = module.main((30,), seeds=2, checkpoint=tmp_path / "run")
+    assert again.fun == first.fun and len(fits) == 2 * with_search - first.nfev
