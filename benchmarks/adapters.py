@@ -64,14 +64,14 @@ def compare_solvers(options: argparse.Namespace) -> str:
             jax.clear_caches()
             runs = []
             for func in objectives(FUNCTIONS, dimension, options):
-                meter, began = func.meter, time.perf_counter()
+                meter, began = func.meter, time.process_time()
                 solve(func, func.bounds, rng=meter.seed)
-                runs.append((len(meter.hits), meter.evaluations, time.perf_counter() - began))
+                runs.append((len(meter.hits), meter.evaluations, time.process_time() - began))
             hits, counts, seconds = np.transpose(runs)
             cells = f"{counts.mean():,.0f}", f"{np.median(counts):,.0f}", f"{seconds.sum():.0f}"
             rows.append([dimension, name, f"{hits.mean() / len(TARGETS):.3f}", *cells])
             report.note(str(rows[-1]))
-    header = "D", "", "targets reached", "mean evaluations", "median", "seconds in all"
+    header = "D", "", "targets reached", "mean evaluations", "median", "CPU seconds in all"
     return report.table(header, rows)
 
 
@@ -91,7 +91,7 @@ def compare_samplers(options: argparse.Namespace) -> str:
             times = f"{1000 * np.median(seconds) / trials:.1f}", f"{seconds[0]:.1f}"
             rows.append([trials, name, *value, *times])
             report.note(str(rows[-1]))
-    header = "trials", "", "targets reached", "median error", "ms a trial", "first study, seconds"
+    header = "trials", "", "targets reached", "median error", "CPU ms a trial", "first study, CPU s"
     return report.table(header, sorted(rows, key=lambda row: row[0]))
 
 
@@ -103,10 +103,10 @@ def _study(
     def objective(trial: optuna.Trial) -> float:
         return func([trial.suggest_float(f"x{index}", *ends) for index, ends in ranges])
 
-    study, began = optuna.create_study(sampler=sampler), time.perf_counter()
+    study, began = optuna.create_study(sampler=sampler), time.process_time()
     for trials in stages:
         study.optimize(objective, n_trials=trials - meter.evaluations)
-        yield len(meter.hits), func.error, time.perf_counter() - began
+        yield len(meter.hits), func.error, time.process_time() - began
 
 
 def main() -> None:

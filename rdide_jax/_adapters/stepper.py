@@ -6,6 +6,9 @@ import jax
 import numpy as np
 
 from rdide_jax._algorithm.config import Config, extended
+from rdide_jax._algorithm.state import State
+from rdide_jax._base.compile import call_compiled
+from rdide_jax._base.pytree import pytree, static
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._runners.ask_tell import ask, init, tell
 
@@ -30,12 +33,29 @@ class Stepper:
             if not np.any(options.get(name)):  # an option that is off is not compiled
                 options[name] = None
         with jax.enable_x64(True):
-            self._ask(init(lower, upper, key, config=config, **options))
+            self._hold(*call_compiled(_ask, init(lower, upper, key, config=config, **options)))
 
     def tell(self, values: np.ndarray, constraints: Any = None, equalities: Any = None) -> None:
         with jax.enable_x64(True):
-            self._ask(tell(self._state, values, constraints, equalities=equalities))
+            self._hold(*call_compiled(_turn, self._state, values, constraints, equalities))
 
-    def _ask(self, state: Any) -> None:
-        points, state = ask(state)
+    def _hold(self, points: jax.Array, state: "_Flat") -> None:
         self.points, self._state = np.array(points), state
+
+
+@pytree
+class _Flat:
+    """A state in pieces. Building it up again for each small batch costs more than the step."""
+
+    leaves: list[jax.Array]
+    structure: Any = static()
+
+
+def _ask(state: State) -> tuple[jax.Array, _Flat]:
+    points, state = ask(state)
+    return points, _Flat(*jax.tree.flatten(state))
+
+
+def _turn(flat: _Flat, values: Any, constraints: Any, equalities: Any) -> tuple[jax.Array, _Flat]:
+    state = jax.tree.unflatten(flat.structure, flat.leaves)
+    return _ask(tell(state, values, constraints, equalities=equalities))
