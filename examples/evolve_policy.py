@@ -40,9 +40,9 @@ def main(budget=30_000):
         cost, lower, 4.0, key=0, config=rdide_jax.extended(), noisy=True, max_evaluations=budget
     )
 
-    # With noise, result.fun is the luckiest draw. Judge the policy on new episodes.
+    # With noise, result.fun is a mean of fresh evaluations. New episodes check it.
     before, after = (float(cost(w, jax.random.key(1), episodes=500)) for w in (weights, result.x))
-    print(f"{result.nfev:,} evaluations; the luckiest cost was {result.fun:.3f}")
+    print(f"{result.nfev:,} evaluations; the cost was estimated at {result.fun:.3f}")
     print(f"Cost on 500 new episodes: untrained {before:.3f}, evolved {after:.3f}")
     return before, after
 
