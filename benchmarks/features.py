@@ -1,5 +1,6 @@
 """What the polish gains and what options and Python cost: python -m benchmarks.features"""
 
+import tempfile
 from functools import partial
 
 import jax
@@ -9,6 +10,7 @@ from scipy.optimize import differential_evolution
 
 import rdide_jax
 from benchmarks.designs import DESIGNS, relative_errors
+from rdide_jax._base.compile import peak_bytes
 from rdide_jax._cli.report import in_one_line, machine, table
 from rdide_jax._cli.timing import time_in_turns
 
@@ -75,6 +77,40 @@ def _options() -> str:
     return table(["option, on the 10-D sphere", "time, times"], rows[1:])
 
 
+def _batch_memory() -> str:
+    def fn(x: jax.Array) -> jax.Array:
+        waves = jnp.sin(x[:, None] * jnp.arange(10_000.0)[None])
+        return jnp.linalg.norm(waves @ waves.T)
+
+    def megabytes(population: int, batch_size: int | None) -> str:
+        options = {"config": rdide_jax.published(population), "batch_size": batch_size}
+        program = jax.jit(lambda seed: rdide_jax.run(fn, [-5] * 10, 5, seed, **options).fun)
+        return f"{peak_bytes(program.lower(0).compile()) / 1e6:.1f}"
+
+    rows = [[size, megabytes(100, size), megabytes(1000, size)] for size in (None, 50, 5)]
+    return table(["`batch_size`", "peak MB, NP = 100", "NP = 1,000"], rows)
+
+
+def _long_jobs() -> str:
+    def fn(x: jax.Array) -> jax.Array:
+        return jnp.sum(x * x - 10 * jnp.cos(2 * jnp.pi * x))
+
+    def run(budget: int, **options: object) -> float:
+        return float(rdide_jax.run(fn, [-5] * 10, 5, 0, max_evaluations=budget, **options).fun)
+
+    def saved(budget: int) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            return run(budget, checkpoint=folder)
+
+    works = {"none": run, "`max_seconds`": partial(run, max_seconds=1e6), "`checkpoint`": saved}
+    for work in works.values():
+        work(1000)  # compiles
+    timings = time_in_turns({name: partial(work, 5 * 10**7) for name, work in works.items()}, 3)
+    plain = timings["none"].seconds
+    rows = [[name, f"{timing.seconds / plain:.2f}"] for name, timing in timings.items()]
+    return table([f"one run of {plain:.0f} s, with", "time, times"], rows[1:])
+
+
 def _designs() -> str:
     shares = [(relative_errors(make(), 200) < 1e-3).mean(axis=1) for make in _MAKERS]
     rows = [[name, *(f"{s[index]:.0%}" for s in shares)] for index, name in enumerate(DESIGNS)]
@@ -82,7 +118,8 @@ def _designs() -> str:
 
 
 def main() -> None:
-    print(_python_overhead(), _options(), _designs(), sep="\n\n", end="\n\n")
+    for part in (_python_overhead, _options, _long_jobs, _batch_memory, _designs):
+        print(part(), end="\n\n", flush=True)
     with jax.enable_x64():
         print(_polish(), in_one_line(machine("scipy", "optax")), sep="\n\n")
 

@@ -110,7 +110,7 @@ def _plot(results: dict[Panel, dict[str, Shares]], path: Path) -> None:
 def main() -> None:
     parser = Parser(prog="benchmarks.quality", description=__doc__)
     add = parser.add_argument
-    add("--dimension", nargs="+", help=f"any from 2, or mixint ({' '.join(PANELS)})")
+    add("--dimension", nargs="+", help=f"any from 2, or a suite in 10-D ({' '.join(PANELS)})")
     add("--instances", type=whole_number(1), help="how many (as many as are stored for the rivals)")
     add("--first-instance", type=whole_number(1), default=FIRST_INSTANCE)
     add("--solvers", nargs="+", help="only these rows")
@@ -123,7 +123,7 @@ def main() -> None:
     results = {}
     for key in options.dimension or (["10"] if options.short or options.ablation else PANELS):
         if key not in PANELS and not (key.isdigit() and int(key) >= 2):
-            parser.error(f"--dimension takes whole numbers from 2, or mixint, but got {key}.")
+            parser.error(f"--dimension takes whole numbers from 2, or a suite, but got {key}.")
         panel = PANELS.get(key) or PANELS["10"]._replace(dimension=int(key))
         if options.short:
             panel = panel._replace(reported=(100, 1000), instances=1)

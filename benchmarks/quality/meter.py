@@ -52,9 +52,22 @@ class Meter:
         return [bisect.bisect(self.hits, count) for count in counts if count <= self.budget]
 
 
-def _bbob(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
-    problem = ioh.get_problem(function, instance, dimension)
+def _parts(problem: Any) -> tuple[Any, ...]:
     return problem, problem.optimum.y, problem.bounds.lb, problem.bounds.ub, None
+
+
+def _bbob(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
+    return _parts(ioh.get_problem(function, instance, dimension))
+
+
+def _near_bounds(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
+    """SBOX-COST: BBOB's functions, with optima anywhere up to the bounds."""
+    return _parts(ioh.get_problem(function, instance, dimension, ioh.ProblemClass.SBOX))
+
+
+def _composed(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
+    """MA-BBOB: random blends of shifted and rotated BBOB functions."""
+    return _parts(ioh.problem.ManyAffine(len(FUNCTIONS) * instance + function, dimension))
 
 
 def _mixed_integer(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
@@ -80,5 +93,7 @@ _FACTORS = (
 )
 SUITES: dict[str, Callable[[int, int, int], tuple[Any, ...]]] = {
     "bbob": _bbob,
+    "sbox": _near_bounds,
+    "affine": _composed,
     "mixint": _mixed_integer,
 }

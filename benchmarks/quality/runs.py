@@ -31,6 +31,8 @@ PANELS = {
     "10": Panel("bbob", 10, _LONG, 5, ("SLSQP", "BIPOP-CMA-ES", *_DE)),
     "20": Panel("bbob", 20, _LONG, 5, ("BIPOP-CMA-ES", "L-SHADE", "jSO", "ARRDE")),
     "40": Panel("bbob", 40, _LONG, 2, ("BIPOP-CMA-ES", "L-SHADE")),
+    "sbox": Panel("sbox", 10, _LONG, 2, ("BIPOP-CMA-ES", "L-SHADE")),
+    "affine": Panel("affine", 10, _LONG, 2, ("BIPOP-CMA-ES", "L-SHADE")),
     "mixint": Panel("mixint", 10, _LONG, 3, ("pycma", "SciPy DE")),
 }
 

@@ -1,0 +1,106 @@
+"""The accelerator's program: what it holds, and its results when a CPU runs it."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdide_jax
+from benchmarks.gpu_counts import generation_costs, marked_sphere
+from tests.support import Spy, assert_identical, farthest
+
+SEEDS = np.arange(8, dtype=np.int32)
+_ANYWHERE = [jax.export.DisabledSafetyCheck.platform()]
+
+
+def batch_of_runs(fn, config, dimension=10, **options):
+    def run(seed):
+        result = rdide_jax.run(fn, [-2.0] * dimension, 2, key=seed, config=config, **options)
+        rows = result.history and (result.history.nfev, result.history.fun)
+        return result.x, result.fun, result.nfev, result.status, result.state.population, rows
+
+    return jax.jit(jax.vmap(run))
+
+
+def as_on_a_gpu(program):
+    """The program that is lowered for CUDA, compiled by the CPU's compiler."""
+    exported = jax.export.export(program, platforms=["cuda"], disabled_checks=_ANYWHERE)(SEEDS)
+    return jax.jit(exported.call).lower(SEEDS).compile()
+
+
+@pytest.mark.parametrize(
+    ("config", "platforms", "allowed"),
+    [
+        (rdide_jax.published(300), ["cuda", "rocm", "tpu"], set()),
+        (rdide_jax.extended(254), ["cuda", "rocm", "tpu"], {"dot_general"}),
+        (rdide_jax.extended(300, schedule=["fast"]), ["cuda"], {"sort", "dot_general"}),
+    ],
+    ids=["published", "extended", "large"],
+)
+def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms, allowed):
+    program = batch_of_runs(farthest, config, target=1e-5)
+    text = jax.export.export(program, platforms=platforms)(SEEDS).mlir_module()
+    assert "stablehlo.while" in text
+    costly = r"stablehlo\.(custom_call|send|recv|infeed|outfeed|sort|dot_general)"
+    assert set(re.findall(costly, text)) == allowed
+    # A GPU or TPU would otherwise round the products' inputs to fewer bits.
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    # Attributes, such as a padding, are 64-bit whatever the arithmetic.
+    arithmetic = re.sub(r"= dense<[^>]*> : tensor<[\dx]*i64>(?=[,}])", "", text)
+    assert not re.search(r"tensor<[\dx]*(f64|u?i64)>", arithmetic)
+
+
+def test_blocks_give_the_results_of_single_generations(config):
+    options = {"max_evaluations": 2990, "target": 1e-4, "history": 3}
+    program = batch_of_runs(farthest, config, 3, **options)
+    expected = program(SEEDS)
+    assert len(set(np.asarray(expected[2]))) > 2  # so runs end inside blocks
+    assert_identical(as_on_a_gpu(program)(SEEDS), expected)
+
+
+def test_published_seldom_makes_the_host_wait(optimised):
+    program = batch_of_runs(marked_sphere, rdide_jax.published(), max_evaluations=2000)
+    compiled = as_on_a_gpu(program)
+    costs = generation_costs(compiled.as_text())
+    assert costs["waits"] == 1 / 16 and 5 < costs["launches"] <= 28
+    np.testing.assert_allclose(compiled(SEEDS)[1], program(SEEDS)[1], rtol=1e-5)
+
+
+def test_a_costly_objective_is_not_evaluated_past_the_end(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
+    jax.clear_caches()
+    spy = Spy(farthest)
+    result = rdide_jax.run(spy, [-1, -1], 1, key=0, target=1e-3)
+    assert result.success and result.nit % 16 != 15 and len(spy.seen) == result.nfev
+
+    def loop_lengths(fn):
+        text = str(jax.make_jaxpr(batch_of_runs(fn, rdide_jax.published()))(SEEDS))
+        return re.findall(r"length=(\d+)", text)
+
+    layer = lambda x: jnp.tanh(jnp.ones((300, 300)) @ jnp.resize(x, 300)).sum()
+    assert "16" in loop_lengths(farthest) and "16" not in loop_lengths(layer)
+    jax.clear_caches()
+
+
+def test_the_count_on_a_worked_program():
+    program = """
+%root (p: f32[4]) -> f32[4] {
+  ROOT %r = f32[4]{0} cbrt(%p)
+}
+%inner (t: (f32[4])) -> (f32[4]) {
+  %a = f32[4]{0} fusion(%x), kind=kLoop, calls=%root
+  %b = (u8[2,3]{1,0}, pred[]) copy(%y)
+}
+%test (t: (f32[4])) -> pred[] {
+  ROOT %c = pred[] fusion(%t), kind=kLoop, calls=%other
+}
+%outer (t: (f32[4])) -> (f32[4]) {
+  %w = (f32[4]{0}) while(%t), condition=%none, body=%inner, x={"known_trip_count":{"n":"4"}}
+}
+ENTRY %main (p: f32[4]) -> f32[4] {
+  %w = (f32[4]{0}) while(%p), condition=%test, body=%outer
+}
+"""
+    assert generation_costs(program) == {"launches": 9 / 4, "waits": 1 / 4, "bytes": 93 / 4}
