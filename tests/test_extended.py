@@ -87,6 +87,14 @@ def choices_solved(seeds, budget):
     return jax.vmap(solve)(seeds)
 
 
+def test_a_run_with_choices_opens_with_gaussian_steps():
+    def first(**options):
+        config = rdide_jax.extended(schedule=["quasi-newton", "fast"])
+        return rdide_jax.init([0, 0], 3, key=0, config=config, **options).epoch.position
+
+    assert [first(integer=[True, False]), first(categorical=[True, False])] == [0, 1]
+
+
 def test_choices_in_any_order():
     assert choices_solved(jnp.arange(20), 4000).sum() >= 18
 

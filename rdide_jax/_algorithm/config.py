@@ -118,7 +118,8 @@ def extended(
         floor: a weight below it does not fall further.
         memory_length: the generations over which payoffs are counted.
         schedule: the searches to choose among: "quasi-newton", "coordinate", "differential", and
-            the Gaussian kinds "fast", "local", "patient" and "central". The first one begins.
+            the Gaussian kinds "fast", "local", "patient" and "central". The first one begins,
+            unless another suits `x0` or `categorical` better.
 
     >>> valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     >>> config = rdide_jax.extended()

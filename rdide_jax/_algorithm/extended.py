@@ -55,8 +55,10 @@ def first_portfolio(
     view = _view(replace(state, learned=portfolio))
     usable = [kind for kind in kinds if kind.search.suits(view)] or kinds
     blanks = {kind.search.name: kind.search.blank(view) for kind in usable}
-    # A run with x0 begins with a search that builds on it.
-    first = next((kind for kind in usable if has_x0 and kind.stays_near), usable[0])
+    # Choices are the mark of tuning, whose rough objectives waste a short run's probes.
+    tunes = state.space.categorical is not None and not (limit_count or residuals)
+    openers = [kind for kind in usable if not (tunes and kind.probes)] or usable
+    first = next((kind for kind in openers if has_x0 and kind.stays_near), openers[0])
     portfolio = replace(
         portfolio,
         memories={name: memory for name, (memory, _) in blanks.items()},

@@ -17,7 +17,8 @@ from rdide_jax._loop.stopping import Stop
 class History:
     """One row for each generation that the budget allows, or for each `history=k` of them.
 
-    Row 0 is the first population. Rows after the run's end repeat its last one.
+    Row 0 is the first population. Rows after the run's end repeat its last one. With
+    `cache=True` a run may have more generations than rows; the last row is then its end.
 
     Attributes:
         nit: (rows,), generations so far, after the first population.

@@ -11,9 +11,15 @@ _CENTRAL = Settings(0.005, 0.03, from_consensus=True)
 
 KINDS = {
     "quasi-newton": Kind(
-        quasi_newton.SEARCH, share=0.4, modelled_share=4, cost=0, finishes=True, stays_near=True
+        quasi_newton.SEARCH,
+        share=0.4,
+        modelled_share=4,
+        cost=0,
+        finishes=True,
+        stays_near=True,
+        probes=True,
     ),
-    "coordinate": Kind(coordinate.SEARCH, share=0.15, cost=3),
+    "coordinate": Kind(coordinate.SEARCH, share=0.15, cost=3, probes=True),
     "fast": Kind(gaussian.SEARCH, share=0.7, cost=35, settings=_FAST),
     "local": Kind(gaussian.SEARCH, share=3, cost=800, settings=_LOCAL, stays_near=True),
     "patient": Kind(gaussian.SEARCH, share=4, cost=600, settings=_PATIENT),

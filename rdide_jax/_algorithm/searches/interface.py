@@ -115,6 +115,7 @@ class Kind(NamedTuple):
         discrete: a share and a cost in their place, if some variables are whole numbers.
         finishes: it comes next whenever another search has found a better point.
         stays_near: it builds on a given point, so a run with x0 begins with it.
+        probes: it varies one variable at a time, so a run with choices does not begin with it.
     """
 
     search: Search
@@ -125,6 +126,7 @@ class Kind(NamedTuple):
     discrete: tuple[float, float] | None = None
     finishes: bool = False
     stays_near: bool = False
+    probes: bool = False
 
     def terms(self, modelled: bool, discrete: bool) -> tuple[float, float]:
         """Its share and its cost, for this kind of problem."""
