@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from benchmarks.throughput.contenders import count_kernels
 
 import rdide_jax
 from rdide_jax import Problem

@@ -20,8 +20,10 @@ class Stencil(NamedTuple):
     second: Array
 
 
-def stencil(point: Array, model: Model, reach: Array, central: Array, box: Box) -> Stencil:
-    """Probes at least `reach` half-widths away, and far enough to stand out from rounding."""
+def stencil(
+    point: Array, model: Model, reach: Array, central: Array, fineness: Array, box: Box
+) -> Stencil:
+    """Probes at least `reach` half-widths away, and at `fineness` times what rounding suggests."""
     eps, half = float(np.finfo(point.dtype).eps), (box[1] - box[0]) / 2
     # At this distance the curvature changes the value by about its rounding.
     rounding = np.finfo(model.value.dtype).eps * jnp.abs(model.value) * model.scale
@@ -30,7 +32,7 @@ def stencil(point: Array, model: Model, reach: Array, central: Array, box: Box) 
     )
     least = jnp.where(central, eps ** (1 / 3) / 10, eps**0.5 / 4).astype(point.dtype)
     distance = jnp.clip(jnp.where(central, 16 * felt, felt), least * half, 1000 * least * half)
-    distance = jnp.maximum(jnp.maximum(distance, reach * half), 8 * eps * jnp.abs(point))
+    distance = jnp.maximum(jnp.maximum(fineness * distance, reach * half), 8 * eps * jnp.abs(point))
     distance = jnp.minimum(distance, half / 2)
     offset = jnp.where(point + distance <= box[1], distance, -distance)
     mirrored = (point - offset >= box[0]) & (point - offset <= box[1])

@@ -15,7 +15,7 @@ from jax import Array
 
 from rdide_jax._algorithm import local_model
 from rdide_jax._algorithm.local_model import Model, Slopes
-from rdide_jax._algorithm.operators import clamp, rows
+from rdide_jax._algorithm.operators import clamp, look_up, rows
 from rdide_jax._algorithm.searches import differences, ending
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
 from rdide_jax._base.arithmetic import ordered_sum, product
@@ -28,7 +28,10 @@ _UNBENT = 0.7  # of the slope is left after a step that was too short
 _SHORT = 0.2  # of the planned step. After one so short, the next is not worth hoping for
 _WIDE = 0.2  # half-widths. The first differences are this wide, to see the trend and no ripples
 _LONGEST = 8.0  # times the planned step, in a line search that may go beyond it
-_FAILURES = 4  # line searches that found nothing
+# The probes' distance after each line search that found nothing, in units of the usual one. A
+# narrow valley needs them closer than that; a value with more error than its rounding does not.
+_FINENESS = (0.2, 3e-4, 3e-4, 1.0)
+_FAILURES = len(_FINENESS)
 _CAUTION = 200  # times the damping, in the step that leads back into a curved valley
 _CORRECTED = 0.95  # the length of a full step that was so corrected
 _STEPS, _STEPS_PER_VARIABLE = 40, 15
@@ -342,8 +345,10 @@ def _box(walker: Walker, view: View) -> Box:
 def _stencil(walker: Walker, view: View) -> differences.Stencil:
     one_sided = view.residuals and view.dimension < view.size <= 2 * view.dimension
     central = jnp.array(False) if one_sided else walker.central
+    ladder = (1.0,) if view.limit_count or view.residuals else _FINENESS
+    fineness = look_up(jnp.array(ladder, walker.trial.dtype), walker.failures % len(ladder))
     return differences.stencil(
-        walker.trial, walker.model, walker.reach, central, _box(walker, view)
+        walker.trial, walker.model, walker.reach, central, fineness, _box(walker, view)
     )
 
 
