@@ -23,7 +23,9 @@ from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import ranks, relaxed
 
 _MARGIN = 0.1  # of a half-width, over which a bound bends the samples
-_WIDEST = 0.6  # deviation, in half-widths. Beyond it the folded samples are uniform anyway
+# Deviations, in half-widths. Wider samples are uniform once folded. Under noise, nearly uniform
+# ones carry so little signal that the pace would fall before they could narrow.
+_WIDEST, _WIDEST_UNDER_NOISE = 0.6, 0.25
 _RADIAL_SHARE = 0.3  # of the evidence on the width, beside that on the mean, in setting the pace
 _FASTEST_AVERAGING, _TAIL = 0.03, 2  # the estimate is a mean over about the later half of the epoch
 
@@ -208,7 +210,7 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
 def _within_limits(factor: Array, mean: Array, view: View) -> Array:
     """Bound each variable's deviation: above by the box, and for an integer, below by its step."""
     deviation = jnp.abs(factor) if factor.ndim == 1 else jnp.sqrt(ordered_sum(factor * factor))
-    wanted = jnp.minimum(deviation, _WIDEST * view.half)
+    wanted = jnp.minimum(deviation, (_WIDEST_UNDER_NOISE if view.noisy else _WIDEST) * view.half)
     if view.integer is not None:
         lower, upper = view.cell(_into_box(mean[None], view)[0])
         least = min(0.2, 2.5 / math.sqrt(view.dimension + 100)) * (upper - lower)
