@@ -14,6 +14,7 @@ import rdide_jax
 ROOT = Path(__file__).parent.parent
 BOX = [-1] * 3, [1] * 3
 PUBLISHED, EXTENDED = rdide_jax.published(20), rdide_jax.extended(20)
+PAIR = rdide_jax.extended(20, schedule=["fast", "differential"])  # enough to change searches
 BRIEF = rdide_jax.extended(20, schedule=["differential"])  # for where the searches do not matter
 
 

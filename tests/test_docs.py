@@ -51,9 +51,9 @@ def test_pages(page):
 
 
 def test_every_public_function_has_an_example():
-    functions = [part for part in vars(rdide_jax).values() if inspect.isfunction(part)]
+    functions = list(filter(inspect.isfunction, map(vars(rdide_jax).get, rdide_jax.__all__)))
     assert rdide_jax.tell in functions
-    assert [f.__name__ for f in functions if f.__name__[0] != "_" and ">>>" not in f.__doc__] == []
+    assert [f.__name__ for f in functions if ">>>" not in f.__doc__] == []
 
 
 def test_links():

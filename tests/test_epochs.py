@@ -80,7 +80,7 @@ def test_a_coordinate_epoch():
     assert lengths["no line helps"][0] == 1 + 2 * 5 and lengths["each line helps"] == [1 + 6 * 5]
 
 
-def test_a_quasi_newton_epoch():
+def test_a_quasi_newton_epoch(x64):
     valley = jax.vmap(rosenbrock)
     moving = lambda x, t: ((x - jnp.sin(t)) ** 2).sum(axis=1)
     cases = {

@@ -3,6 +3,7 @@ import importlib
 import numpy as np
 import pytest
 
+import rdide_jax
 from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -11,6 +12,15 @@ pytestmark = pytest.mark.usefixtures("lenient")
 @pytest.fixture(autouse=True)
 def _as_scripts(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Leave `extended` the one search that does an example's work, which compiles much sooner."""
+    whole = rdide_jax.extended
+    return lambda search: monkeypatch.setattr(
+        rdide_jax, "extended", lambda: whole(schedule=[search])
+    )
 
 
 def example(name):
@@ -22,7 +32,8 @@ def test_mass_trials():
     assert success[3] >= 0.9 and success[0] < success[3]
 
 
-def test_tune_training(capsys):
+def test_tune_training(capsys, only):
+    only("fast")
     result, best = example("tune_training")(budgets=(12, 48), seeds=2)
     assert result.fun == best["rdide_jax"].min() < 0.7 and 0.8 < result.aux <= 1  # chance is 0.1
     lines = capsys.readouterr().out.splitlines()
@@ -33,7 +44,8 @@ def test_tune_training(capsys):
         assert printed == pytest.approx([(first + second) / 2, abs(first - second) / 2], abs=1e-4)
 
 
-def test_fit_ode():
+def test_fit_ode(only):
+    only("quasi-newton")
     fitted, at_the_true_rates = example("fit_ode")(series=3)
     assert (np.asarray(fitted) <= at_the_true_rates).all()
 
@@ -43,7 +55,8 @@ def test_evolve_policy():
     assert after < 0.6 * before
 
 
-def test_tune_sklearn(tmp_path, monkeypatch):
+def test_tune_sklearn(tmp_path, monkeypatch, only):
+    only("fast")
     module, fits = importlib.import_module("tune_sklearn"), []
     decoded = module.decoded
     monkeypatch.setattr(module, "decoded", lambda x: fits.append(decoded(x)) or decoded(x))

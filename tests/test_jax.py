@@ -13,7 +13,7 @@ import pytest
 import rdide_jax
 from rdide_jax import Status
 from rdide_jax._base import compile as compiling
-from tests.support import EXTENDED, PUBLISHED, assert_identical, farthest, pick, sphere, two_setups
+from tests.support import PAIR, PUBLISHED, assert_identical, farthest, pick, sphere, two_setups
 
 BOX = [-1] * 3, [1] * 3
 
@@ -117,7 +117,7 @@ def test_a_published_run_in_a_batch_is_the_run_alone(optimised):
 
 def test_an_extended_run_has_its_own_draws_whatever_its_neighbours():
     """XLA rounds some searches by the batch's size, so the run alone is the same only at first."""
-    run = partial(run_to_target, EXTENDED)
+    run = partial(run_to_target, PAIR)
     batch = jax.vmap(run)(jnp.arange(8))
     assert len(np.unique(batch.nfev)) > 1
     for seed in range(8):
