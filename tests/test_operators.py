@@ -96,4 +96,11 @@ def test_ranking_matches_a_plain_sort(size):
 def test_written_out_arithmetic(rows):
     left, right = np.random.default_rng(0).integers(-9, 9, (2, rows, 3)).astype(np.float32)
     assert_array_equal(jax.jit(arithmetic.ordered_sum)(left), left.sum(axis=0))
-    assert_array_equal(jax.jit(arithmetic.outer_sum)(left, right), left.T @ right)
+    assert_array_equal(arithmetic.weighted_sum(left, right), (left * right).sum(axis=0))
+    assert_array_equal(arithmetic.weighted_sum(left[:, 0], right), left[:, 0] @ right)
+
+
+def test_keeping_changes_no_value():
+    values = np.array([-np.inf, -0.0, 1e-37, 1 / 3, 3e38, np.inf, np.nan], np.float32)
+    assert np.asarray(arithmetic.kept(values)).tobytes() == values.tobytes()
+    assert_array_equal(arithmetic.kept(values > 0), values > 0)

@@ -96,17 +96,16 @@ def stages(state: State) -> dict[str, Array]:
 def prepare(state: State, stage: str | None) -> State:
     portfolio = state.learned
 
-    def begin(memories: dict[str, PyTree]) -> dict[str, PyTree]:
-        view, begun = _view(state), {}
+    def begin(search: Search, memory: PyTree) -> PyTree:
+        view = _view(state)
         drawn = Batch(state.population / view.unit[None], Score(state.values, portfolio.violations))
         news = ~portfolio.informed[portfolio.position]
-        for search in searches_in_use(portfolio, state.config):
-            old = memories[search.name]
-            new = search.begin(old, view, drawn, news, _settings(state, search))
-            begun[search.name] = select(_has_turn(state, search), new, old)
-        return begun
+        return search.begin(memory, view, drawn, news, _settings(state, search))
 
-    memories = _during(stage, DRAWING, portfolio.fresh, begin, portfolio.memories)
+    memories = dict(portfolio.memories)
+    for search in searches_in_use(portfolio, state.config):
+        due, old = portfolio.fresh & _has_turn(state, search), memories[search.name]
+        memories[search.name] = _during(stage, DRAWING, due, partial(begin, search), old)
     return replace(
         state, learned=replace(portfolio, memories=memories, fresh=jnp.zeros_like(portfolio.fresh))
     )

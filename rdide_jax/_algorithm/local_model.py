@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from rdide_jax._algorithm import quadratic_program
-from rdide_jax._base.arithmetic import ordered_sum, product
+from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._domain.space import Box
 
@@ -106,7 +106,7 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
     steepest = jnp.abs(there.gradient).max()
     forget |= model.scale == 0
     scale = jnp.where(forget, jnp.where(steepest > 0, 1 / steepest, 1), model.scale)
-    gradient = (there.gradient * scale).astype(dtype)
+    gradient = kept((there.gradient * scale).astype(dtype))
     moved = replace(model, point=there.point, value=there.value, scale=scale, gradient=gradient)
     if (penalty := model.penalty) is not None:
         count = len(penalty.limits)
@@ -124,7 +124,9 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
     if fits:
         inverse, guess = _gauss_newton(moved, there.residual_slopes, free), model.guess
     else:
-        first = jnp.diag(_first_inverse(moved, there, half))
+        first = jnp.where(
+            np.eye(half.size, dtype=bool), _first_inverse(moved, there, half)[None], 0
+        )
         inverse, guess = select(forget, (first, first), _bfgs(model, moved))
     moved = replace(moved, inverse=inverse, guess=guess)
     if penalty is not None:
@@ -132,9 +134,10 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
     if fits:  # their valleys are so narrow that a step which is cut at a bound leaves them
         step = _solve(moved, jnp.zeros((0, half.size), dtype), jnp.zeros(0, dtype), box)[0]
     else:
-        step = open_part(-_times(inverse, jnp.where(free, gradient, 0)), there.point, box)
-    step = jnp.where(free, step, 0)
-    return replace(moved, step=step, slope=ordered_sum(step * gradient))
+        push = kept(jnp.where(free, gradient, 0))
+        step = open_part(-weighted_sum(push, inverse), there.point, box)
+    step = kept(jnp.where(free, step, 0))
+    return replace(moved, step=step, slope=weighted_sum(step, gradient))
 
 
 def trusted(model: Model, well_predicted: Array) -> Model:
@@ -178,14 +181,14 @@ def _first_inverse(model: Model, there: Slopes, half: Array) -> Array:
     if there.curvature is not None:
         measured = (there.curvature * model.scale).astype(half.dtype) * half * half
         # No variable's step is longer than the box, and one that showed no bend gets the mean.
-        usual = ordered_sum(jnp.maximum(measured, 0)) / half.size
+        usual = kept(ordered_sum(jnp.maximum(measured, 0)) / half.size)
         known = jnp.maximum(jnp.where(measured > 0, measured, usual), pull / 2)
         bend = jnp.where(known > 0, known, bend)
     return half * half / bend
 
 
 def _bfgs(old: Model, new: Model) -> tuple[Array, Array]:
-    way, turn = new.point - old.point, new.gradient - old.gradient
+    way, turn = kept(new.point - old.point), kept(new.gradient - old.gradient)
     if old.penalty is not None and new.penalty is not None:
         turn += product(old.penalty.multipliers, new.penalty.normals - old.penalty.normals)
         # Powell's damping, because a Lagrangian need not be convex.
@@ -194,14 +197,14 @@ def _bfgs(old: Model, new: Model) -> tuple[Array, Array]:
         share = jnp.where(seen < 0.2 * wanted, 0.8 * wanted / (wanted - seen), 1)
         usable = old.penalty.met & jnp.isfinite(old.value) & jnp.isfinite(new.value)
         turn = jnp.where(usable, share * turn + (1 - share) * expected, 0)
-    pushed, guessed = _times(old.inverse, turn), _times(old.guess, turn)
-    bend, stiffness, guessed_stiffness = ordered_sum(
-        jnp.stack([way, pushed, guessed]) * turn[None], axis=1
+    pushed, guessed = weighted_sum(turn, old.inverse), weighted_sum(turn, old.guess)
+    bend, stiffness, guessed_stiffness = (
+        weighted_sum(turn, vector) for vector in (way, pushed, guessed)
     )
     # BFGS soon mends an inverse that is too large, but not one that is too small. So whenever the
     # curvature is lower than expected, all that is left of the first guess is enlarged.
     more = jnp.clip(_EAGER * (bend - stiffness) / guessed_stiffness, 0, _GROWTH)
-    more = jnp.where(guessed_stiffness > 0, more, 0)
+    more = kept(jnp.where(guessed_stiffness > 0, more, 0))
 
     def updated(matrix: Array, pushed: Array, stiffness: Array, news: float) -> Array:
         other = (0.5 * (news + stiffness / bend) * way - pushed) / bend
@@ -210,7 +213,7 @@ def _bfgs(old: Model, new: Model) -> tuple[Array, Array]:
     guess = updated(old.guess, guessed, guessed_stiffness, 0)
     inverse = updated(old.inverse, pushed, stiffness, 1) + more * guess
     sound = (bend > 0) & (stiffness > 0) & jnp.isfinite(stiffness / (bend * bend))
-    return select(sound, (inverse, (1 + more) * guess), (old.inverse, old.guess))
+    return select(kept(sound), (inverse, (1 + more) * guess), (old.inverse, old.guess))
 
 
 def _gauss_newton(model: Model, slopes: Array, free: Array) -> Array:
@@ -261,10 +264,6 @@ def _margin(model: Model, penalty: Penalty) -> Array:
 
 def _priced_violation(model: Model, penalty: Penalty) -> Array:
     return (penalty.weights * jnp.maximum(penalty.limits + _margin(model, penalty), 0)).sum()
-
-
-def _times(symmetric: Array, vector: Array) -> Array:
-    return ordered_sum(symmetric * vector[:, None])
 
 
 def _padded(array: Array, count: int) -> Array:

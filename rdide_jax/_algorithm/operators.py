@@ -19,7 +19,7 @@ def rows(population: Array, index: Array) -> Array:
 def look_up(options: Array, choices: Array) -> Array:
     """`options[choices]` for a few options, as selects, which vectorise where a gather does not."""
     picked = jnp.broadcast_to(options[0], choices.shape)
-    for option in range(1, options.size):
+    for option in range(1, len(options)):
         picked = jnp.where(choices == option, options[option], picked)
     return picked
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SUM_TERMS = 32
-_PRODUCT_TERMS = 128
 
 
 @functools.partial(jax.jit, static_argnames="axis")  # jitted, so that the terms are traced once
@@ -27,13 +26,13 @@ def ordered_sum(array: Array, axis: int = 0) -> Array:
 
 
 @jax.jit
-def outer_sum(left: Array, right: Array) -> Array:
-    """`left.T @ right`: the sum of the outer products of their rows."""
-    if len(left) > _PRODUCT_TERMS:
-        return product(left.T, right)
-    columns = left.T
-    terms = (lax.slice_in_dim(columns, k, k + 1, axis=1) * _row(right, k) for k in range(len(left)))
-    return functools.reduce(operator.add, terms)
+def weighted_sum(weights: Array, array: Array) -> Array:
+    """`ordered_sum(weights * array)` in one kernel. `weights` may be one number for each row."""
+    weights = jnp.expand_dims(weights, range(weights.ndim, array.ndim))
+    if len(array) > _SUM_TERMS:
+        return kept(ordered_sum(weights * array))
+    terms = (_row(weights, k) * _row(array, k) for k in range(len(array)))
+    return kept(functools.reduce(operator.add, terms)[0])
 
 
 def product(left: Array, right: Array) -> Array:
@@ -45,6 +44,17 @@ def exact_sums(*arrays: Array, axis: int) -> tuple[Array, ...]:
     """Sum each over `axis`, in one pass and any order: for terms that add exactly."""
     zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
     return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,))
+
+
+@jax.jit
+def kept(array: Array) -> Array:
+    """`array`, of floats or booleans, which XLA computes once and not in each kernel that reads it.
+
+    It repeats any chain of cheap operations, but no division. This one changes no value.
+    """
+    if array.dtype == bool:
+        return kept(array.astype(jnp.float32)) > 0
+    return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
 
 
 def _row(array: Array, index: int) -> Array:

@@ -31,6 +31,14 @@ max_over_lanes = _over_lanes(jnp.max)
 mean_over_lanes = _over_lanes(jnp.mean)
 
 
+def in_each_lane(tree: T, like: Array) -> T:
+    """`tree`, with a copy for each lane if the boolean `like` has one. XLA drops the selects.
+
+    `vmap` traces a loop again whenever it finds another part of the carry that differs by lane.
+    """
+    return jax.tree.map(lambda leaf: jnp.where(like, leaf, leaf), tree)
+
+
 def when(condition: Array, update: Callable[[T], T], value: T, branch: bool = True) -> T:
     """`update(value)` where `condition` holds, else `value`.
 

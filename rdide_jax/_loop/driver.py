@@ -13,7 +13,7 @@ from rdide_jax._algorithm.extended import stages
 from rdide_jax._algorithm.generation import accept, propose
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
-from rdide_jax._base.lanes import max_over_lanes
+from rdide_jax._base.lanes import in_each_lane, max_over_lanes
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import pytree, static
 from rdide_jax._domain.objective import Evaluator, noise_words, outcome_form
@@ -24,6 +24,10 @@ from rdide_jax._loop.result import Result, summarise
 from rdide_jax._loop.stopping import Stop, is_running, read_stop, reason
 
 _ONLY_STAGE = "only"  # of `published`
+_CHANGING = (
+    *("learned", "values", "kept_member", "kept_score", "first_best"),
+    *("age", "generation", "nfev"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,6 +132,10 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
             jax.debug.callback(finish_progress, shown / 100)
         return loop
 
+    if loop.state.config.extension is not None:
+        changing = {name: getattr(loop.state, name) for name in _CHANGING}
+        changing = in_each_lane(changing, like=loop.state.stream[0] > 0)
+        loop = loop._replace(state=replace(loop.state, **changing))
     one_by_one = partial(repeat, generation)
     # A block may evaluate generations that are then dropped, so `fn` must be cheap.
     if not evaluate.is_cheap or plan.progress:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._algorithm.operators import rows
+from rdide_jax._algorithm.operators import look_up, rows
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
 from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree, select
@@ -183,28 +183,24 @@ def _difficulty(memory: Memory, view: View) -> Array:
 
 
 def _pick(table: Intervals, chosen: Array) -> Intervals:
-    return jax.tree.map(
-        lambda part: jnp.take_along_axis(part, chosen[None], 0, mode="clip")[0], table
-    )
+    return jax.tree.map(lambda part: look_up(part, chosen), table)
 
 
 def _from_grid(
     memory: Memory, places: Array, values: Array, here: Array, value: Array
 ) -> Intervals:
     """The intervals between the grid's points and the best point, as the table's first row."""
-    slots = jnp.arange(len(places), dtype=jnp.int32)
-    before, after = jnp.maximum(slots - 1, 0), jnp.minimum(slots + 1, len(places) - 1)
     # An interval reaches from a point towards `here`, as far as the next point or `here` itself.
     is_left = places < here
-    other = jnp.where(is_left, after, before)
-    crosses = (rows(places, other) < here) != is_left
-    near, far = (
-        (places, values),
-        select(
-            crosses,
-            jax.tree.map(lambda part: jnp.full(len(places), part), (here, value)),
-            (rows(places, other), rows(values, other)),
-        ),
+
+    def neighbours(part: Array) -> Array:
+        return jnp.where(is_left, jnp.append(part[1:], part[-1]), jnp.append(part[0], part[:-1]))
+
+    crosses = (neighbours(places) < here) != is_left
+    near = places, values
+    far = (
+        jnp.where(crosses, here, neighbours(places)),
+        jnp.where(crosses, value, neighbours(values)),
     )
     (left, left_value), (right, right_value) = select(is_left, (near, far), (far, near))
     row = Intervals(left, right, left_value, right_value)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm.local_model import Model
+from rdide_jax._base.arithmetic import kept
 from rdide_jax._domain.space import Box
 
 
@@ -37,7 +38,7 @@ def stencil(
     offset = jnp.where(point + distance <= box[1], distance, -distance)
     mirrored = (point - offset >= box[0]) & (point - offset <= box[1])
     second = jnp.where(mirrored, point - offset, point + 2 * offset)
-    return Stencil(point, point + offset, jnp.clip(second, *box))
+    return Stencil(point, kept(point + offset), kept(jnp.clip(second, *box)))
 
 
 def probes(stencil: Stencil, numbers: Array) -> Array:

@@ -17,7 +17,7 @@ from rdide_jax._algorithm.searches import choices, ending
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
 from rdide_jax._algorithm.searches.pace import Pace, Rule, adapt, full_pace
 from rdide_jax._base import random
-from rdide_jax._base.arithmetic import ordered_sum, outer_sum, product
+from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
 from rdide_jax._base.pytree import pytree
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import ranks, relaxed
@@ -96,7 +96,7 @@ def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: Sett
 
     elite = rows(jnp.asarray(rates(view.size, view.dimension).elite, dtype), places)
     weights = jnp.where(settings.from_best, (places == 0).astype(dtype), elite)
-    mean = ordered_sum(weights[:, None] * drawn.points)
+    mean = weighted_sum(weights, drawn.points)
     mean = jnp.where(settings.from_consensus & (voters > 1), consensus, mean)
     loyal = settings.from_best & news
     mean = jnp.where(loyal, view.record, mean)
@@ -175,15 +175,15 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
         earned = rows(jnp.asarray(weights, dtype), places)
         return jnp.pad(earned, (0, view.size % 2)).reshape(2, -1)
 
-    elite, contrast, draws = by_pair(usual.pull), by_pair(usual.contrast), _draws(view)
-    pull, weighted = elite[0] - elite[1], (contrast[0] + contrast[1])[:, None] * draws
-    selected = ordered_sum(pull[:, None] * draws)
+    elite, contrast, draws = by_pair(usual.pull), by_pair(usual.contrast), kept(_draws(view))
+    pull, weighted = kept(elite[0] - elite[1]), (contrast[0] + contrast[1])[:, None] * draws
+    selected = weighted_sum(pull, draws)
     # Mirrored samples cancel in part. Dividing by what is left keeps the path's length unbiased.
-    gain = jnp.sqrt(usual.path * (2 - usual.path) / ordered_sum(pull * pull))
+    gain = jnp.sqrt(usual.path * (2 - usual.path) / weighted_sum(pull, pull))
     path = (1 - usual.path) * memory.path + gain * selected
     full = memory.factor.ndim == 2
-    spread = ordered_sum(weighted * draws)
-    length, radial = ordered_sum(path * path), ordered_sum(spread)
+    spread = weighted_sum(weighted, draws)
+    length, radial = weighted_sum(path, path), kept(ordered_sum(spread))
     usual_length = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
     growth = jnp.minimum(usual.width * (jnp.sqrt(length) / usual_length - 1), 1)
 
@@ -193,7 +193,7 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
     if not full:
         stretch = spread + usual.rank_one * path * path - level
     else:
-        stretch = outer_sum(weighted, draws) + usual.rank_one * path[:, None] * path[None]
+        stretch = product(kept(weighted.T), draws) + usual.rank_one * path[:, None] * path[None]
         stretch -= level * jnp.eye(dimension, dtype=dtype)
 
     news = jnp.append(selected, _RADIAL_SHARE / usual.rank_mu * radial)
@@ -201,7 +201,8 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
     rate = pace.rate
     cooling = temper.cooling * view.size / dimension * (1 - rate)
     widening = jnp.exp(rate**temper.path * growth + rate**temper.swell * swell / 2 - cooling)
-    mean = memory.mean + rate**temper.mean * _times(selected[None], memory.factor)[0]
+    step = weighted_sum(selected, memory.factor) if full else selected * memory.factor
+    mean = memory.mean + rate**temper.mean * step
     factor = widening * (memory.factor + rate**temper.shape / 2 * _times(stretch, memory.factor))
     factor = _within_limits(factor, mean, view)
     return replace(memory, mean=mean, factor=factor, path=path, pace=pace)
@@ -209,7 +210,7 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
 
 def _within_limits(factor: Array, mean: Array, view: View) -> Array:
     """Bound each variable's deviation: above by the box, and for an integer, below by its step."""
-    deviation = jnp.abs(factor) if factor.ndim == 1 else jnp.sqrt(ordered_sum(factor * factor))
+    deviation = jnp.abs(factor) if factor.ndim == 1 else jnp.sqrt(weighted_sum(factor, factor))
     wanted = jnp.minimum(deviation, (_WIDEST_UNDER_NOISE if view.noisy else _WIDEST) * view.half)
     if view.integer is not None:
         lower, upper = view.cell(_into_box(mean[None], view)[0])

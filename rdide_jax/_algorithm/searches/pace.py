@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._base.arithmetic import ordered_sum
+from rdide_jax._base.arithmetic import weighted_sum
 
 _FORGETTING = 0.1
 
@@ -33,8 +33,8 @@ def full_pace(size: int, slowest: Array) -> Pace:
 
 def adapt(pace: Pace, update: Array, rule: Rule) -> Pace:
     drift = (1 - _FORGETTING) * pace.drift + _FORGETTING * update
-    power = (1 - _FORGETTING) * pace.power + _FORGETTING * ordered_sum(update * update)
-    signal = ordered_sum(drift * drift)
+    power = (1 - _FORGETTING) * pace.power + _FORGETTING * weighted_sum(update, update)
+    signal = weighted_sum(drift, drift)
     noise = jnp.maximum(power - signal, jnp.finfo(power.dtype).tiny)
     ratio = (signal - _FORGETTING / (2 - _FORGETTING) * power) / noise
     excess = jnp.clip(ratio / (rule.wanted_ratio * pace.rate) - 1, -1, 1)

@@ -18,7 +18,7 @@ from rdide_jax._algorithm.local_model import Model, Slopes
 from rdide_jax._algorithm.operators import clamp, look_up, rows
 from rdide_jax._algorithm.searches import differences, ending
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
-from rdide_jax._base.arithmetic import ordered_sum, product
+from rdide_jax._base.arithmetic import kept, product, weighted_sum
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.ranking import Score, best_index, ranks, total_violation
@@ -73,7 +73,7 @@ def _begin(memory: Walker, view: View, drawn: Batch, news: Array, settings: None
     fallbacks = rows(drawn.points, jnp.argmax(places[None] == numbers[:, None], axis=1))
     # At first nothing is known, and the better half's mean is likelier than any of its members.
     weights = (places < view.size // 2).astype(view.record.dtype) / (view.size // 2)
-    mean = clamp(ordered_sum(weights[:, None] * drawn.points)[None], view.box)[0]
+    mean = clamp(weighted_sum(weights, drawn.points)[None], view.box)[0]
     if view.integer is not None:
         mean = jnp.where(view.integer, fallbacks[0], mean)
     first = jnp.where(news, view.record, jnp.where(view.opening, mean, fallbacks[0]))
@@ -111,7 +111,7 @@ def _propose(memory: Walker, view: View) -> tuple[Array, None]:
     def propose(walker: Walker) -> Array:
         numbers = walker.cursor + jnp.arange(size, dtype=jnp.int32)
         probes = differences.probes(_stencil(walker, view), numbers)
-        line = local_model.along(walker.model, _lengths(walker, size), _box(walker, view))
+        line = local_model.along(walker.model, kept(_lengths(walker, size)), _box(walker, view))
         # Places that the probes leave over go to the line as well, in case it holds a lucky point.
         return jnp.where((walker.on_line | (numbers > 2 * view.dimension))[:, None], line, probes)
 
@@ -215,8 +215,7 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
     recent_gain = jnp.where(walker.forget, 0, 0.8 * walker.recent_gain + gain)
     # A step that met no bend was too short, and a first one has no known length.
     unbent = (
-        ordered_sum(model.gradient * (model.point - old.point))
-        < _UNBENT * old.slope * walker.length
+        weighted_sum(model.gradient, model.point - old.point) < _UNBENT * old.slope * walker.length
     )
     searches = walker.forget | (old.scale == 0) | unbent | (walker.length < _SHORT)
     if there.limits is not None or there.residual_slopes is not None:
