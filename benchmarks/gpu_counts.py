@@ -7,19 +7,25 @@ compiler: pip install "jax[cuda12]" evosax, and then set JAX_PLATFORMS=cpu.
 import re
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental import topologies
+from jax.sharding import Mesh
 
 import rdide_jax
 from rdide_jax._cli import contenders
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, note, table
+from rdide_jax._loop.devices import read_devices
+from rdide_jax._loop.driver import Course, read_plan
+from rdide_jax._runners.chunk import Batch, run_chunk
+from rdide_jax._runners.problem import read_problem
 
 # NVIDIA's figures for an A100 with 80 GB.
 _DEVICE = {
@@ -54,6 +60,7 @@ class Case(NamedTuple):
     population: int = 50
     dimension: int = 10
     target: float | None = None
+    chunk: bool = False  # of `run_many`
 
 
 CASES = {
@@ -62,6 +69,7 @@ CASES = {
     "30-D": Case(dimension=30),
     "large": Case(runs=1, population=100_000),
     "target": Case(target=1e-3),
+    "run-many": Case(chunk=True),
 }
 
 
@@ -105,16 +113,35 @@ def _bytes(shape: str) -> int:
     )
 
 
-def _compile_for_a100(function: Callable[..., Any], shape: tuple[int, ...]) -> str:
+@cache
+def _a100() -> Mesh:
     figures = " ".join(f"{name}: {value}" for name, value in _DEVICE.items())
     target = (
         'platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 9 } '
         f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {figures} }}"
     )
     topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
-    sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    seeds = jax.ShapeDtypeStruct(shape, jnp.int32, sharding=sharding)
-    return jax.jit(function).lower(seeds).compile().as_text()
+    return read_devices(topology.devices)
+
+
+def _compile_for_a100(function: Callable[..., Any], *arguments: Any) -> str:
+    there = jax.NamedSharding(_a100(), jax.P())
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), arguments
+    )
+    return jax.jit(function).lower(*shapes).compile().as_text()
+
+
+def _program(contender: str, case: Case) -> str:
+    if case.chunk:
+        config = getattr(rdide_jax, contender)(case.population)
+        problem = rdide_jax.Problem(marked_sphere, [-5.0] * case.dimension, 5.0)
+        task = read_problem(problem, config, case.runs, polishes=False)
+        plan = read_plan(Course(), task.start, noisy=False)
+        batch = Batch(task, [task], plan, np.zeros((case.runs, 2), np.uint32), _a100(), False)
+        return _compile_for_a100(run_chunk, *batch.arguments(np.arange(case.runs)))
+    run, seeds = partial(_CONTENDERS[contender], case), np.arange(case.runs, dtype=np.int32)
+    return _compile_for_a100(*((jax.vmap(run), seeds) if case.runs > 1 else (run, seeds[0])))
 
 
 def _ours(make_config: Callable[[int], rdide_jax.Config], case: Case, seed: Array) -> Any:
@@ -136,7 +163,8 @@ class _MarkedCase(contenders.Case):
 
 def _evosax(case: Case, seed: Array) -> Any:
     work = _MarkedCase("", case.dimension, case.runs, case.population, "float32", _GENERATIONS)
-    return contenders.run_evosax(work, seed)[0]
+    # Its default, DE/best/1, which needs under half the launches of its DE/rand/1.
+    return contenders.run_evosax(work, seed, elitism=True)[0]
 
 
 _CONTENDERS = {
@@ -157,11 +185,10 @@ def main() -> None:
             if contender == "evosax" and name != "base":
                 continue
             note(f"{name}, {contender}")
-            run = partial(_CONTENDERS[contender], case)
-            batch = (jax.vmap(run), (case.runs,)) if case.runs > 1 else (run, ())
-            costs = generation_costs(_compile_for_a100(*batch))
+            costs = generation_costs(_program(contender, case))
             written = costs["bytes"] / (4 * prod(case[:3]))
             label = "{:,} x {:,} x {}".format(*case) + ", `target`" * (case.target is not None)
+            label += ", `run_many`" * case.chunk
             counts = f"{costs['launches']:.1f}", f"{costs['waits']:.2f}", f"{written:.1f}"
             rows.append([label, contender, *counts])
     print(table(["runs x NP x D", "contender", "launches", "waits", "populations written"], rows))

@@ -60,6 +60,29 @@ def test_blocks_give_the_results_of_single_generations(config):
     assert_identical(as_on_a_gpu(program)(SEEDS), expected)
 
 
+def test_whole_blocks_stop_at_each_runs_own_budget():
+    def run(seed):
+        lower = jnp.full(3, jnp.where(seed == 2, 3.0, -2.0))  # one run's bounds are reversed
+        result = rdide_jax.run(farthest, lower, 2, key=seed, max_evaluations=750 + 249 * seed)
+        return result.x, result.fun, result.nfev, result.status, result.state.crossover
+
+    program = jax.jit(jax.vmap(lambda seed: jax.tree.leaves(run(seed))))
+    expected = program(SEEDS)
+    assert list(expected[2]) == [750, 950, 0, 1450, 1700, 1950, 2200, 2450]
+    assert_identical(as_on_a_gpu(program)(SEEDS), expected)
+
+
+def test_whole_blocks_stop_at_the_end_of_a_segment(monkeypatch):
+    run = lambda **options: rdide_jax.run(farthest, [-1] * 3, 1, 0, max_evaluations=9000, **options)
+    expected, seen = run(), []
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
+    jax.clear_caches()
+    assert_identical(run(max_seconds=1e6).state, expected.state)
+    run(callback=lambda result: seen.append(int(result.nit)))
+    assert (np.diff(seen) == 1).all() and seen[-1] == 179
+    jax.clear_caches()
+
+
 def test_published_seldom_makes_the_host_wait(optimised):
     program = batch_of_runs(marked_sphere, rdide_jax.published(), max_evaluations=2000)
     compiled = as_on_a_gpu(program)

@@ -99,12 +99,12 @@ def run_limit(case: Case, seed: Array) -> tuple[Array, int]:
     return lax.fori_loop(0, case.generations, generation, first)[1].min(), case.budget
 
 
-def run_evosax(case: Case, seed: Array) -> tuple[Array, int]:
+def run_evosax(case: Case, seed: Array, elitism: bool = False) -> tuple[Array, int]:
     from evosax.algorithms import DifferentialEvolution
 
     strategy = DifferentialEvolution(case.population, jnp.asarray(case.upper))
     params = strategy.default_params.replace(
-        elitism=False, differential_weight=SCALE, crossover_rate=RATE
+        elitism=elitism, differential_weight=SCALE, crossover_rate=RATE
     )
 
     def generation(state: Any, key: Array) -> tuple[Any, None]:

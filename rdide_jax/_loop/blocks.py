@@ -14,13 +14,22 @@ from rdide_jax._algorithm.extended import DRAWING
 from rdide_jax._base.lanes import max_over_lanes, mean_over_lanes
 from rdide_jax._base.pytree import T
 
-_PUBLISHED_BLOCK = 16
-_PUBLISHED_UNROLL = 4  # fuses the counters of neighbours. More only doubles the compile time
+PUBLISHED_BLOCK = 16
+# Unrolling fuses the counters of neighbours, and lengthens compiling. More than this gains nothing.
+_FROZEN_UNROLL, _WHOLE_UNROLL = 4, 8
 _EXTENDED_BLOCK = 8
 
 
 def published_block(generation: Callable[[T], T], carry: T) -> T:
-    return _repeat(_PUBLISHED_BLOCK, generation, carry, _PUBLISHED_UNROLL)
+    return _repeat(PUBLISHED_BLOCK, generation, carry, _FROZEN_UNROLL)
+
+
+def whole_blocks(generation: Callable[[T], T], has_room: Callable[[T], Array], carry: T) -> T:
+    """Blocks within which no run ends, so that none need be frozen. A CPU does none."""
+    block = partial(_repeat, PUBLISHED_BLOCK, generation, unroll=_WHOLE_UNROLL)
+    return lax.platform_dependent(
+        carry, cpu=lambda carry: carry, default=partial(lax.while_loop, has_room, block)
+    )
 
 
 def extended_blocks(

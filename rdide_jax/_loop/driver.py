@@ -17,7 +17,7 @@ from rdide_jax._base.lanes import in_each_lane, max_over_lanes
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import pytree, static
 from rdide_jax._domain.objective import Evaluator, noise_words, outcome_form
-from rdide_jax._loop.blocks import extended_blocks, published_block
+from rdide_jax._loop.blocks import PUBLISHED_BLOCK, extended_blocks, published_block, whole_blocks
 from rdide_jax._loop.history import Recorder, Row, read_history, row
 from rdide_jax._loop.polish import before_polish, polish_best, read_polish
 from rdide_jax._loop.result import Result, summarise
@@ -113,6 +113,13 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
             loop,
         )
 
+    def has_room(loop: Loop) -> Array:
+        size = len(loop.state.values)
+        room = goes_on(loop) & (
+            (plan.stop.max_evaluations - loop.state.nfev) // size >= PUBLISHED_BLOCK
+        )
+        return room if until is None else room & (until - loop.recorded >= PUBLISHED_BLOCK)
+
     def repeat(body: Any, loop: Loop) -> Loop:
         def once(carry: tuple[Loop, Array, Any]) -> tuple[Loop, Array, Any]:
             loop = body(*carry[:2])
@@ -140,6 +147,12 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
     # A block may evaluate generations that are then dropped, so `fn` must be cheap.
     if not evaluate.is_cheap or plan.progress:
         return one_by_one(loop)
+    only_a_budget = all(
+        part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)
+    )
+    if only_a_budget and loop.state.config.extension is None:
+        unfrozen = partial(generation, running=jnp.array(True), stage=_ONLY_STAGE)
+        return one_by_one(whole_blocks(unfrozen, has_room, loop))
     return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, block))
 
 
