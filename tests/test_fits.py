@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import rdide_jax
+from rdide_jax._base.cost import inner_jaxprs
 
 SMOOTH = rdide_jax.extended(schedule=["quasi-newton"])
 TIMES = np.linspace(0, 5, 40)
@@ -59,7 +60,8 @@ def test_memory_follows_the_batch_times_the_residuals():
 
     def largest(jaxpr):
         own = (part.aval.size for line in jaxpr.eqns for part in line.outvars)
-        return max([0, *own, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
+        inner = (part for line in jaxpr.eqns for part in inner_jaxprs(line))
+        return max([0, *own, *map(largest, inner)])
 
     assert 100_000 < largest(traced.jaxpr) <= 6 * 100_000
     assert max(part.size for part in traced.out_avals) < 1000  # the state holds none

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 from jax.extend import core
 
 _UNKNOWN = {"while", "callback", "ffi", "custom_call", "pallas"}
@@ -14,11 +15,16 @@ def operations(jaxpr: core.Jaxpr) -> float:
     return math.inf if jaxpr.effects else sum(map(_of_equation, jaxpr.eqns))
 
 
+def inner_jaxprs(equation: Any) -> list[core.Jaxpr]:
+    parts = (getattr(part, "jaxpr", part) for part in jax.tree.leaves(equation.params))
+    return [part for part in parts if isinstance(part, core.Jaxpr)]
+
+
 def _of_equation(equation: Any) -> float:
     name, parameters = equation.primitive.name, equation.params
     if any(part in name.split("_") or part == name for part in _UNKNOWN):
         return math.inf
-    if inner := list(core.jaxprs_in_params(parameters)):
+    if inner := inner_jaxprs(equation):
         return sum(map(operations, inner)) * max(parameters.get("length", 1), 1)
     sizes = [
         math.prod(getattr(atom.aval, "shape", ())) for atom in (*equation.invars, *equation.outvars)

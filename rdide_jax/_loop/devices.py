@@ -67,6 +67,11 @@ def move_to(mesh: Mesh, tree: T) -> T:
             return jax.sharding.reshard(leaf, whole) if any(sharding.spec) else leaf
         if not (isinstance(leaf, Array) and leaf.committed):
             return leaf
+        # JAX 0.8 moves no array that spans processes without a mesh, nor one split explicitly.
+        if not (isinstance(leaf.sharding, NamedSharding) or leaf.is_fully_addressable):
+            return leaf
+        if any(jax.typeof(leaf).sharding.spec):
+            leaf = jax.device_put(leaf, leaf.sharding.update(spec=PartitionSpec()))  # type: ignore[attr-defined]
         if leaf.is_fully_addressable and not everywhere.is_fully_addressable:
             return jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf)
         return jax.device_put(leaf, everywhere)
