@@ -13,6 +13,8 @@ from tests.support import Spy, assert_identical, farthest
 
 SEEDS = np.arange(8, dtype=np.int32)
 _ANYWHERE = [jax.export.DisabledSafetyCheck.platform()]
+# Each program would have fused multiply-adds in places of its own.
+_NO_FUSED_ROUNDING = {"xla_disable_hlo_passes": "fusion"}
 
 
 def batch_of_runs(fn, config, dimension=10, **options):
@@ -24,10 +26,10 @@ def batch_of_runs(fn, config, dimension=10, **options):
     return jax.jit(jax.vmap(run))
 
 
-def as_on_a_gpu(program):
+def as_on_a_gpu(program, options=None):
     """The program that is lowered for CUDA, compiled by the CPU's compiler."""
     exported = jax.export.export(program, platforms=["cuda"], disabled_checks=_ANYWHERE)(SEEDS)
-    return jax.jit(exported.call).lower(SEEDS).compile()
+    return jax.jit(exported.call).lower(SEEDS).compile(options)
 
 
 @pytest.mark.parametrize(
@@ -55,9 +57,9 @@ def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms,
 def test_blocks_give_the_results_of_single_generations(config):
     options = {"max_evaluations": 2990, "target": 1e-4, "history": 3}
     program = batch_of_runs(farthest, config, 3, **options)
-    expected = program(SEEDS)
+    expected = program.lower(SEEDS).compile(_NO_FUSED_ROUNDING)(SEEDS)
     assert len(set(np.asarray(expected[2]))) > 2  # so runs end inside blocks
-    assert_identical(as_on_a_gpu(program)(SEEDS), expected)
+    assert_identical(as_on_a_gpu(program, _NO_FUSED_ROUNDING)(SEEDS), expected)
 
 
 def test_whole_blocks_stop_at_each_runs_own_budget():

@@ -45,12 +45,15 @@ def test_a_seed_repeats_a_study_in_either_direction():
 
 
 def test_a_study_goes_on_after_reopening_and_pickling(tmp_path):
-    place = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "bowl"}
-    studied(bowl, 21, **place)
-    study = studied(bowl, 9, load_if_exists=True, **place)
+    first, second = (optuna.storages.RDBStorage(f"sqlite:///{tmp_path}/study.db") for _ in range(2))
+    studied(bowl, 21, storage=first, study_name="bowl")
+    study = studied(bowl, 9, storage=second, study_name="bowl", load_if_exists=True)
     study.sampler = pickle.loads(pickle.dumps(study.sampler))
     study.optimize(bowl, n_trials=5)
     assert tried(study) == tried(studied(bowl, 35))
+    for storage in (first, second):
+        storage.remove_session()
+        storage.engine.dispose()
 
 
 def test_one_sampler_serves_one_study_after_another():
