@@ -6,8 +6,8 @@ from rdide_jax._algorithm.searches.interface import Kind
 
 _FAST = Settings(0.4, 0.4)
 _LOCAL = Settings(0.008, 0.15, crowd=10.0, from_best=True)
-_PATIENT = Settings(0.15, 0.4, crowd=25.0, votes=True)
-_CENTRAL = Settings(0.005, 0.03, from_consensus=True)
+_PATIENT = Settings(0.15, 0.4, crowd=20.0, votes=True)
+_CENTRAL = Settings(0.005, 0.02, from_consensus=True)
 
 KINDS = {
     "quasi-newton": Kind(
@@ -21,9 +21,9 @@ KINDS = {
     ),
     "coordinate": Kind(coordinate.SEARCH, share=0.15, cost=3, probes=True),
     "fast": Kind(gaussian.SEARCH, share=0.7, cost=35, settings=_FAST),
-    "local": Kind(gaussian.SEARCH, share=3, cost=800, settings=_LOCAL, stays_near=True),
-    "patient": Kind(gaussian.SEARCH, share=4, cost=600, settings=_PATIENT),
-    "central": Kind(gaussian.SEARCH, share=0.4, cost=250, settings=_CENTRAL),
+    "local": Kind(gaussian.SEARCH, share=2, cost=530, settings=_LOCAL, stays_near=True),
+    "patient": Kind(gaussian.SEARCH, share=6, cost=900, settings=_PATIENT),
+    "central": Kind(gaussian.SEARCH, share=1, cost=600, settings=_CENTRAL),
     "differential": Kind(
         differential.SEARCH, share=1.5, cost=800, discrete=(4, 250), stays_near=True
     ),
