@@ -41,9 +41,10 @@ class Temper(NamedTuple):
     rule: Rule
 
 
-# Among many minima, the width must go on falling. Under noise it must not, or the signal is lost.
+# Among many minima, the width must go on falling. Under noise it must not, or the signal is lost,
+# and the shape must keep learning, or the flattest directions stay narrow and never find it.
 _QUIET = Temper(1, 0.6, 0.75, 0.2, 0.0008, Rule(wanted_ratio=1.4, inertia=0.5))
-_NOISY = Temper(0.85, 0.87, 0.85, 0.95, 0, Rule(wanted_ratio=0.9, inertia=1))
+_NOISY = Temper(0.8, 0.65, 0.95, 1.15, 0, Rule(wanted_ratio=0.9, inertia=1))
 
 
 class Settings(NamedTuple):
