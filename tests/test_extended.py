@@ -95,6 +95,15 @@ def test_a_run_with_choices_opens_with_gaussian_steps():
     assert [first(integer=[True, False]), first(categorical=[True, False])] == [0, 1]
 
 
+def test_a_run_that_is_mostly_integers_opens_with_the_coordinate_search():
+    def first(whole, **options):
+        config = rdide_jax.extended(schedule=["quasi-newton", "coordinate"])
+        options |= {"config": config, "integer": np.arange(4) < whole}
+        return rdide_jax.init([0] * 4, 3, key=0, **options).epoch.position
+
+    assert [first(2), first(3), first(3, x0=[1.0] * 4)] == [0, 1, 0]
+
+
 def test_choices_in_any_order():
     assert choices_solved(jnp.arange(20), 4000).sum() >= 18
 

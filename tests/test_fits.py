@@ -44,6 +44,14 @@ def test_a_fit_follows_a_curved_valley(x64):
     assert result.success.all() and np.median(result.nfev) < 1000
 
 
+def test_a_restart_keeps_the_terms_that_are_right(x64):
+    """Each term has four minima, so one uniform start in thousands finds the best of them all."""
+    terms = lambda b: jnp.stack([jnp.sin(4 * jnp.pi * (b - 0.4)), 0.3 * (b - 0.4)])
+    options = {"config": SMOOTH, "residuals": True, "target": 1e-10, "max_evaluations": 20_000}
+    solve = lambda seed: rdide_jax.run(terms, [0] * 7, 1, key=seed, **options)
+    assert jax.vmap(solve)(jnp.arange(9)).success.sum() >= 7
+
+
 def test_the_polish_takes_gauss_newton_steps(x64):
     linear = lambda b: jnp.asarray(np.vander(TIMES, 6)) @ (b - 0.25)
     options = {"residuals": True, "polish": True, "max_evaluations": 200, "target": 1e-16}

@@ -16,7 +16,7 @@ from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.estimate import Assessment
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._algorithm.searches import KINDS
-from rdide_jax._algorithm.searches.interface import Kind, Search
+from rdide_jax._algorithm.searches.interface import Kind, Search, Trait
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.space import Space, unit_lengths
@@ -93,8 +93,12 @@ def hand_over(
     all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
     informed = here | (portfolio.informed & ~leapt)
 
-    modelled = portfolio.residuals or portfolio.sizes is not None
-    shares, costs = jnp.array([kind.terms(modelled, discrete) for kind in kinds], dtype).T
+    has: dict[Trait, bool] = {
+        "residuals": portfolio.residuals,
+        "constraints": portfolio.sizes is not None,
+        "integers": discrete,
+    }
+    shares, costs = jnp.array([kind.terms(has) for kind in kinds], dtype).T
     turns = jnp.where(usable, (all_spent + costs * portfolio.start.size) / shares, jnp.inf)
     finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
     position = jnp.argmin(jnp.where(finishers, -1, turns)).astype(jnp.int32)

@@ -18,7 +18,7 @@ from jax import Array
 from rdide_jax._algorithm import estimate, operators
 from rdide_jax._algorithm.epoch import Portfolio, hand_over, is_at, scheduled, searches_in_use
 from rdide_jax._algorithm.relaxation import tighten
-from rdide_jax._algorithm.searches.interface import Batch, Search, View
+from rdide_jax._algorithm.searches.interface import Batch, Kind, Search, View
 from rdide_jax._algorithm.state import State, Trials, scores
 from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.lanes import when
@@ -55,14 +55,10 @@ def first_portfolio(
     view = _view(replace(state, learned=portfolio))
     usable = [kind for kind in kinds if kind.search.suits(view)] or kinds
     blanks = {kind.search.name: kind.search.blank(view) for kind in usable}
-    # Choices are the mark of tuning, whose rough objectives waste a short run's probes.
-    tunes = state.space.categorical is not None and not (limit_count or residuals)
-    openers = [kind for kind in usable if not (tunes and kind.probes)] or usable
-    first = next((kind for kind in openers if has_x0 and kind.stays_near), openers[0])
     portfolio = replace(
         portfolio,
         memories={name: memory for name, (memory, _) in blanks.items()},
-        position=jnp.int32(kinds.index(first)),
+        position=_opening(view, usable, has_x0),
     )
     pending = Trials(
         jnp.zeros_like(state.population), {name: notes for name, (_, notes) in blanks.items()}
@@ -70,6 +66,20 @@ def first_portfolio(
     return replace(
         state, learned=portfolio, pending=pending, asked=jnp.array(False), age=jnp.int32(0)
     )
+
+
+def _opening(view: View, usable: list[Kind], has_x0: bool) -> Array:
+    """The place in the schedule of the run's first search."""
+    kinds, plain = scheduled(view.config), not (view.limit_count or view.residuals)
+    # Choices are the mark of tuning, whose rough objectives waste a short run's probes.
+    tunes = plain and view.categorical is not None
+    openers = [kind for kind in usable if not (tunes and kind.probes)] or usable
+    first = next((kind for kind in openers if has_x0 and kind.stays_near), openers[0])
+    position = jnp.int32(kinds.index(first))
+    if view.integer is None or has_x0 or not plain:
+        return position
+    counter = next((kind for kind in openers if kind.counts), first)
+    return jnp.where(2 * view.integer.sum() > view.dimension, kinds.index(counter), position)
 
 
 def estimates(state: State) -> bool:

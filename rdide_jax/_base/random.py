@@ -49,6 +49,7 @@ class Purpose(enum.IntEnum):
     CHOICE_RENEWAL = 17
     GRID = 18
     AXIS = 19
+    CROSSING = 20
 
 
 def key_words(key: Any) -> ArrayLike:

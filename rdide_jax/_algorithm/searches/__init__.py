@@ -13,19 +13,19 @@ KINDS = {
     "quasi-newton": Kind(
         quasi_newton.SEARCH,
         share=0.4,
-        modelled_share=4,
         cost=0,
+        special=(("residuals", 16, 0), ("constraints", 4, 0)),
         finishes=True,
         stays_near=True,
         probes=True,
     ),
-    "coordinate": Kind(coordinate.SEARCH, share=0.15, cost=3, probes=True),
+    "coordinate": Kind(coordinate.SEARCH, share=0.15, cost=3, probes=True, counts=True),
     "fast": Kind(gaussian.SEARCH, share=0.7, cost=35, settings=_FAST),
     "local": Kind(gaussian.SEARCH, share=2, cost=530, settings=_LOCAL, stays_near=True),
     "patient": Kind(gaussian.SEARCH, share=6, cost=900, settings=_PATIENT),
     "central": Kind(gaussian.SEARCH, share=1, cost=600, settings=_CENTRAL),
     "differential": Kind(
-        differential.SEARCH, share=1.5, cost=800, discrete=(4, 250), stays_near=True
+        differential.SEARCH, share=1.5, cost=800, special=(("integers", 8, 250),), stays_near=True
     ),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

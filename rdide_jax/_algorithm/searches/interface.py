@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,8 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._domain.space import Box, Space
 
 FULL_MATRIX_LIMIT = 100  # variables, above which no search holds D by D numbers
+
+Trait = Literal["residuals", "constraints", "integers"]
 
 
 @pytree
@@ -110,26 +112,25 @@ class Kind(NamedTuple):
 
     Attributes:
         share: of the evaluations, beside the other entries' shares.
-        modelled_share: in its place, if there are constraints or residuals to model.
         cost: it waits until it is owed this many evaluations for each variable.
-        discrete: a share and a cost in their place, if some variables are whole numbers.
+        special: a share and a cost in their place, for a problem with a trait. The first counts.
         finishes: it comes next whenever another search has found a better point.
         stays_near: it builds on a given point, so a run with x0 begins with it.
         probes: it varies one variable at a time, so a run with choices does not begin with it.
+        counts: it moves whole numbers, so a run begins with it if most variables are such.
     """
 
     search: Search
     share: float
     cost: float
     settings: PyTree = None
-    modelled_share: float | None = None
-    discrete: tuple[float, float] | None = None
+    special: tuple[tuple[Trait, float, float], ...] = ()
     finishes: bool = False
     stays_near: bool = False
     probes: bool = False
+    counts: bool = False
 
-    def terms(self, modelled: bool, discrete: bool) -> tuple[float, float]:
+    def terms(self, has: dict[Trait, bool]) -> tuple[float, float]:
         """Its share and its cost, for this kind of problem."""
-        if modelled and self.modelled_share:
-            return self.modelled_share, self.cost
-        return self.discrete if discrete and self.discrete else (self.share, self.cost)
+        fitting = ((share, cost) for trait, share, cost in self.special if has[trait])
+        return next(fitting, (self.share, self.cost))

@@ -15,12 +15,14 @@ from jax import Array
 
 from rdide_jax._algorithm import local_model
 from rdide_jax._algorithm.local_model import Model, Slopes
-from rdide_jax._algorithm.operators import clamp, look_up, rows
+from rdide_jax._algorithm.operators import binomial_mask, clamp, look_up, rows
 from rdide_jax._algorithm.searches import differences, ending
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
+from rdide_jax._base import random
 from rdide_jax._base.arithmetic import kept, product, weighted_sum
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, ranks, total_violation
 from rdide_jax._domain.space import Box
 
@@ -34,6 +36,7 @@ _FINENESS = (0.2, 3e-4, 3e-4, 1.0)
 _FAILURES = len(_FINENESS)
 _CAUTION = 200  # times the damping, in the step that leads back into a curved valley
 _CORRECTED = 0.95  # the length of a full step that was so corrected
+_CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
 _STEPS, _STEPS_PER_VARIABLE = 40, 15
 
 
@@ -76,9 +79,21 @@ def _begin(memory: Walker, view: View, drawn: Batch, news: Array, settings: None
     mean = clamp(weighted_sum(weights, drawn.points)[None], view.box)[0]
     if view.integer is not None:
         mean = jnp.where(view.integer, fallbacks[0], mean)
-    first = jnp.where(news, view.record, jnp.where(view.opening, mean, fallbacks[0]))
-    starts = jnp.where((numbers == 0)[:, None], first[None], fallbacks)
+    starts = _crossed(view, drawn.points[:count], fallbacks) if view.residuals else fallbacks
+    first = jnp.where(news, view.record, jnp.where(view.opening, mean, starts[0]))
+    starts = jnp.where((numbers == 0)[:, None], first[None], starts)
     return jax.vmap(lambda *own: _new_walker(view, *own))(starts, fallbacks, news & (numbers == 0))
+
+
+def _crossed(view: View, uniform: Array, starts: Array) -> Array:
+    """Most starts become the run's best point, with some of its variables drawn anew.
+
+    At a fit's false minimum, most of the model's terms are often right, and one is astray.
+    """
+    luck, rate = random.uniform(view.stream, Purpose.CROSSING, (2, len(starts), 1), starts.dtype)
+    redrawn = binomial_mask(view.stream, _HIGHEST_RATE * rate, starts.shape)
+    crossed = jnp.where(redrawn, uniform, view.record[None])
+    return jnp.where((luck < _CROSSING) & ~view.opening, crossed, starts)
 
 
 def _new_walker(view: View, start: Array, fallback: Array, is_near: Array) -> Walker:
