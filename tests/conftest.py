@@ -19,6 +19,13 @@ quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
+# Tracing the accelerator's loop, which a CPU then drops, takes half of all tracing. These modules
+# skip it. The others trace it with every option.
+_CPU_BRANCH_ONLY = {
+    *("bounds", "budgets", "checkpoint", "cli", "constraints", "docs", "examples", "extended"),
+    *("formats", "objectives", "properties", "scale", "searches"),
+}
+
 
 @pytest.fixture(params=SETUPS, ids=str)
 def setup(request):
@@ -71,7 +78,10 @@ def compilations():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_programs():
+def _free_programs(request):
     """Each compiled kernel holds memory maps, of which a process may have only so many."""
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.stem.removeprefix("test_") in _CPU_BRANCH_ONLY:
+            patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: cpu(*args))
+        yield
     jax.clear_caches()
