@@ -97,6 +97,7 @@ def hand_over(
         "residuals": portfolio.residuals,
         "constraints": portfolio.sizes is not None,
         "integers": discrete,
+        "constrained integers": discrete and portfolio.sizes is not None,
     }
     shares, costs = jnp.array([kind.terms(has) for kind in kinds], dtype).T
     turns = jnp.where(usable, (all_spent + costs * portfolio.start.size) / shares, jnp.inf)

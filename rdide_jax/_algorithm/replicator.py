@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from rdide_jax._base import random
@@ -80,11 +80,19 @@ def record(
     unit = 1.0 if payoffs.dtype == bool else _SHARE_UNIT
     units = jnp.round(payoffs.astype(dtype) / unit).astype(jnp.int32)[None]
     chosen = jnp.arange(options, dtype=choices.dtype)[:, None] == choices[None]
-    if payoffs.dtype == bool and len(choices) < 2**15:  # two counts in a word save a launch
+
+    def in_two_sums() -> tuple[Array, ...]:
+        return exact_sums(chosen.astype(jnp.int32), jnp.where(chosen, units, 0), axis=1)
+
+    def in_one_word() -> tuple[Array, ...]:
         (both,) = exact_sums(jnp.where(chosen, 1 + (units << 16), 0), axis=1)
-        tried, won = both & 0xFFFF, both >> 16
+        return both & 0xFFFF, both >> 16
+
+    if payoffs.dtype == bool and len(choices) < 2**15:
+        # One sum saves an accelerator a launch. A CPU would first write out all its terms.
+        tried, won = lax.platform_dependent(cpu=in_two_sums, default=in_one_word)
     else:
-        tried, won = exact_sums(chosen.astype(jnp.int32), jnp.where(chosen, units, 0), axis=1)
+        tried, won = in_two_sums()
     oldest = (jnp.arange(length, dtype=round_index.dtype) == round_index % length)[:, None]
     return replace(
         replicator,

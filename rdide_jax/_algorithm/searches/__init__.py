@@ -25,7 +25,11 @@ KINDS = {
     "patient": Kind(gaussian.SEARCH, share=6, cost=900, settings=_PATIENT),
     "central": Kind(gaussian.SEARCH, share=1, cost=600, settings=_CENTRAL),
     "differential": Kind(
-        differential.SEARCH, share=1.5, cost=800, special=(("integers", 8, 250),), stays_near=True
+        differential.SEARCH,
+        share=1.5,
+        cost=800,
+        special=(("constrained integers", 24, 750), ("integers", 8, 250)),
+        stays_near=True,
     ),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

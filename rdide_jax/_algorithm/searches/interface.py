@@ -13,7 +13,7 @@ from rdide_jax._domain.space import Box, Space
 
 FULL_MATRIX_LIMIT = 100  # variables, above which no search holds D by D numbers
 
-Trait = Literal["residuals", "constraints", "integers"]
+Trait = Literal["residuals", "constraints", "integers", "constrained integers"]
 
 
 @pytree
