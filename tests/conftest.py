@@ -19,8 +19,6 @@ quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-# Tracing the accelerator's loop, which a CPU then drops, takes half of all tracing. These modules
-# skip it. The others trace it with every option.
 _CPU_BRANCH_ONLY = {
     *("bounds", "budgets", "checkpoint", "cli", "constraints", "docs", "examples", "extended"),
     *("formats", "objectives", "properties", "scale", "searches"),
@@ -78,10 +76,16 @@ def compilations():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_programs(request):
-    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+def _cpu_branch_only(request):
+    """The accelerator's loop, which a CPU drops, takes about half of the time spent tracing."""
     with pytest.MonkeyPatch.context() as patch:
         if request.path.stem.removeprefix("test_") in _CPU_BRANCH_ONLY:
             patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: cpu(*args))
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_programs():
+    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+    yield
     jax.clear_caches()
