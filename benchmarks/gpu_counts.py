@@ -23,7 +23,7 @@ from rdide_jax._cli import contenders
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, note, table
 from rdide_jax._loop.devices import read_devices
-from rdide_jax._loop.driver import Course, read_plan
+from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._runners.chunk import Batch, run_chunk
 from rdide_jax._runners.problem import read_problem
 
@@ -137,7 +137,7 @@ def _program(contender: str, case: Case) -> str:
         config = getattr(rdide_jax, contender)(case.population)
         problem = rdide_jax.Problem(marked_sphere, [-5.0] * case.dimension, 5.0)
         task = read_problem(problem, config, case.runs, polishes=False)
-        plan = read_plan(Course(), task.start, noisy=False)
+        plan = read_plan(LoopOptions(), task.start, noisy=False)
         batch = Batch(task, [task], plan, np.zeros((case.runs, 2), np.uint32), _a100(), False)
         return _compile_for_a100(run_chunk, *batch.arguments(np.arange(case.runs)))
     run, seeds = partial(_CONTENDERS[contender], case), np.arange(case.runs, dtype=np.int32)

@@ -65,7 +65,7 @@ def test_max_seconds_counts_the_run_and_not_compiling(run, monkeypatch, compilat
     generations = []
     clock = SimpleNamespace(monotonic=lambda: len(generations) + 3600.0 * len(compilations))
     monkeypatch.setattr(host, "time", clock)
-    monkeypatch.setattr("rdide_jax._runners.turns.time", clock)
+    monkeypatch.setattr("rdide_jax._runners.python_runner.time", clock)
     options = {"config": rdide_jax.published(7), "callback": generations.append}
     result = run(distance, *BOX, 0, max_seconds=4.5, **options)
     assert result.status == Status.MAX_SECONDS and result.success

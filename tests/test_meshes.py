@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import rdide_jax
 from rdide_jax import Problem
-from rdide_jax._runners.workers import Workers
+from rdide_jax._runners.chunking import Chunking
 from tests.support import assert_identical
 
 DATA = np.array([0.1, 0.2, 0.3, 0.4], np.float32)
@@ -97,5 +97,5 @@ def test_threads_see_all_the_callers_settings():
             jax.transfer_guard("log"),
         ):
             stack.enter_context(block)
-        ((thread, settings),) = Workers(mesh_of(AxisType.Auto), 2, None).results([look])
+        ((thread, settings),) = Chunking(mesh_of(AxisType.Auto), 2, None).results([look])
         assert thread != threading.get_ident() and settings == look()[1]

@@ -16,7 +16,7 @@ import pytest
 import rdide_jax
 from rdide_jax import Problem
 from rdide_jax._loop import devices as _devices
-from rdide_jax._runners import workers as _workers
+from rdide_jax._runners import chunking as _chunking
 from tests.support import Spy, assert_identical, farthest, pick, python, sphere
 
 SHIFTS = np.linspace(-0.5, 0.5, 7, dtype=np.float32)
@@ -65,7 +65,7 @@ def test_the_accelerators_way_of_batching_gives_the_same_runs(monkeypatch):
 
 @pytest.fixture
 def three_cores(monkeypatch):
-    monkeypatch.setattr(_workers, "_core_count", lambda: 3)
+    monkeypatch.setattr(_chunking, "_core_count", lambda: 3)
     return {"devices": jax.devices()[:1]}
 
 
@@ -84,7 +84,11 @@ def test_threads_see_the_callers_precision(three_cores):
 
 
 def test_calls_overlap_keep_their_order_and_stop_at_an_error(three_cores):
-    workers, together, begun = _workers.read_workers(chunk_size=None, **three_cores), Barrier(3), []
+    workers, together, begun = (
+        _chunking.read_chunking(chunk_size=None, **three_cores),
+        Barrier(3),
+        [],
+    )
 
     def call(number):
         begun.append(number)

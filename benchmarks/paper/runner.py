@@ -15,11 +15,11 @@ from rdide_jax._algorithm import operators
 from rdide_jax._base import random
 from rdide_jax._base.pytree import take
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD
-from rdide_jax._domain.calling import Calling
+from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.layout import read_bounds
 from rdide_jax._domain.objective import noise_words, read_objective
 from rdide_jax._loop.devices import map_runs
-from rdide_jax._runners.workers import read_workers
+from rdide_jax._runners.chunking import read_chunking
 from rdide_jax.problems import PaperProblem
 
 POPULATION_SIZE = 50
@@ -64,14 +64,14 @@ def run_rival(
     rival: Rival, problems: Sequence[PaperProblem], keys: Array, generations: int
 ) -> np.ndarray:
     """The best value after each generation, with axes (problem, run, generation)."""
-    workers, per_run = read_workers(None, None), (keys, [problem.args for problem in problems])
+    workers, per_run = read_chunking(None, None), (keys, [problem.args for problem in problems])
     chunks = workers.chunks(len(keys), [_RUNS_AT_A_TIME] * len(problems))
 
     def run_one(own: tuple[Array, list[Any]], shared: tuple[Array, operators.Box]) -> Array:
         (key, all_args), (which, box) = own, shared
         layout = read_bounds(*box)[0]
         objectives = [
-            read_objective(Calling(problem.fn, args, problem.noisy), layout, ()).__call__
+            read_objective(UserFunctions(problem.fn, args, problem.noisy), layout, ()).__call__
             for problem, args in zip(problems, all_args, strict=True)
         ]
 

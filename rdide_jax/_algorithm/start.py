@@ -31,7 +31,7 @@ _USUAL_ROOM = 32  # for constraints, in a state that has not been told their num
 
 
 @dataclasses.dataclass(frozen=True)
-class Setup:
+class StartOptions:
     """The options of these names. `rdide_jax.run` says what each means."""
 
     lower: PyTree
@@ -76,21 +76,25 @@ def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
     return Needs(count and max(count, _USUAL_ROOM), bool(noisy), bool(residuals))
 
 
-def read_start(setup: Setup, needs: Needs) -> Start:
-    layout, low, high = read_bounds(setup.lower, setup.upper)
-    space, bounds_valid = read_space(layout, low, high, setup.integer, setup.categorical, setup.log)
-    points, x0_valid = (None, True) if setup.x0 is None else read_x0(layout, low, high, setup.x0)
-    config = _read_config(setup.config, layout, 0 if points is None else len(points), needs)
+def read_start(options: StartOptions, needs: Needs) -> Start:
+    layout, low, high = read_bounds(options.lower, options.upper)
+    space, bounds_valid = read_space(
+        layout, low, high, options.integer, options.categorical, options.log
+    )
+    points, x0_valid = (
+        (None, True) if options.x0 is None else read_x0(layout, low, high, options.x0)
+    )
+    config = _read_config(options.config, layout, 0 if points is None else len(points), needs)
     if config.extension is None:  # it is the same for all, so they can share a program
         needs = Needs(needs.limit_count)
-    tolerance = EQUALITY_TOLERANCE.read(setup.equality_tolerance)
+    tolerance = EQUALITY_TOLERANCE.read(options.equality_tolerance)
     fault = first_failing_status(
         (bounds_valid, Status.INVALID_BOUNDS),
         (x0_valid, Status.INVALID_X0),
         (is_valid(config) & EQUALITY_TOLERANCE.holds(tolerance), Status.INVALID_SETTING),
     )
     return Start(
-        space, random.key_words(setup.key), config, points, tolerance, fault, layout, needs
+        space, random.key_words(options.key), config, points, tolerance, fault, layout, needs
     )
 
 

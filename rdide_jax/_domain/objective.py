@@ -13,8 +13,8 @@ from rdide_jax._base import random
 from rdide_jax._base.compile import TracedFunction, trace
 from rdide_jax._base.cost import operations
 from rdide_jax._base.pytree import PyTree, pytree, static
-from rdide_jax._domain.calling import (
-    Calling,
+from rdide_jax._domain.functions import (
+    UserFunctions,
     as_rows,
     check_leading_axis,
     check_numbers,
@@ -52,7 +52,7 @@ class Evaluator(Protocol):
 class Objective:
     # By the number of points that they were traced for, where 0 is one without a leading axis,
     # and then by the name of their argument.
-    functions: dict[int, dict[str, TracedFunction]]
+    traces: dict[int, dict[str, TracedFunction]]
     args: tuple[Any, ...]
     layout: Layout = static()
     noisy: bool = static()
@@ -63,14 +63,14 @@ class Objective:
     @property
     def dtype(self) -> np.dtype:
         """The dtype of values: the search's, or the objective's if that is wider."""
-        returned = split_aux(self.functions[max(self.functions)]["fn"].outputs, self.has_aux)[0]
+        returned = split_aux(self.traces[max(self.traces)]["fn"].outputs, self.has_aux)[0]
         is_wide = any(part.dtype == np.float64 for part in jax.tree.leaves(returned))
         return np.dtype(np.float64) if is_wide else self.layout.dtype
 
     @property
     def is_cheap(self) -> bool:
-        count = max(self.functions)
-        cost = sum(operations(part.program.jaxpr) for part in self.functions[count].values())
+        count = max(self.traces)
+        cost = sum(operations(part.program.jaxpr) for part in self.traces[count].values())
         return cost <= _CHEAP * self.layout.size * max(count, 1)
 
     def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
@@ -94,12 +94,12 @@ class Objective:
         count = len(points)
 
         def call(name: str, *inputs: PyTree) -> PyTree:
-            if 0 in self.functions:
-                return jax.vmap(lambda *own: self.functions[0][name](*own, *self.args))(*inputs)
-            return self.functions[count][name](*inputs, *self.args)
+            if 0 in self.traces:
+                return jax.vmap(lambda *own: self.traces[0][name](*own, *self.args))(*inputs)
+            return self.traces[count][name](*inputs, *self.args)
 
         def limits(name: str) -> Array | None:
-            if name not in self.functions[max(self.functions)]:
+            if name not in self.traces[max(self.traces)]:
                 return None
             return as_rows(
                 jnp, call(name, x if smooth else lax.stop_gradient(x)), count, self.dtype
@@ -127,38 +127,38 @@ def outcome_form(evaluate: Evaluator, size: int, layout: Layout) -> Outcome:
     return jax.eval_shape(evaluate.__call__, points, jax.ShapeDtypeStruct((size, 2), np.uint32))
 
 
-def read_objective(calling: Calling, layout: Layout, sizes: Iterable[int]) -> Objective:
+def read_objective(functions: UserFunctions, layout: Layout, sizes: Iterable[int]) -> Objective:
     """`sizes` are the numbers of points that it will be given at once."""
-    for leaf in jax.tree.leaves(calling.args):
+    for leaf in jax.tree.leaves(functions.args):
         if not _is_array_like(leaf):
             raise TypeError(
                 f"args is traced, so it holds only arrays and numbers, but it has {leaf!r}. "
                 "Bind that to fn with a closure or functools.partial."
             )
-    counts, most = {0}, calling.batch_size and int(calling.batch_size)
-    if calling.vectorized:
+    counts, most = {0}, functions.batch_size and int(functions.batch_size)
+    if functions.vectorized:
         counts = {
             part for size in sizes for part in (min(most or size, size), size % (most or size))
         } - {0}
-    functions = {count: _trace_all(calling, layout, count) for count in counts}
-    noisy, has_aux, residuals = map(bool, (calling.noisy, calling.has_aux, calling.residuals))
-    return Objective(functions, calling.args, layout, noisy, has_aux, residuals, most)
+    traces = {count: _trace_all(functions, layout, count) for count in counts}
+    noisy, has_aux, residuals = map(bool, (functions.noisy, functions.has_aux, functions.residuals))
+    return Objective(traces, functions.args, layout, noisy, has_aux, residuals, most)
 
 
-def _trace_all(calling: Calling, layout: Layout, count: int) -> dict[str, TracedFunction]:
+def _trace_all(functions: UserFunctions, layout: Layout, count: int) -> dict[str, TracedFunction]:
     batch = (count,) if count else ()
     x = layout.abstract_point(*batch)
-    key = (jax.eval_shape(partial(_any_keys, batch)),) if calling.noisy else ()
-    traced = {"fn": _trace("fn", calling.fn, x, *key, *calling.args)}
-    returned, aux = split_aux(traced["fn"].outputs, calling.has_aux)
-    if calling.residuals:
+    key = (jax.eval_shape(partial(_any_keys, batch)),) if functions.noisy else ()
+    traced = {"fn": _trace("fn", functions.fn, x, *key, *functions.args)}
+    returned, aux = split_aux(traced["fn"].outputs, functions.has_aux)
+    if functions.residuals:
         check_numbers("fn", returned, count or None)
     else:
         check_value(returned, count or None)
     if count:
         check_leading_axis("fn", aux, count)
-    for name, function in calling.limits.items():
-        traced[name] = _trace(name, function, x, *calling.args)
+    for name, function in functions.limits.items():
+        traced[name] = _trace(name, function, x, *functions.args)
         check_numbers(name, traced[name].outputs, count or None)
     return traced
 

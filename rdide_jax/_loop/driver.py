@@ -31,7 +31,7 @@ _CHANGING = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class LoopOptions:
     """The options of these names. `rdide_jax.run` says what each means."""
 
     max_evaluations: Any = None
@@ -60,16 +60,16 @@ class Loop(NamedTuple):
     table: Row | None
 
 
-def read_plan(course: Course, origin: Start | State, noisy: bool) -> Plan:
-    size, polish = origin.config.population_size, read_polish(course.polish, noisy)
-    stop = read_stop(origin, course.max_evaluations, course.target, course.tolerance)
-    recorder = read_history(course.history, stop, size)
+def read_plan(options: LoopOptions, origin: Start | State, noisy: bool) -> Plan:
+    size, polish = origin.config.population_size, read_polish(options.polish, noisy)
+    stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
+    recorder = read_history(options.history, stop, size)
     generations = stop if polish is None else before_polish(stop, size)
     return Plan(
         generations,
         stop,
         recorder,
-        bool(course.progress),
+        bool(options.progress),
         polish,
         bool(noisy) and origin.config.extension is not None,
     )

@@ -10,13 +10,20 @@ from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.generation import accept, propose
-from rdide_jax._algorithm.start import Setup, Start, first_state, read_needs, read_start, with_aux
+from rdide_jax._algorithm.start import (
+    Start,
+    StartOptions,
+    first_state,
+    read_needs,
+    read_start,
+    with_aux,
+)
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, is_traced
 from rdide_jax._base.status import Status
-from rdide_jax._domain.calling import Calling, check_numbers
+from rdide_jax._domain.functions import UserFunctions, check_numbers
 from rdide_jax._domain.layout import as_array, cast
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._domain.outcome import Outcome
@@ -50,8 +57,8 @@ def init(
     >>> state.population.shape, state.crossover.tried.shape
     ((50, 2), (20, 5))
     """
-    setup = pick(Setup, locals())
-    return call_compiled(_init, read_start(setup, read_needs(constrained, noisy, residuals)))
+    options = pick(StartOptions, locals())
+    return call_compiled(_init, read_start(options, read_needs(constrained, noisy, residuals)))
 
 
 def ask(state: State) -> tuple[PyTree, State]:
@@ -151,7 +158,7 @@ def step(
     """
     options = dict(locals())
     state = narrowed(read_state(options))
-    objective = read_objective(pick(Calling, options), state.layout, [len(state.values)])
+    objective = read_objective(pick(UserFunctions, options), state.layout, [len(state.values)])
     return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)
 
 

@@ -11,7 +11,7 @@ from rdide_jax._base import fingerprint
 from rdide_jax._checkpoint.journal import Journal, describe_config, digest_arrays
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch, run_chunk
-from rdide_jax._runners.segments import objective_digests
+from rdide_jax._runners.compiled_runner import objective_digests
 
 
 class Finished:

@@ -25,7 +25,7 @@ _SEGMENT_SECONDS = 0.2  # long beside the cost of a call, and short for one who 
 
 
 @dataclasses.dataclass(frozen=True)
-class Hosting:
+class HostOptions:
     """The options of these names. `rdide_jax.run` says what each means."""
 
     callback: Callable[[Result], Any] | None = None
@@ -90,15 +90,15 @@ class Runner(Protocol):
         """Whether an objective with another digest can be shown to be the one that made `state`."""
 
 
-def supervise(runner: Runner, first: Loop, hosting: Hosting, progress: bool) -> Result:
+def supervise(runner: Runner, first: Loop, host: HostOptions, progress: bool) -> Result:
     journal = None
-    if hosting.checkpoint is not None:
-        journal = Journal(hosting.checkpoint, hosting.checkpoint_seconds, runner.digests())
+    if host.checkpoint is not None:
+        journal = Journal(host.checkpoint, host.checkpoint_seconds, runner.digests())
         saved = journal.later_than(first.state, runner.has_function_of)
         first = _continued(first, saved, runner.plan)
     runner.restart(first)
     try:
-        status = _watch(runner, hosting, journal, progress)
+        status = _watch(runner, host, journal, progress)
         if journal is not None:
             journal.write(_content(runner))
         result = runner.result(status)
@@ -119,10 +119,12 @@ def supervise(runner: Runner, first: Loop, hosting: Hosting, progress: bool) -> 
     return result
 
 
-def _watch(runner: Runner, hosting: Hosting, journal: Journal | None, progress: bool) -> int | None:
+def _watch(
+    runner: Runner, host: HostOptions, journal: Journal | None, progress: bool
+) -> int | None:
     """Returns the status of a run that was ended from outside."""
-    limit = np.inf if hosting.max_seconds is None else float(hosting.max_seconds)
-    if hosting.callback is not None:
+    limit = np.inf if host.max_seconds is None else float(host.max_seconds)
+    if host.callback is not None:
         runner.result(runner.status, with_history=False)  # to compile before the clock starts
     began, generations, checked = time.monotonic(), 1, False
     while runner.status == Status.RUNNING:
@@ -132,7 +134,7 @@ def _watch(runner: Runner, hosting: Hosting, journal: Journal | None, progress: 
         if progress:
             show_progress(runner.nfev / int(runner.plan.stop.max_evaluations))
         ending = Status.RUNNING
-        if hosting.callback is not None and _asks_to_stop(hosting.callback, runner):
+        if host.callback is not None and _asks_to_stop(host.callback, runner):
             ending = Status.STOPPED_BY_CALLBACK
         seconds = min(_SEGMENT_SECONDS, began + limit - time.monotonic())
         if seconds <= 0:
@@ -143,7 +145,7 @@ def _watch(runner: Runner, hosting: Hosting, journal: Journal | None, progress: 
             if journal.seconds_left <= 0:
                 journal.write(_content(runner))
             seconds = min(seconds, journal.seconds_left)
-        if hosting.callback is None:
+        if host.callback is None:
             fitting = generations * seconds / max(now - before - compiling, 1e-6)
             generations = int(min(max(fitting, 1), 8 * generations, 2**20))
         status, generations = runner.agreed((ending, generations))

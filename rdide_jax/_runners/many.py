@@ -16,13 +16,13 @@ from rdide_jax._base import random
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
 from rdide_jax._loop.devices import move_to, outside_callers_mesh
-from rdide_jax._loop.driver import Course, read_plan
+from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch
+from rdide_jax._runners.chunking import Chunking, read_chunking
 from rdide_jax._runners.finished import Finished
 from rdide_jax._runners.options import pick
 from rdide_jax._runners.problem import Problem, Task, read_problem
-from rdide_jax._runners.workers import Workers, read_workers
 
 
 @outside_callers_mesh()
@@ -74,16 +74,16 @@ def run_many(
     >>> result.x.shape, bool(result.success.all())
     ((2, 20, 2), True)
     """
-    course = replace(pick(Course, locals()), progress=False)
+    options = replace(pick(LoopOptions, locals()), progress=False)
     words = _read_seeds(seeds)
     targets = _read_targets(problems, target)
-    workers = read_workers(devices, chunk_size)
+    chunking = read_chunking(devices, chunk_size)
     tasks, plans = [], []
     for index, (problem, goal) in enumerate(zip(problems, targets, strict=True)):
         try:
             task = read_problem(problem, config, len(words), polishes=polish not in (False, None))
-            plan = read_plan(replace(course, target=goal), task.start, problem.noisy)
-            start, objective, plan = move_to(workers.mesh, (task.start, task.objective, plan))
+            plan = read_plan(replace(options, target=goal), task.start, problem.noisy)
+            start, objective, plan = move_to(chunking.mesh, (task.start, task.objective, plan))
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about problems[{index}].")
             raise
@@ -93,12 +93,12 @@ def run_many(
     for task in tasks:
         groups[task.signature].append(task)
     batches = [
-        Batch(task, groups[task.signature], plan, words, workers.mesh, bool(keep_state))
+        Batch(task, groups[task.signature], plan, words, chunking.mesh, bool(keep_state))
         for task, plan in zip(tasks, plans, strict=True)
     ]
     finished = Finished(batches, checkpoint, checkpoint_seconds)
     try:
-        _run_batches(batches, finished, workers, bool(progress))
+        _run_batches(batches, finished, chunking, bool(progress))
     finally:
         finished.save()
     return _stack(
@@ -107,12 +107,15 @@ def run_many(
 
 
 def _run_batches(
-    batches: list[Batch], finished: Finished, workers: Workers, progress: bool
+    batches: list[Batch], finished: Finished, chunking: Chunking, progress: bool
 ) -> None:
     runs = len(batches[0].words)
-    plans = workers.chunks(
+    plans = chunking.chunks(
         runs,
-        [workers.runs_at_a_time(runs, batch.numbers_per_run, batch.bytes_for) for batch in batches],
+        [
+            chunking.runs_at_a_time(runs, batch.numbers_per_run, batch.bytes_for)
+            for batch in batches
+        ],
     )
     # A chunk that an earlier call has done in part is done again whole, so its shape stays.
     work = [
@@ -121,7 +124,7 @@ def _run_batches(
         for chunk in chunks
         if chunk[-1] >= finished.count(index)
     ]
-    with closing(workers.results(batches[index].bind(chunk) for index, chunk in work)) as pieces:
+    with closing(chunking.results(batches[index].bind(chunk) for index, chunk in work)) as pieces:
         for index, chunk in work:
             if progress:
                 show_progress((index + chunk[0] / runs) / len(batches))

@@ -9,12 +9,18 @@ import jax
 import numpy as np
 
 from rdide_jax._algorithm.relaxation import EQUALITIES, INEQUALITIES
-from rdide_jax._algorithm.start import EQUALITY_TOLERANCE, Setup, Start, read_needs, read_start
+from rdide_jax._algorithm.start import (
+    EQUALITY_TOLERANCE,
+    Start,
+    StartOptions,
+    read_needs,
+    read_start,
+)
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.precision import has_x64
 from rdide_jax._base.pytree import T, is_traced
 from rdide_jax._base.status import Status
-from rdide_jax._domain.calling import Calling
+from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.layout import array_module, cast
 
 Options = Mapping[str, Any]  # the `locals()` of a public function
@@ -26,9 +32,9 @@ def pick(group: type[T], options: Options) -> T:
     return group(**{name: options[name] for name in names & options.keys()})
 
 
-def start_for(options: Options, calling: Calling) -> Start:
-    needs = read_needs(bool(calling.limits), calling.noisy, calling.residuals)
-    return read_start(pick(Setup, options), needs)
+def start_for(options: Options, functions: UserFunctions) -> Start:
+    needs = read_needs(bool(functions.limits), functions.noisy, functions.residuals)
+    return read_start(pick(StartOptions, options), needs)
 
 
 def check_state(state: Any) -> None:

@@ -15,13 +15,13 @@ from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width, has_x64
 from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._domain.calling import Calling
-from rdide_jax._loop.driver import Course, read_plan
+from rdide_jax._domain.functions import UserFunctions
+from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._loop.result import Result
-from rdide_jax._runners.host import Hosting, supervise
+from rdide_jax._runners.host import HostOptions, supervise
 from rdide_jax._runners.options import Options, pick, read_state, start_for
 from rdide_jax._runners.python_calls import Map, PythonCalls
-from rdide_jax._runners.turns import Turns
+from rdide_jax._runners.python_runner import PythonRunner
 
 
 def run_python(
@@ -84,7 +84,7 @@ def run_python(
     3.1
     """
     options = dict(locals())
-    start = full_width(True, start_for, options, pick(Calling, options))
+    start = full_width(True, start_for, options, pick(UserFunctions, options))
     _refuse_tracers(start)
     wide = start.layout.dtype == jnp.float64 and not has_x64()
     start = replace(start, layout=replace(start.layout, python_floats=wide))
@@ -135,12 +135,12 @@ def resume_python(
 def _launch(state: State, options: Options, start: Start | None = None) -> Result:
     _refuse_tracers(state)
     calls = PythonCalls(
-        pick(Calling, options), options["map"], options["cache"], options["skip_infeasible"]
+        pick(UserFunctions, options), options["map"], options["cache"], options["skip_infeasible"]
     )
-    plan = read_plan(pick(Course, options), state, options["noisy"])
-    hosting = pick(Hosting, options)
-    runner = Turns(calls, state, plan, start)
-    return supervise(runner, runner.loop, hosting, plan.progress)
+    plan = read_plan(pick(LoopOptions, options), state, options["noisy"])
+    host = pick(HostOptions, options)
+    runner = PythonRunner(calls, state, plan, start)
+    return supervise(runner, runner.loop, host, plan.progress)
 
 
 def _refuse_tracers(tree: PyTree) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start
 from rdide_jax._base.pytree import PyTree, pytree, static, take
-from rdide_jax._domain.calling import Calling
+from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._runners.options import pick, start_for
 
@@ -66,8 +66,8 @@ class Task:
 
 def read_problem(problem: Problem, config: Config | None, runs: int, polishes: bool) -> Task:
     options, own_args = vars(problem) | {"config": config}, None
-    calling = pick(Calling, options)
-    start = start_for(options, calling)
+    functions = pick(UserFunctions, options)
+    start = start_for(options, functions)
     if problem.args_per_run:
         own_args = jax.tree.map(np.asarray, problem.args)
         for leaf in jax.tree.leaves(own_args):
@@ -76,8 +76,8 @@ def read_problem(problem: Problem, config: Config | None, runs: int, polishes: b
                     f"With args_per_run, each array in args needs a leading axis of {runs}, "
                     f"one entry for each seed, but one has shape {leaf.shape}."
                 )
-        calling = replace(calling, args=take(own_args, 0))
+        functions = replace(functions, args=take(own_args, 0))
     objective = read_objective(
-        calling, start.layout, [start.config.population_size] + [1] * polishes
+        functions, start.layout, [start.config.population_size] + [1] * polishes
     )
     return Task(replace(start, layout=start.layout.flat()), objective, own_args)

@@ -12,8 +12,8 @@ import numpy as np
 
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._domain.cache import Answer
-from rdide_jax._domain.calling import (
-    Calling,
+from rdide_jax._domain.functions import (
+    UserFunctions,
     as_rows,
     check_leading_axis,
     check_numbers,
@@ -30,7 +30,7 @@ Map = Callable[..., Iterable[Any]]
 
 @dataclasses.dataclass(frozen=True)
 class PythonCalls:
-    calling: Calling
+    functions: UserFunctions
     map: Map
     cache: bool
     skip_infeasible: bool
@@ -38,33 +38,33 @@ class PythonCalls:
     def __post_init__(self) -> None:
         if not callable(self.map):
             raise TypeError(f"map must be a function, such as a pool's map, but is {self.map!r}.")
-        if self.cache and self.calling.noisy:
+        if self.cache and self.functions.noisy:
             raise ValueError(
                 "cache=True would repeat one draw, but noisy=True; turn one of them off."
             )
-        if self.skip_infeasible and self.calling.constraints is None:
+        if self.skip_infeasible and self.functions.constraints is None:
             raise ValueError("skip_infeasible=True needs constraints, but none were given.")
 
     def answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
         """`x` has a leading axis of points on each leaf."""
-        (leaves, structure), calling = jax.tree.flatten(x), self.calling
-        size = calling.batch_size or max(len(keys), 1)
+        (leaves, structure), functions = jax.tree.flatten(x), self.functions
+        size = functions.batch_size or max(len(keys), 1)
         chunks = [slice(start, start + size) for start in range(0, len(keys), size)]
-        if calling.vectorized:
+        if functions.vectorized:
             items = [(take(x, chunk), keys[chunk]) for chunk in chunks]
             return [
                 answer
-                for some in gather(self.map, _ManyAtOnce(calling, self.skip_infeasible), items)
+                for some in gather(self.map, _ManyAtOnce(functions, self.skip_infeasible), items)
                 for answer in some
             ]
         build = partial(jax.tree.unflatten, structure)
         points = x if leaves[0] is x else map(build, zip(*leaves, strict=True))
         call: Callable[[Any], Any]
-        if calling.is_bare:  # the usual case, with as little as can be between `map` and `fn`
-            items, call = list(points), partial(_bare_answer, calling.fn, calling.args)
+        if functions.is_bare:  # the usual case, with as little as can be between `map` and `fn`
+            items, call = list(points), partial(_bare_answer, functions.fn, functions.args)
         else:
             items = list(zip(points, keys, strict=True))
-            call = _OneByOne(calling, self.skip_infeasible)
+            call = _OneByOne(functions, self.skip_infeasible)
         return [answer for chunk in chunks for answer in gather(self.map, call, items[chunk])]
 
     def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
@@ -78,8 +78,8 @@ class PythonCalls:
             _stacked("fn", values, dtype),
             None if inequalities[0] is None else _stacked("constraints", inequalities, dtype),
             None if equalities[0] is None else _stacked("equalities", equalities, dtype),
-            self.calling.residuals and known is not None,
-            np.arange(len(answers), dtype=np.int32) if self.calling.has_aux else None,
+            self.functions.residuals and known is not None,
+            np.arange(len(answers), dtype=np.int32) if self.functions.has_aux else None,
         )
 
 
@@ -109,7 +109,7 @@ class _Fresh:
 class _OneByOne:
     """A class, so that a process pool can pickle it."""
 
-    calling: Calling
+    functions: UserFunctions
     skips: bool
 
     def __call__(self, item: tuple[PyTree, np.ndarray]) -> Any:
@@ -119,26 +119,30 @@ class _OneByOne:
             raise RuntimeError(_STOPPED) from error
 
     def answer(self, x: PyTree, key: np.ndarray) -> Any:
-        calling = self.calling
-        inequalities = calling.constraints and self.limits("constraints", x, None)[0]
-        equalities = calling.equalities and self.limits("equalities", x, None)[0]
+        functions = self.functions
+        inequalities = functions.constraints and self.limits("constraints", x, None)[0]
+        equalities = functions.equalities and self.limits("equalities", x, None)[0]
         if self.skips and not np.all(np.asarray(inequalities) <= 0):
             return Answer(None, inequalities, equalities, None)
-        value = calling.fn(x, key, *calling.args) if calling.noisy else calling.fn(x, *calling.args)
-        value, aux = split_aux(value, calling.has_aux)
-        value = _numbers("fn", value, None)[0] if calling.residuals else _read_value(value)
+        value = (
+            functions.fn(x, key, *functions.args)
+            if functions.noisy
+            else functions.fn(x, *functions.args)
+        )
+        value, aux = split_aux(value, functions.has_aux)
+        value = _numbers("fn", value, None)[0] if functions.residuals else _read_value(value)
         return Answer(value, inequalities, equalities, aux)
 
     def limits(self, name: str, x: PyTree, count: int | None) -> np.ndarray:
         own = jax.tree.map(np.copy, x)  # each function may write to its x
-        return _numbers(name, self.calling.limits[name](own, *self.calling.args), count)
+        return _numbers(name, self.functions.limits[name](own, *self.functions.args), count)
 
 
 class _ManyAtOnce(_OneByOne):
     def answer(self, x: PyTree, key: np.ndarray) -> list[Answer]:
-        calling, count = self.calling, len(key)
+        functions, count = self.functions, len(key)
         inequalities, equalities = (
-            self.limits(name, x, count) if name in calling.limits else [None] * count
+            self.limits(name, x, count) if name in functions.limits else [None] * count
             for name in ("constraints", "equalities")
         )
         answers = [Answer(None, *own, None) for own in zip(inequalities, equalities, strict=True)]
@@ -149,10 +153,12 @@ class _ManyAtOnce(_OneByOne):
         )
         if not len(wanted):
             return answers
-        keys = (key[wanted],) if calling.noisy else ()
-        values, aux = split_aux(calling.fn(take(x, wanted), *keys, *calling.args), calling.has_aux)
+        keys = (key[wanted],) if functions.noisy else ()
+        values, aux = split_aux(
+            functions.fn(take(x, wanted), *keys, *functions.args), functions.has_aux
+        )
         check_leading_axis("fn", aux, len(wanted))
-        if calling.residuals:
+        if functions.residuals:
             values = _numbers("fn", values, len(wanted))
         else:
             values = (

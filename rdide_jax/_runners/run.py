@@ -11,14 +11,14 @@ from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._domain.calling import Calling
+from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import read_objective
 from rdide_jax._loop.devices import call_on, read_devices, spread
-from rdide_jax._loop.driver import Course, drive, read_plan
+from rdide_jax._loop.driver import LoopOptions, drive, read_plan
 from rdide_jax._loop.result import Result
-from rdide_jax._runners.host import Hosting, supervise
+from rdide_jax._runners.compiled_runner import CompiledRunner
+from rdide_jax._runners.host import HostOptions, supervise
 from rdide_jax._runners.options import Options, narrowed, pick, read_state, start_for
-from rdide_jax._runners.segments import Segments
 
 
 def run(
@@ -104,7 +104,7 @@ def run(
     (True, [1.0, 1.0])
     """
     options = dict(locals())
-    return _launch(start_for(options, pick(Calling, options)), options)
+    return _launch(start_for(options, pick(UserFunctions, options)), options)
 
 
 def resume(
@@ -149,14 +149,14 @@ def resume(
 
 
 def _launch(origin: Start | State, options: Options) -> Result:
-    calling, hosting = pick(Calling, options), pick(Hosting, options)
-    plan = read_plan(pick(Course, options), origin, calling.noisy)
+    functions, host = pick(UserFunctions, options), pick(HostOptions, options)
+    plan = read_plan(pick(LoopOptions, options), origin, functions.noisy)
     mesh = None if options["devices"] is None else read_devices(options["devices"])
     share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
-    objective = read_objective(calling, origin.layout, [share] + [1] * (plan.polish is not None))
-    if not hosting.in_use:
+    objective = read_objective(functions, origin.layout, [share] + [1] * (plan.polish is not None))
+    if not host.in_use:
         return call_on(mesh, drive, origin, spread(objective, mesh), plan)
-    hosting.refuse_tracers(origin, objective, plan)
-    runner = Segments(mesh, origin, objective, replace(plan, progress=False))
-    hosting.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too
-    return supervise(runner, runner.loop, hosting, plan.progress)
+    host.refuse_tracers(origin, objective, plan)
+    runner = CompiledRunner(mesh, origin, objective, replace(plan, progress=False))
+    host.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too
+    return supervise(runner, runner.loop, host, plan.progress)

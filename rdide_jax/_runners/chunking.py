@@ -24,7 +24,7 @@ _CHUNKS_PER_THREAD = 8  # so that a slow chunk leaves the other threads work to 
 
 
 @dataclasses.dataclass(frozen=True)
-class Workers:
+class Chunking:
     """Each chunk spans the mesh. JAX shows a CPU as one device, so its cores take a chunk each."""
 
     mesh: Mesh
@@ -73,13 +73,13 @@ class Workers:
             pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for a long chunk
 
 
-def read_workers(devices: Sequence[Any] | None, chunk_size: Any) -> Workers:
+def read_chunking(devices: Sequence[Any] | None, chunk_size: Any) -> Chunking:
     mesh = read_devices(jax.devices() if devices is None else devices)
     threads = _core_count() if is_cpu(mesh) and mesh.size == 1 else 1
     if chunk_size is not None:
         chunk_size = read_count("chunk_size", chunk_size, 1)
         threads = min(threads, chunk_size)
-    return Workers(mesh, threads, chunk_size)
+    return Chunking(mesh, threads, chunk_size)
 
 
 def device_memory(mesh: Mesh) -> int:

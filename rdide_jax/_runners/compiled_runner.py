@@ -20,7 +20,7 @@ from rdide_jax._loop.result import Result
 from rdide_jax._loop.stopping import reason
 
 
-class Segments:
+class CompiledRunner:
     """The `Runner` of `run` and `resume`."""
 
     resumer = "resume"
@@ -84,7 +84,7 @@ class Segments:
 
 
 def objective_digests(objective: Objective) -> dict[str, str]:
-    traced = objective.functions[max(objective.functions)]
+    traced = objective.traces[max(objective.traces)]
     parts = [f"{name} {function.digest()}" for name, function in traced.items()]
     return {
         "fn": fingerprint.digest((parts, digest_arrays(objective.args))),

@@ -26,8 +26,8 @@ from rdide_jax._loop.history import Row, row
 from rdide_jax._loop.result import Result
 from rdide_jax._loop.stopping import reason
 from rdide_jax._runners.ask_tell import begin_generation, finish_generation
+from rdide_jax._runners.compiled_runner import origin_digests
 from rdide_jax._runners.python_calls import PythonCalls
-from rdide_jax._runners.segments import origin_digests
 
 # Asked for in a row, and all in the cache, after which nothing new is taken to be coming.
 _STALE_POINTS, _STALE_BATCHES = 3000, 30
@@ -53,7 +53,7 @@ class _Turn(NamedTuple):
     cache: Cache | None
 
 
-class Turns:
+class PythonRunner:
     """The `Runner` of `run_python` and `resume_python`."""
 
     resumer = "resume_python"
@@ -85,7 +85,7 @@ class Turns:
         state, calls = loop.state, self._calls
         cache = (state.cache or Cache()).copy() if calls.cache else None
         self._table: Any = jax.tree.map(np.array, loop.table)
-        aux = state.aux if calls.calling.has_aux else None
+        aux = state.aux if calls.functions.has_aux else None
         with self._precision():
             self._placed_plan = jax.device_put(self.plan)  # once, and not at each call
             state = call_compiled(_open, replace(state, aux=None, cache=None), self.plan)
@@ -128,15 +128,15 @@ class Turns:
         return decision
 
     def digests(self) -> dict[str, str]:
-        calling = self._calls.calling
-        flags = tuple(map(bool, (calling.noisy, calling.residuals, calling.has_aux)))
-        function = fingerprint.digest((calling.fn, calling.limits, calling.args))
+        functions = self._calls.functions
+        flags = tuple(map(bool, (functions.noisy, functions.residuals, functions.has_aux)))
+        function = fingerprint.digest((functions.fn, functions.limits, functions.args))
         digests = {"fn": function, "noisy, residuals or has_aux": str(flags)}
         return digests | origin_digests(self._start)
 
     def has_function_of(self, state: State) -> bool:
         """Code changes for many reasons, such as a mended bug. So ask it about two known points."""
-        if self._calls.calling.noisy:
+        if self._calls.functions.noisy:
             return False
         bare = replace(state, aux=None, cache=None)
         points, known = self._on_host(call_compiled, _known_points, bare)

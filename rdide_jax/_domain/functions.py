@@ -12,7 +12,7 @@ from rdide_jax._domain.ranges import read_count
 
 
 @dataclasses.dataclass(frozen=True)
-class Calling:
+class UserFunctions:
     """The options of these names. `rdide_jax.run` says what each means."""
 
     fn: Callable[..., Any]
