@@ -4,7 +4,9 @@ from importlib import import_module as _import_module
 from typing import Any as _Any
 
 from rdide_jax import problems
-from rdide_jax._algorithm.config import Config, extended, published
+from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.extended import extended
+from rdide_jax._algorithm.published import published
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.folder import load, save

@@ -19,11 +19,6 @@ quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
-_CPU_BRANCH_ONLY = {
-    *("bounds", "budgets", "checkpoint", "cli", "constraints", "docs", "examples", "extended"),
-    *("formats", "objectives", "properties", "scale", "searches"),
-}
-
 
 @pytest.fixture(params=SETUPS, ids=str)
 def setup(request):
@@ -73,15 +68,6 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     listening.clear()
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _cpu_branch_only(request):
-    """The accelerator's loop, which a CPU drops, takes about half of the time spent tracing."""
-    with pytest.MonkeyPatch.context() as patch:
-        if request.path.stem.removeprefix("test_") in _CPU_BRANCH_ONLY:
-            patch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: cpu(*args))
-        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,5 +1,6 @@
 """Each rule that ends an epoch, on values to which no other rule applies; and what follows."""
 
+import itertools
 from dataclasses import replace
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
-from rdide_jax._algorithm.epoch import hand_over
+from rdide_jax._algorithm.schedule import hand_over
+from rdide_jax._algorithm.searches.interface import Traits
 from tests.support import rosenbrock
 
 SIZE = 20  # in two variables, differential evolution then has one batch of members
@@ -101,11 +103,17 @@ def test_the_search_that_is_owed_most_comes_next():
     portfolio = rdide_jax.init([0], [1], key=0, config=config).learned
 
     def after_fast(spent, improved=False, usable=(True, True, True)):
-        before = replace(portfolio, position=jnp.int32(1), spent=jnp.float32(spent))
+        names = itertools.compress(["quasi_newton", "gaussian", "differential"], usable)
+        before = replace(
+            portfolio,
+            position=jnp.int32(1),
+            spent=jnp.float32(spent),
+            memories=dict.fromkeys(names),
+        )
         news = jnp.array(improved)
-        return hand_over(before, config, np.array(usable), jnp.float32(35), news, news)
+        return hand_over(before, config, Traits(), jnp.float32(35), news, news)
 
-    # Shares are 0.4, 0.7 and 1.5, and costs 0, 35 and 800, so turns are at 250, 100 and 533.
+    # Shares are 0.4, 0.7 and 1.5, and delays 0, 35 and 800, so turns are at 250, 100 and 533.
     assert after_fast([100, 0, 0]).position == 1
     assert after_fast([100, 140, 0]).position == 0
     assert after_fast([400, 700, 0]).position == 2

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import rdide_jax
-from rdide_jax._algorithm import extended, quadratic_program
+from rdide_jax._algorithm import epochs, quadratic_program
 from rdide_jax._algorithm.searches import differential, gaussian, pace
 from rdide_jax._base.ranking import Score
 from rdide_jax._cli.experiment import draw_experiment
@@ -82,7 +82,7 @@ def test_the_gaussian_update_against_plain_matrix_algebra(x64):
     size, rng = 8, np.random.default_rng(0)
     mean, factor, path = 0.1 * rng.random(3), 0.05 * rng.random((3, 3)), rng.normal(size=3)
     state = rdide_jax.init([-1] * 3, 1, key=0, config=rdide_jax.extended(size, schedule=["fast"]))
-    view, ranks = extended._view(replace(state, age=jnp.int32(1))), rng.permutation(size)
+    view, ranks = epochs.view_of(replace(state, age=jnp.int32(1))), rng.permutation(size)
     memory = replace(state.learned.memories["gaussian"], mean=mean, factor=factor, path=path)
     points = jax.jit(gaussian.SEARCH.propose)(memory, view)[0]
     learned = jax.jit(gaussian.update)(memory, view, ranks)

@@ -7,7 +7,7 @@ import numpy as np
 from rdide_jax._adapters.optuna_ledger import Finding, Ledger, Point, point_of
 from rdide_jax._adapters.optuna_space import Axis, numbers_of
 from rdide_jax._adapters.stepper import Stepper, usual_size
-from rdide_jax._algorithm.config import extended
+from rdide_jax._algorithm.extended import extended
 
 # Differences of a rough objective mislead, so its search begins with Gaussian steps.
 _ROUGH = {"schedule": ("fast", "coordinate", "patient", "central")}

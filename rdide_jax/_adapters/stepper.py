@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._algorithm.config import Config, extended
+from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.extended import extended
 from rdide_jax._algorithm.state import State
-from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.pytree import pytree, static
+from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
-from rdide_jax._runners.ask_tell import ask, init, tell
+from rdide_jax._runners.ask_tell import init
+from rdide_jax._runners.stepping import ask_on_host, tell_on_host
 
 
 def read_whole(name: str, value: Any) -> int:
@@ -33,29 +34,16 @@ class Stepper:
             if not np.any(options.get(name)):  # an option that is off is not compiled
                 options[name] = None
         with jax.enable_x64(True):
-            self._hold(*call_compiled(_ask, init(lower, upper, key, config=config, **options)))
+            self._ask(init(lower, upper, key, config=config, **options))
 
     def tell(self, values: np.ndarray, constraints: Any = None, equalities: Any = None) -> None:
+        limits = (
+            None if part is None else part.reshape(len(part), -1)
+            for part in (constraints, equalities)
+        )
         with jax.enable_x64(True):
-            self._hold(*call_compiled(_turn, self._state, values, constraints, equalities))
+            self._ask(tell_on_host(self._asked, Outcome(values, *limits))[0])
 
-    def _hold(self, points: jax.Array, state: "_Flat") -> None:
-        self.points, self._state = np.array(points), state
-
-
-@pytree
-class _Flat:
-    """A state in pieces. Building it up again for each small batch costs more than the step."""
-
-    leaves: list[jax.Array]
-    structure: Any = static()
-
-
-def _ask(state: State) -> tuple[jax.Array, _Flat]:
-    points, state = ask(state)
-    return points, _Flat(*jax.tree.flatten(state))
-
-
-def _turn(flat: _Flat, values: Any, constraints: Any, equalities: Any) -> tuple[jax.Array, _Flat]:
-    state = jax.tree.unflatten(flat.structure, flat.leaves)
-    return _ask(tell(state, values, constraints, equalities=equalities))
+    def _ask(self, state: State) -> None:
+        self._asked = ask_on_host(state)
+        self.points = np.array(self._asked.points)

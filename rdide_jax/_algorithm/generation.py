@@ -1,71 +1,61 @@
-"""The generation step: propose trials, keep the ones that are no worse, and learn from them.
-
-With a `stage` of `extended.stages`, only that one is traced, and it is right only for runs in it.
-"""
+"""One generation, whatever the algorithm: propose trials, and accept what they gave."""
 
 from dataclasses import replace
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._algorithm import extended, published
 from rdide_jax._algorithm.relaxation import EQUALITIES, INEQUALITIES
-from rdide_jax._algorithm.state import State, Trials, best_member, best_score
+from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base import random
 from rdide_jax._base.pytree import PyTree, select
 from rdide_jax._base.ranking import Score
+from rdide_jax._domain.objective import Evaluator, noise_words
 from rdide_jax._domain.outcome import Outcome
 
 
-def propose(state: State, stage: str | None = None) -> Trials:
-    if state.config.extension is None:
-        trials = published.propose(state)
-    else:
-        trials = extended.propose(state, stage)
-    chex.assert_trees_all_equal_shapes_and_dtypes(trials, state.pending)
-    return trials
+def advance(state: State, evaluate: Evaluator, running: Array) -> State:
+    """One generation of a state that its algorithm has prepared."""
+    trials = state.algorithm.propose(state)
+    keys = noise_words(state.stream, len(trials.members))
+    outcome = evaluate(state.space.decode(trials.members), keys)
+    return accept(state, trials, outcome.astype(state.values.dtype), running)
 
 
-def accept(
-    state: State, trials: Trials, outcome: Outcome, running: Array, stage: str | None = None
-) -> State:
-    """A run that is not `running` stays as it is, while its batch goes on."""
+def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:
+    """Learn from the trials, and count them. A run that is not `running` stays as it is."""
     score = outcome.score(state.slack and state.slack.tolerance)
-    if state.config.extension is None:
-        after = published.learn(state, trials, outcome, score)
-    else:
-        after = extended.learn(state, trials, outcome, score, running, stage)
-        state = extended.with_memories_of(after, state)
-    if after.slack is not None:
-        after = replace(after, slack=replace(after.slack, kinds=jnp.int32(kinds_of(outcome))))
-    if outcome.aux is not None:
-        after = replace(after, aux=_aux_of_best(after, trials.members, score, outcome.aux))
-    after = replace(
-        after,
+    learned = state.algorithm.learn(state, trials, outcome, score, running)
+    counted = replace(
+        learned,
         generation=state.generation + 1,
         nfev=state.nfev + len(trials.members),
         stream=random.next_stream(state.stream),
         first_best=jnp.where(state.age == 0, score.feasible_value.min(), state.first_best),
+        slack=learned.slack and replace(learned.slack, kinds=jnp.int32(_kinds_of(outcome))),
     )
-    after = select(running, after, state)
-    return after if state.config.extension is None else extended.prepare(after, stage)
+    if outcome.aux is not None:
+        counted = replace(counted, aux=_aux_of_best(learned, trials.members, score, outcome.aux))
+    return select(running, counted, learned)
 
 
-def kinds_of(outcome: Outcome) -> int:
-    has_inequalities, has_equalities = (
-        outcome.inequalities is not None,
-        outcome.equalities is not None,
-    )
-    return INEQUALITIES * has_inequalities + EQUALITIES * has_equalities
+def forget_ask(state: State) -> State:
+    """Drop the pending trials. The next generation proposes the same ones again."""
+    pending, asked = jax.tree.map(jnp.zeros_like, (state.pending, state.asked))
+    return replace(state, pending=pending, asked=asked)
+
+
+def _kinds_of(outcome: Outcome) -> int:
+    inequalities, equalities = outcome.inequalities is not None, outcome.equalities is not None
+    return INEQUALITIES * inequalities + EQUALITIES * equalities
 
 
 def _aux_of_best(state: State, members: Array, score: Score, aux: PyTree) -> PyTree:
     """The best point is either the old one, or one of these trials."""
-    is_best = (members == best_member(state)[None]).all(axis=1)
-    if not extended.estimates(state):  # an estimate is the mean of many values
-        best = best_score(state).value
-        is_best &= (score.value == best) | (jnp.isnan(score.value) & jnp.isnan(best))
+    member, best = state.algorithm.best(state)
+    is_best = (members == member[None]).all(axis=1)
+    if state.algorithm.doubt(state) is None:  # an estimate is the mean of many values
+        is_best &= (score.value == best.value) | (jnp.isnan(score.value) & jnp.isnan(best.value))
     index = jnp.argmax(is_best)
     return select(is_best.any(), jax.tree.map(lambda part: part[index], aux), state.aux)

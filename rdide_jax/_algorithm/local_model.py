@@ -18,7 +18,13 @@ from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._domain.space import Box
 
-_FIRST_DAMPING = 1e-2
+# Set on `benchmarks.fits`, `benchmarks.constraints` and `benchmarks.quality`.
+_FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
+_TRUSTED, _DOUBTED = 0.15, 8  # factors on the damping, after a good step and after a bad one
+_LEAST_BEND = 0.2  # of the expected curvature, below which Powell's damping sets in
+_PRICE = 1.5  # a violation costs at least this many times its multiplier
+_LEAST_PRICE = 0.01  # and at least this share of what the gradient could gain by it
+_OVERSHOOT = 1.01  # of a violation, where the objective has no value
 _FIRST_STEP = 0.5  # in half-widths, where no curvature is known
 _EAGER, _GROWTH = 2.5, 10.0  # in enlarging the first guess at the inverse Hessian
 _ROUNDING = 16  # times eps: steps aim this far inside the constraints, so as to land feasible
@@ -142,9 +148,9 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
 
 def trusted(model: Model, well_predicted: Array) -> Model:
     """Lower the damping after a full step that was taken, and raise it after one that was not."""
-    factor = jnp.where(well_predicted, 0.15, 8).astype(model.damping.dtype)
+    factor = jnp.where(well_predicted, _TRUSTED, _DOUBTED).astype(model.damping.dtype)
     eps = float(np.finfo(factor.dtype).eps)
-    return replace(model, damping=jnp.clip(model.damping * factor, 8 * eps, 1e4))
+    return replace(model, damping=jnp.clip(model.damping * factor, 8 * eps, _MOST_DAMPING))
 
 
 def along(model: Model, lengths: Array, box: Box) -> Array:
@@ -194,7 +200,9 @@ def _bfgs(old: Model, new: Model) -> tuple[Array, Array]:
         # Powell's damping, because a Lagrangian need not be convex.
         expected = old.penalty.force * (product(way, old.step) / product(old.step, old.step))
         seen, wanted = product(way, turn), product(way, expected)
-        share = jnp.where(seen < 0.2 * wanted, 0.8 * wanted / (wanted - seen), 1)
+        share = jnp.where(
+            seen < _LEAST_BEND * wanted, (1 - _LEAST_BEND) * wanted / (wanted - seen), 1
+        )
         usable = old.penalty.met & jnp.isfinite(old.value) & jnp.isfinite(new.value)
         turn = jnp.where(usable, share * turn + (1 - share) * expected, 0)
     pushed, guessed = weighted_sum(turn, old.inverse), weighted_sum(turn, old.guess)
@@ -233,14 +241,16 @@ def _gauss_newton(model: Model, slopes: Array, free: Array) -> Array:
 def _with_constrained_step(model: Model, penalty: Penalty, box: Box, count: int) -> Model:
     limits = penalty.limits + _margin(model, penalty)
     # Without a value there is no gradient either; overshoot, to get where there is one.
-    limits = jnp.where(jnp.isfinite(model.value), limits, jnp.maximum(limits, 1.01 * limits))
+    limits = jnp.where(jnp.isfinite(model.value), limits, jnp.maximum(limits, _OVERSHOOT * limits))
     step, found, force, met = _solve(model, penalty.normals[:count], limits[:count], box)
     multipliers = jnp.nan_to_num(_padded(found[:count], len(limits)))
     # Powell's weights. The floor keeps a step from ignoring what the model thought far away.
     steepness = jnp.abs(penalty.normals).max(axis=1)
-    floor = 0.01 * jnp.abs(model.gradient).max() / jnp.where(steepness > 0, steepness, jnp.inf)
+    floor = (
+        _LEAST_PRICE * jnp.abs(model.gradient).max() / jnp.where(steepness > 0, steepness, jnp.inf)
+    )
     remembered = jnp.where(penalty.met, penalty.weights, 0)
-    weights = jnp.maximum(jnp.maximum(1.5 * multipliers, remembered / 2 + multipliers), floor)
+    weights = jnp.maximum(jnp.maximum(_PRICE * multipliers, remembered / 2 + multipliers), floor)
     penalty = Penalty(penalty.limits, penalty.normals, multipliers, weights, force, met)
     left = (weights * jnp.maximum(limits + product(penalty.normals, step), 0)).sum()
     slope = product(model.gradient, step) + left - _priced_violation(model, penalty)

@@ -16,8 +16,11 @@ from rdide_jax._base.pytree import pytree
 from rdide_jax._base.ranking import Score, ranks
 
 INEQUALITIES, EQUALITIES = 1, 2
+# Set on `benchmarks.constraints`.
 _EVALUATIONS_TO_FALL_BY_E = 300  # for each variable, while enough trials are within the level
 _ENOUGH = 0.15
+_FASTEST_FALL = 0.1  # in one generation, however large its batch
+_SLOWER = 0.25  # the pace of the fall while too few are
 
 
 @pytree
@@ -37,8 +40,8 @@ def tighten(slack: Slack, violations: Array, drawn: Array, dimension: int) -> Sl
     middle = ranks(Score(violations, None)) == size // 2
     first = jnp.where(middle & jnp.isfinite(violations), violations, 0).max()
     within = ordered_sum((violations <= slack.allowance).astype(dtype)) >= _ENOUGH * size
-    factor = math.exp(-min(size / (_EVALUATIONS_TO_FALL_BY_E * dimension), 0.1))
-    lowered = slack.allowance * jnp.where(within, factor, factor**0.25).astype(dtype)
+    factor = math.exp(-min(size / (_EVALUATIONS_TO_FALL_BY_E * dimension), _FASTEST_FALL))
+    lowered = slack.allowance * jnp.where(within, factor, factor**_SLOWER).astype(dtype)
     # A population that closes in on one point of the widened edge could never follow it inwards.
     lowered = jnp.fmin(lowered, violations.max() - violations.min())
     return replace(slack, allowance=jnp.where(drawn, first, lowered))

@@ -2,16 +2,17 @@
 
 import dataclasses
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm import extended, published
+from rdide_jax._algorithm import operators
 from rdide_jax._algorithm.config import Config, is_valid
-from rdide_jax._algorithm.config import published as published_config
+from rdide_jax._algorithm.interface import Needs
+from rdide_jax._algorithm.published import published
 from rdide_jax._algorithm.relaxation import first_slack
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT
 from rdide_jax._algorithm.state import State, Trials
@@ -43,14 +44,6 @@ class StartOptions:
     categorical: PyTree = None
     log: PyTree = None
     equality_tolerance: Any = DEFAULT_EQUALITY_TOLERANCE
-
-
-class Needs(NamedTuple):
-    """What a state must be made for, apart from its variables."""
-
-    limit_count: int = 0  # 0 without constraints
-    noisy: bool = False
-    residuals: bool = False
 
 
 @pytree
@@ -85,8 +78,7 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
         (None, True) if options.x0 is None else read_x0(layout, low, high, options.x0)
     )
     config = _read_config(options.config, layout, 0 if points is None else len(points), needs)
-    if config.extension is None:  # it is the same for all, so they can share a program
-        needs = Needs(needs.limit_count)
+    needs = config.algorithm.minded(needs)
     tolerance = EQUALITY_TOLERANCE.read(options.equality_tolerance)
     fault = first_failing_status(
         (bounds_valid, Status.INVALID_BOUNDS),
@@ -99,7 +91,7 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
 
 
 def _read_config(config: Any, layout: Layout, given_points: int, needs: Needs) -> Config:
-    config = published_config() if config is None else config
+    config = published() if config is None else config
     if not isinstance(config, Config):
         raise TypeError(
             f"config must be what rdide_jax.published() or rdide_jax.extended() returns, "
@@ -131,7 +123,7 @@ def first_state(start: Start, value_dtype: Any) -> State:
         lambda part: jnp.where(usable, part, jnp.zeros_like(part)), (start.space, start.x0)
     )
     space, stream = space.anchored(x0), random.first_stream(start.key_words)
-    population = published.first_population(stream, size, space.search_box)
+    population = operators.uniform_points(stream, random.Purpose.POPULATION, size, space.search_box)
     if x0 is not None:
         population = population.at[: len(x0)].set(
             x0 if space.log is None else space.log.anchors[2:]
@@ -145,7 +137,7 @@ def first_state(start: Start, value_dtype: Any) -> State:
         generation=jnp.int32(0),
         nfev=jnp.int32(0),
         config=config,
-        learned=published.first_rates(config),
+        learned=None,
         age=jnp.int32(0),
         space=space,
         stream=stream,
@@ -153,49 +145,18 @@ def first_state(start: Start, value_dtype: Any) -> State:
         kept_score=take(unevaluated, 0),
         first_best=jnp.array(jnp.inf, value_dtype),
         slack=first_slack(start.equality_tolerance, value_dtype) if constrained else None,
-        pending=Trials(jnp.zeros_like(population), jnp.zeros(size, jnp.uint32)),
+        pending=Trials(jnp.zeros_like(population), None),
         asked=jnp.array(False),
         fault=start.fault,
         layout=start.layout,
     )
-    if config.extension is None:
-        return state
-    return extended.first_portfolio(state, *start.needs, has_x0=x0 is not None)
+    return config.algorithm.first_state(state, start.needs, has_x0=x0 is not None)
 
 
 def fitted(state: State, form: Outcome, noisy: bool) -> State:
     """`state`, with room for outcomes of this form. Its shapes may change."""
-    state = with_aux(state, form)
-    if state.config.extension is None:
-        return state
-    room, residuals = (
-        0 if state.learned.sizes is None else len(state.learned.sizes),
-        form.residuals is not None,
-    )
-    needs = Needs(max(room, form.limit_count), noisy, residuals)
-    if noisy and not extended.estimates(state):
-        return extended.first_portfolio(state, *needs, has_x0=False)
-    if needs.limit_count == room:
-        return state
-    blank = extended.first_portfolio(
-        state, needs.limit_count, extended.estimates(state), state.learned.residuals, False
-    )
-
-    def widen(old: Array, new: Array) -> Array:
-        return (
-            jnp.pad(old, [(0, more - had) for had, more in zip(old.shape, new.shape, strict=True)])
-            if old.ndim
-            else old
-        )
-
-    learned = replace(
-        blank.learned,
-        memories={name: blank.learned.memories[name] for name in state.learned.memories},
-    )
-    learned = jax.tree.map(widen, state.learned, learned)
-    return replace(
-        state, learned=replace(learned, sizes=jnp.where(learned.sizes > 0, learned.sizes, 1))
-    )
+    needs = Needs(form.limit_count, noisy, form.residuals is not None)
+    return state.algorithm.fitted(with_aux(state, form), needs)
 
 
 def with_aux(state: State, form: Outcome) -> State:

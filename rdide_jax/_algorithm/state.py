@@ -1,17 +1,17 @@
 """The state of a run: a pytree of plain arrays whose shapes and dtypes never change."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.epoch import Epoch, Portfolio, describe_epoch, learned_rates
 from rdide_jax._algorithm.relaxation import Slack
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, pytree, select, static
-from rdide_jax._base.ranking import Score, best_index, best_of, no_worse
+from rdide_jax._base.ranking import Score, best_index, no_worse
 from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.space import Space
 
@@ -48,7 +48,7 @@ class State:
     generation: Array
     nfev: Array
     config: Config
-    learned: Any  # a Replicator in `published`, a Portfolio in `extended`
+    learned: Any  # the algorithm's own
     age: Array  # generations since the population was drawn
     space: Space
     stream: Array
@@ -81,17 +81,16 @@ class State:
     @property
     def crossover(self) -> Replicator:
         """The replicator over Cr: `weights`, and the memories `tried` (CrT) and `won` (CrW)."""
-        if isinstance(self.learned, Portfolio):
-            return learned_rates(self.learned, self.config)[0]
-        return self.learned
+        return self.algorithm.crossover(self)
 
     @property
-    def epoch(self) -> Epoch | None:
+    def epoch(self) -> Any:
         """What `extended` is doing, and has learned of F; None in `published`."""
-        if not isinstance(self.learned, Portfolio):
-            return None
-        parts = self.learned, self.config, self.space, self.population
-        return full_width(self.layout.python_floats, describe_epoch, *parts)
+        return self.algorithm.epoch(self)
+
+    @property
+    def algorithm(self) -> Any:
+        return self.config.algorithm
 
 
 def scores(state: State) -> Score:
@@ -99,19 +98,22 @@ def scores(state: State) -> Score:
 
 
 def best_score(state: State) -> Score:
-    if isinstance(state.learned, Portfolio):
-        return state.kept_score
-    current = best_of(scores(state))
-    return select(no_worse(current, state.kept_score), current, state.kept_score)
+    return state.algorithm.best(state)[1]
 
 
 def best_member(state: State) -> Array:
-    if isinstance(state.learned, Portfolio):
-        return state.kept_member
-    index = best_index(scores(state))[..., None, None]
-    current = jnp.take_along_axis(state.population, index, axis=-2, mode="clip")[..., 0, :]
-    wins = no_worse(best_of(scores(state)), state.kept_score)
-    return jnp.where(wins[..., None], current, state.kept_member)
+    return state.algorithm.best(state)[0]
+
+
+def with_record(state: State, trials: Trials, score: Score, wanted: Array | bool = True) -> State:
+    """Put the best trial aside, if it is no worse than the point that is kept there."""
+    best = best_index(score)
+    member, kept = select(
+        wanted & no_worse(score.take(best), state.kept_score),
+        (trials.members[best], score.take(best)),
+        (state.kept_member, state.kept_score),
+    )
+    return replace(state, kept_member=member, kept_score=kept)
 
 
 def _best_x(state: State) -> PyTree:

@@ -12,12 +12,19 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
-from rdide_jax._base import fingerprint
+from rdide_jax._base import cost, fingerprint
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
 _PROGRAMS_KEPT = 32
+# A generation is hundreds of tiny kernels. XLA's older code generator for CPUs compiles them in
+# half the time, and they run as fast. Set on `benchmarks.first_result`.
+_FOR_SMALL_KERNELS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def call_compiled(function: Callable[..., T], *args: PyTree) -> T:
@@ -28,17 +35,34 @@ def call_compiled(function: Callable[..., T], *args: PyTree) -> T:
 def bind_compiled(function: Callable[..., T], *args: PyTree) -> Callable[[], T]:
     """`call_compiled`, for later or for another thread."""
     leaves, structure = jax.tree.flatten(args)
-    return functools.partial(_compiled(function, structure), leaves)
+    # A costly objective is the user's own code, and is compiled as the rest of their code is.
+    is_small = all(getattr(arg, "is_cheap", True) for arg in args)
+    return functools.partial(_compiled(function, structure), leaves, is_small)
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _compiled(function: Callable[..., T], structure: Any) -> Callable[[list[Any]], T]:
+def _compiled(function: Callable[..., T], structure: Any) -> Callable[[list[Any], bool], T]:
     @functools.wraps(function, assigned=("__name__",))
     def call(leaves: list[Any]) -> T:
         return function(*jax.tree.unflatten(structure, lax.stop_gradient(leaves)))
 
     del call.__wrapped__  # so that JAX reads this function's signature
-    return jax.jit(call)
+    usual, quick = jax.jit(call), jax.jit(call, compiler_options=_FOR_SMALL_KERNELS)
+
+    def choose(leaves: list[Any], is_small: bool) -> T:
+        nonlocal quick
+        # Only the outermost `jit` may have options. Inside another, even a constant is traced.
+        if not is_small or is_traced(leaves, checkpoint_name(0, "probe")):
+            return usual(leaves)
+        try:
+            return quick(leaves)
+        except jax.errors.JaxRuntimeError as error:
+            if not any(name in str(error) for name in _FOR_SMALL_KERNELS):
+                raise
+            quick = usual  # this version of XLA lacks the option
+            return usual(leaves)
+
+    return choose
 
 
 def peak_bytes(compiled: Any) -> int:
@@ -56,6 +80,10 @@ class _Program:
         self.key = (key, jax.tree.structure(outputs))
         self._hash = hash(self.key)
         self.trace_again: Callable[[], TracedFunction] | None = None
+
+    @functools.cached_property
+    def operations(self) -> float:
+        return cost.operations(self.jaxpr)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key

@@ -94,6 +94,14 @@ def ranks(scores: Score) -> Array:
     return counts[0] + counts[1]
 
 
+def first_places(places: Array, count: int) -> Array:
+    """From `ranks`, the indices of the best `count`, in order."""
+    index = jnp.arange(len(places), dtype=places.dtype)
+    if len(places) > _PAIRWISE_LIMIT:
+        return jnp.zeros_like(index).at[places].set(index, unique_indices=True)[:count]
+    return jnp.argmax(places[None] == index[:count, None], axis=1).astype(places.dtype)
+
+
 def best_index(scores: Score) -> Array:
     best = jax.tree.map(lambda part: part[..., None], best_of(scores))
     return jnp.argmax(no_worse(scores, best), axis=-1)

@@ -16,7 +16,7 @@ from rdide_jax._checkpoint.names import STORED
 from rdide_jax._domain.cache import Cache
 from rdide_jax._domain.layout import Layout
 
-VERSION = 2
+VERSION = 3
 
 Arrays = dict[str, np.ndarray]
 _NAMES = {kind: (names.split(":")[0], names.split()[1:]) for kind, names in STORED.items()}
@@ -36,8 +36,8 @@ def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
             return {"cache": describe([node.stale, *_columns(node)], name)}
         if type(node) in _NAMES:
             stored_name, fields = _NAMES[type(node)]
-            parts = zip(fields, _values(node), strict=True)
-            described = {key: describe(part, f"{name}_{key}") for key, part in parts}
+            parts = zip(fields, _field_names(type(node)), strict=True)
+            described = {key: describe(getattr(node, own), f"{name}_{key}") for key, own in parts}
             return {"class": stored_name, "fields": described}
         if type(node) is dict and all(type(key) in (str, int) for key in node):
             return {"dict": list(map(list, zip(node, each(node.values(), name), strict=True)))}
@@ -68,7 +68,8 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
             return read_array(node, arrays)
         if "class" in node:
             kind, fields = _CLASSES[node["class"]]
-            return kind(*(build(node["fields"][key]) for key in fields))
+            values = (build(node["fields"][key]) for key in fields)
+            return kind(**dict(zip(_field_names(kind), values, strict=True)))
         ((kind, parts),) = node.items()
         if kind == "layout":
             return build_layout(parts, like)
@@ -138,10 +139,10 @@ def _from_columns(stale: int, *groups: tuple[Any, ...]) -> Cache:
     return Cache((entries[place] for place in sorted(entries)), stale)
 
 
-def _values(node: Any) -> list[Any]:
-    if dataclasses.is_dataclass(node):
-        return [getattr(node, field.name) for field in dataclasses.fields(node)]
-    return list(node)
+def _field_names(kind: Any) -> list[str]:
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind)]
+    return list(kind._fields)
 
 
 def _checksum(array: np.ndarray) -> int:

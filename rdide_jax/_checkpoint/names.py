@@ -5,10 +5,12 @@ classes of a search's memory are listed by that search.
 """
 
 from rdide_jax._algorithm.config import Config, Extension
-from rdide_jax._algorithm.epoch import Portfolio
-from rdide_jax._algorithm.estimate import Assessment
+from rdide_jax._algorithm.extended import Extended
+from rdide_jax._algorithm.noise import Assessment
+from rdide_jax._algorithm.published import Published
 from rdide_jax._algorithm.relaxation import Slack
 from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.schedule import Portfolio
 from rdide_jax._algorithm.searches import KINDS
 from rdide_jax._algorithm.searches.ending import Progress
 from rdide_jax._algorithm.state import State, Trials
@@ -22,7 +24,9 @@ STORED: dict[type, str] = {
     State: "state: members values violations generations evaluations settings learned age space "
     "stream best-member best-score first-best slack pending asked fault layout aux cache",
     Trials: "trials: members notes",
-    Config: "settings: crossover-rates scale-factors floor batch memory-length extension",
+    Config: "settings: crossover-rates scale-factors floor batch memory-length extension algorithm",
+    Published: "published:",
+    Extended: "extended:",
     Extension: "extension: learning-rate schedule archive-share give-up",
     Space: "space: lower upper integer categorical log",
     LogScale: "log-scale: mask centre box anchors anchor-values",

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rdide_jax._algorithm import extended
 from rdide_jax._algorithm.config import Config, Extension
+from rdide_jax._algorithm.extended import Extended
+from rdide_jax._algorithm.published import Published
 from rdide_jax._algorithm.relaxation import INEQUALITIES, Slack
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._algorithm.searches.ending import Progress
 from rdide_jax._algorithm.start import DEFAULT_EQUALITY_TOLERANCE, read_needs
-from rdide_jax._algorithm.state import State, Trials, best_member, best_score, scores
+from rdide_jax._algorithm.state import State, Trials, scores
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.format import Arrays, for_jax, read_array
@@ -70,6 +71,7 @@ def _as_published(old: SimpleNamespace) -> State:
             population_size=config["population_size"],
             memory_length=config["memory_length"],
             extension=extension,
+            algorithm=Published() if extension is None else Extended(),
         ),
         learned=_replicator(old.crossover),
         age=old.age,
@@ -90,8 +92,9 @@ def _with_searches(
     schedule: tuple[str, ...], old: State, epoch: dict[str, Any], scale_choices: Any
 ) -> State:
     """The running search goes on from where it was, with one batch of members as before."""
-    old = replace(old, kept_member=best_member(old), kept_score=best_score(old))
-    state = extended.first_portfolio(old, *read_needs(old.slack is not None, False, False), False)
+    member, score = Published().best(old)
+    old = replace(old, kept_member=member, kept_score=score)
+    state = Extended().first_state(old, read_needs(old.slack is not None, False, False), False)
     memories, notes = dict(state.learned.memories), dict(state.pending.notes)
     lower, upper = old.space.search_box
     unit, progress = unit_lengths((lower, upper)), Progress(_score(epoch["level"]), epoch["idle"])

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._algorithm import operators
-from rdide_jax._algorithm.config import Config, extended, published
+from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.extended import extended
+from rdide_jax._algorithm.published import published
 from rdide_jax._base import random
 from rdide_jax._base.compile import peak_bytes
 from rdide_jax._runners.run import run

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from rdide_jax._base import random
 from rdide_jax._base.compile import TracedFunction, trace
-from rdide_jax._base.cost import operations
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._domain.functions import (
     UserFunctions,
@@ -70,7 +69,7 @@ class Objective:
     @property
     def is_cheap(self) -> bool:
         count = max(self.traces)
-        cost = sum(operations(part.program.jaxpr) for part in self.traces[count].values())
+        cost = sum(part.program.operations for part in self.traces[count].values())
         return cost <= _CHEAP * self.layout.size * max(count, 1)
 
     def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:

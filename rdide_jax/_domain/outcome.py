@@ -16,7 +16,7 @@ from rdide_jax._base.ranking import Score, total_violation
 class Outcome:
     """Each array has a leading axis of points. What the problem lacks is None."""
 
-    value: Array
+    value: Any  # NumPy's arrays too, on the host
     inequalities: Array | None = None  # (N, C)
     equalities: Array | None = None  # (N, E)
     residuals: Array | None = None  # (N, M)

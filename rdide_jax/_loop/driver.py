@@ -1,7 +1,6 @@
 """The one compiled loop over generations."""
 
 import dataclasses
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,25 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdide_jax._algorithm.extended import stages
-from rdide_jax._algorithm.generation import accept, propose
+from rdide_jax._algorithm.generation import advance, forget_ask
+from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
-from rdide_jax._base.lanes import in_each_lane, max_over_lanes
+from rdide_jax._base.lanes import max_over_lanes
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import pytree, static
-from rdide_jax._domain.objective import Evaluator, noise_words, outcome_form
-from rdide_jax._loop.blocks import PUBLISHED_BLOCK, extended_blocks, published_block, whole_blocks
+from rdide_jax._domain.objective import Evaluator, outcome_form
+from rdide_jax._loop.blocks import BLOCK, block, whole_blocks
 from rdide_jax._loop.history import Recorder, Row, read_history, row
 from rdide_jax._loop.polish import before_polish, polish_best, read_polish
 from rdide_jax._loop.result import Result, summarise
 from rdide_jax._loop.stopping import Stop, is_running, read_stop, reason
-
-_ONLY_STAGE = "only"  # of `published`
-_CHANGING = (
-    *("learned", "values", "kept_member", "kept_score", "first_best"),
-    *("age", "generation", "nfev"),
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +64,7 @@ def read_plan(options: LoopOptions, origin: Start | State, noisy: bool) -> Plan:
         recorder,
         bool(options.progress),
         polish,
-        bool(noisy) and origin.config.extension is not None,
+        origin.config.algorithm.minded(Needs(noisy=bool(noisy))).noisy,
     )
 
 
@@ -88,37 +81,38 @@ def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
 def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = None) -> Loop:
     """Run generations until the plan says stop, or until `loop.recorded` is `until`."""
 
+    algorithm = loop.state.algorithm
+    advance_once = jax.jit(lambda state, running: advance(state, evaluate, running))  # one trace
+
     def goes_on(loop: Loop) -> Array:
         running = is_running(loop.state, plan.stop)
         return running if until is None else running & (loop.recorded < until)
 
-    def generation(loop: Loop, running: Array, stage: str | None = None) -> Loop:
-        state = advance(loop.state, evaluate, running, stage)
-        # Without stages, all runs of a batch share the count, so no write becomes a scatter.
-        recorded = loop.recorded + (1 if stage is None else running.astype(jnp.int32))
+    def prepared(loop: Loop, running: Array) -> Loop:
+        return loop._replace(state=algorithm.prepare(loop.state, running))
+
+    def generation(loop: Loop, running: Array, counted: Array | int = 1) -> Loop:
+        state, recorded = advance_once(loop.state, running), loop.recorded + counted
         if plan.recorder is None or loop.table is None:
             return Loop(state, loop.recorded if until is None else recorded, None)
         place = jnp.maximum(recorded - 1, 0)
         return Loop(state, recorded, plan.recorder.write(loop.table, place, row(state)))
 
-    def running_stages(loop: Loop) -> dict[str, Array]:
-        return {name: is_in & goes_on(loop) for name, is_in in stages(loop.state).items()}
+    def one_generation(loop: Loop, running: Array) -> Loop:
+        # All the runs of a batch share the count of rows, so no write becomes a scatter.
+        return generation(prepared(loop, running), running)
 
-    def block(loop: Loop, _: Array) -> Loop:
-        if loop.state.config.extension is None:
-            return published_block(lambda loop: generation(loop, goes_on(loop), _ONLY_STAGE), loop)
-        return extended_blocks(
-            lambda stage, loop: generation(loop, running_stages(loop)[stage], stage),
-            running_stages,
-            loop,
-        )
+    def one_block(loop: Loop, running: Array) -> Loop:
+        def unless_frozen(loop: Loop) -> Loop:
+            moves = goes_on(loop) & algorithm.is_prepared(loop.state)
+            return generation(loop, moves, counted=moves.astype(jnp.int32))
+
+        return block(unless_frozen, prepared(loop, running), algorithm.pauses)
 
     def has_room(loop: Loop) -> Array:
-        size = len(loop.state.values)
-        room = goes_on(loop) & (
-            (plan.stop.max_evaluations - loop.state.nfev) // size >= PUBLISHED_BLOCK
-        )
-        return room if until is None else room & (until - loop.recorded >= PUBLISHED_BLOCK)
+        left = (plan.stop.max_evaluations - loop.state.nfev) // len(loop.state.values)
+        left = left if until is None else jnp.minimum(left, until - loop.recorded)
+        return goes_on(loop) & (left >= BLOCK)
 
     def repeat(body: Any, loop: Loop) -> Loop:
         def once(carry: tuple[Loop, Array, Any]) -> tuple[Loop, Array, Any]:
@@ -139,21 +133,17 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
             jax.debug.callback(finish_progress, shown / 100)
         return loop
 
-    if loop.state.config.extension is not None:
-        changing = {name: getattr(loop.state, name) for name in _CHANGING}
-        changing = in_each_lane(changing, like=loop.state.stream[0] > 0)
-        loop = loop._replace(state=replace(loop.state, **changing))
-    one_by_one = partial(repeat, generation)
+    one_by_one = partial(repeat, one_generation)
     # A block may evaluate generations that are then dropped, so `fn` must be cheap.
     if not evaluate.is_cheap or plan.progress:
         return one_by_one(loop)
     only_a_budget = all(
         part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)
     )
-    if only_a_budget and loop.state.config.extension is None:
-        unfrozen = partial(generation, running=jnp.array(True), stage=_ONLY_STAGE)
+    if only_a_budget and not algorithm.pauses:
+        unfrozen = partial(generation, running=jnp.array(True))
         return one_by_one(whole_blocks(unfrozen, has_room, loop))
-    return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, block))
+    return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, one_block))
 
 
 def finish(
@@ -168,21 +158,6 @@ def finish(
         polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
     status = reason(polished, plan.stop) if status is None else status
     return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
-
-
-def advance(state: State, evaluate: Evaluator, running: Array, stage: str | None = None) -> State:
-    """One generation. A run that has ended stays as it is while its batch goes on."""
-    trials = propose(state, stage)
-    outcome = evaluate(
-        state.space.decode(trials.members), noise_words(state.stream, len(trials.members))
-    )
-    return accept(state, trials, outcome.astype(state.values.dtype), running, stage)
-
-
-def forget_ask(state: State) -> State:
-    """Drop the pending trials. The next generation proposes the same ones again."""
-    pending, asked = jax.tree.map(jnp.zeros_like, (state.pending, state.asked))
-    return replace(state, pending=pending, asked=asked)
 
 
 def _percent(state: State, stop: Stop, running: Array) -> Array:

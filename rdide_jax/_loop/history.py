@@ -81,12 +81,12 @@ class Recorder:
             return jnp.where(written.reshape(-1, *(1,) * part.ndim), column, part[None])
 
         filled, config = jax.tree.map(fill, table, row(state)), state.config
-        schedule = () if config.extension is None else config.extension.schedule
+        schedule = state.algorithm.schedule(state)[0]
         return History(config.crossover_rates, **filled._asdict(), schedule=schedule)
 
 
 def row(state: State) -> Row:
-    search = None if state.config.extension is None else state.learned.position
+    search = state.algorithm.schedule(state)[1]
     return Row(state.nit, state.nfev, *best_score(state), state.crossover.probabilities, search)
 
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm import extended
 from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State, best_score, scores
 from rdide_jax._base.pytree import is_traced, pytree
@@ -91,8 +90,8 @@ def is_running(state: State, stop: Stop) -> Array:
 
 def has_reached_target(state: State, stop: Stop) -> Array:
     best = best_score(state)
-    if extended.estimates(state):  # beyond doubt, and not by luck
-        best = best._replace(value=best.value + state.learned.assessment.doubt)
+    if (doubt := state.algorithm.doubt(state)) is not None:  # so that luck does not reach it
+        best = best._replace(value=best.value + doubt)
     return meets_target(best, stop)
 
 
@@ -112,5 +111,4 @@ def _converged(state: State, tolerance: Array) -> Array:
     spread = points.max(axis=0) / 2 - points.min(axis=0) / 2
     together = (spread <= tolerance.astype(spread.dtype) * (upper / 2 - lower / 2)).all()
     settled = have_settled(scores(state).feasible_value, state.first_best)
-    judged = state.age > 1 if state.config.extension is None else extended.can_converge(state)
-    return (together | settled) & judged
+    return (together | settled) & state.algorithm.can_converge(state)

@@ -5,11 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.generation import accept, propose
+from rdide_jax._algorithm.generation import accept, advance, forget_ask
 from rdide_jax._algorithm.start import (
     Start,
     StartOptions,
@@ -27,7 +26,6 @@ from rdide_jax._domain.functions import UserFunctions, check_numbers
 from rdide_jax._domain.layout import as_array, cast
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._loop.driver import advance, forget_ask
 from rdide_jax._loop.stopping import NEVER, is_running
 from rdide_jax._runners.options import check_state, narrowed, pick, read_state
 
@@ -127,7 +125,7 @@ def tell(
     outcome = Outcome.of(
         told, rows("constraints", constraints), rows("equalities", equalities), residuals
     )
-    return replace(_call(finish_generation, bare, outcome), cache=state.cache)
+    return replace(_call(_tell, bare, outcome), cache=state.cache)
 
 
 def step(
@@ -162,14 +160,7 @@ def step(
     return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)
 
 
-def begin_generation(state: State) -> tuple[Array, State]:
-    """`ask`, with flat points."""
-    trials = propose(state)
-    return state.space.decode(trials.members), replace(state, pending=trials, asked=jnp.array(True))
-
-
-def finish_generation(state: State, outcome: Outcome) -> State:
-    """`tell`, after its checks."""
+def _tell(state: State, outcome: Outcome) -> State:
     unasked = ~state.asked & (state.fault == Status.RUNNING.value)
     fault = jnp.where(unasked, Status.TELL_WITHOUT_ASK.value, state.fault)
     trials, state = state.pending, replace(forget_ask(state), fault=fault)
@@ -191,10 +182,13 @@ def _init(start: Start) -> State:
 
 
 def _ask(state: State) -> tuple[PyTree, State]:
-    points, state = begin_generation(state)
-    return state.layout.unflatten(points), state
+    state = state.algorithm.prepare(state, is_running(state, NEVER))
+    trials = state.algorithm.propose(state)
+    points = state.layout.unflatten(state.space.decode(trials.members))
+    return points, replace(state, pending=trials, asked=jnp.array(True))
 
 
 def _step(state: State, objective: Objective) -> State:
     state = with_aux(forget_ask(state), outcome_form(objective, len(state.values), state.layout))
-    return advance(state, objective, is_running(state, NEVER))
+    running = is_running(state, NEVER)
+    return advance(state.algorithm.prepare(state, running), objective, running)

@@ -33,6 +33,10 @@ class Job:
     mesh: Mesh = static()
     keep_state: bool = static()
 
+    @property
+    def is_cheap(self) -> bool:
+        return all(objective.is_cheap for objective in self.objectives)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Batch:

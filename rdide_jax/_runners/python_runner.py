@@ -11,42 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm.generation import forget_ask
 from rdide_jax._algorithm.start import Start, fitted
-from rdide_jax._algorithm.state import State, Trials, best_member, best_score
+from rdide_jax._algorithm.state import State, best_member, best_score
 from rdide_jax._base import fingerprint
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, take
 from rdide_jax._base.status import Status
 from rdide_jax._domain.cache import Answer, Cache, point_keys
-from rdide_jax._domain.objective import noise_words
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._loop.driver import Loop, Plan, finish, forget_ask
-from rdide_jax._loop.history import Row, row
+from rdide_jax._loop.driver import Loop, Plan, finish
+from rdide_jax._loop.history import row
 from rdide_jax._loop.result import Result
-from rdide_jax._loop.stopping import reason
-from rdide_jax._runners.ask_tell import begin_generation, finish_generation
 from rdide_jax._runners.compiled_runner import origin_digests
 from rdide_jax._runners.python_calls import PythonCalls
+from rdide_jax._runners.stepping import Asked, ask_on_host, tell_on_host
 
 # Asked for in a row, and all in the cache, after which nothing new is taken to be coming.
 _STALE_POINTS, _STALE_BATCHES = 3000, 30
-# Fields of the state that are the same after each turn. Each array that a call returns costs time.
-_STEADY = "config", "space", "layout", "pending", "asked", "fault", "aux", "cache"
-
-
-class _Asked(NamedTuple):
-    """What the compiled program hands over."""
-
-    trials: Trials
-    points: Array
-    words: Array  # the status, `nfev`, and the keys
-    row: Row | None
+_LONGEST_STEP = (
+    0.05  # seconds. The optimiser's own part of a generation is far less, unless it compiles
+)
 
 
 class _Turn(NamedTuple):
     state: State  # without the aux and the cache, which only the host can hold
-    asked: _Asked
+    asked: Asked
     words: np.ndarray
     recorded: int
     aux: PyTree
@@ -87,9 +78,9 @@ class PythonRunner:
         self._table: Any = jax.tree.map(np.array, loop.table)
         aux = state.aux if calls.functions.has_aux else None
         with self._precision():
-            self._placed_plan = jax.device_put(self.plan)  # once, and not at each call
+            self._stop = jax.device_put(self.plan.stop)  # once, and not at each call
             state = call_compiled(_open, replace(state, aux=None, cache=None), self.plan)
-            asked = call_compiled(_ask, state, self._placed_plan)
+            asked = ask_on_host(state, self._stop)
         self._turn = _Turn(state, asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
 
     def advance(self, generations: int) -> float:
@@ -99,22 +90,22 @@ class PythonRunner:
         outcome = self._calls.outcome(answers, self._dtype)
         count = None if turn.cache is None else np.int32(len(new))
 
-        began, state = time.monotonic(), turn.state
+        began, asked = time.monotonic(), turn.asked
         with self._precision():
-            if compiles := self._limit_count != outcome.limit_count:
+            if self._limit_count != outcome.limit_count:
                 self._limit_count = outcome.limit_count
-                state = call_compiled(_fitted, state, replace(outcome, aux=None), self.plan)
-            changed, place = call_compiled(_tell, state, turn.asked.trials, outcome, count)
-            state = replace(state, **changed)
-            asked = call_compiled(_ask, state, self._placed_plan)
-        words = np.asarray(asked.words)
-        if self.plan.recorder is not None and asked.row is not None:
-            self.plan.recorder.write(self._table, turn.recorded, asked.row)
+                form = replace(outcome, aux=None)
+                asked = asked._replace(state=call_compiled(_fitted, asked.state, form, self.plan))
+            state, place = tell_on_host(asked, outcome, count)
+            asked = ask_on_host(state, self._stop)
+            if self.plan.recorder is not None:
+                self.plan.recorder.write(self._table, turn.recorded, call_compiled(row, state))
+        words, seconds = np.asarray(asked.words), time.monotonic() - began
         aux = turn.aux if place is None or int(place) < 0 else answers[int(place)].aux
         cache = turn.cache and turn.cache.extended(new, len(answers))
         # In one assignment, which Ctrl-C cannot split.
         self._turn = _Turn(state, asked, words, turn.recorded + 1, aux, cache)
-        return time.monotonic() - began if compiles else 0
+        return seconds if seconds > _LONGEST_STEP else 0
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
         turn, plan = self._turn, self.plan if with_history else replace(self.plan, recorder=None)
@@ -172,26 +163,6 @@ def _open(state: State, plan: Plan) -> State:
 
 def _fitted(state: State, form: Outcome, plan: Plan) -> State:
     return fitted(state, form, plan.noisy)
-
-
-def _tell(
-    before: State, trials: Trials, outcome: Outcome, calls: Array | None
-) -> tuple[dict[str, Any], Array | None]:
-    """The fields that change, and with `has_aux` the place of a new best point, or -1."""
-    aux = None if outcome.aux is None else jnp.int32(-1)
-    asked = replace(before, pending=trials, asked=jnp.array(True), aux=aux)
-    state = finish_generation(asked, outcome)
-    if calls is not None:
-        state = replace(state, nfev=before.nfev + calls)
-    return {name: part for name, part in vars(state).items() if name not in _STEADY}, state.aux
-
-
-def _ask(state: State, plan: Plan) -> _Asked:
-    # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
-    points, asked = begin_generation(state)
-    numbers = jnp.stack([reason(state, plan.stop), state.nfev]).astype(jnp.uint32)
-    words = jnp.concatenate([numbers, noise_words(state.stream, len(points)).ravel()])
-    return _Asked(asked.pending, points, words, None if plan.recorder is None else row(state))
 
 
 def _finish(loop: Loop, plan: Plan, status: Array) -> Result:

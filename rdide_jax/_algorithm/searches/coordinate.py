@@ -14,15 +14,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.operators import look_up, rows
-from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
+from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, LEAP, Batch, Search, View
 from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, no_worse
 
+# Set on `benchmarks.quality`.
 _POINTS_PER_LINE, _LEAST_ROUNDS = 100, 4
 _AMBITION = 1e-3  # by how much a parabola must beat the best value, as a share of the line's range
-_LEAP = 0.01  # of a half-width. A shorter move is one that any local search would make
+_HIGHEST = 4  # values count as at most this many times the line's range above the best
+_SHUFFLE = 5  # columns by which each round moves its new intervals further along
 _MISSES = 2  # lines in a row without a leap, after which the problem does not seem separable
 
 
@@ -129,7 +131,7 @@ def _learn(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Mem
         listed = _listed(view)[axis]
         done |= listed & (((memory.round + 1) * view.size).astype(places.dtype) >= view.count[axis])
         telling &= ~listed
-    leapt = done & (jnp.abs(point[axis] - origin) > _LEAP * view.half[axis])
+    leapt = done & (jnp.abs(point[axis] - origin) > LEAP * view.half[axis])
     memory = replace(
         memory,
         point=point,
@@ -175,7 +177,7 @@ def _difficulty(memory: Memory, view: View) -> Array:
     table, best = memory.table, _merit(memory.score, memory.score)
     scale = 1 / jnp.where(memory.range > 0, memory.range, 1)
     left, right = (
-        jnp.sqrt(jnp.clip(jnp.nan_to_num((value - best) * scale, nan=1), 0, 4) + _AMBITION)
+        jnp.sqrt(jnp.clip(jnp.nan_to_num((value - best) * scale, nan=1), 0, _HIGHEST) + _AMBITION)
         for value in (table.left_value, table.right_value)
     )
     width = (table.right - table.left).astype(left.dtype)
@@ -214,7 +216,7 @@ def _split(memory: Memory, chosen: Array, places: Array, values: Array) -> Inter
     table, size = memory.table, len(places)
     row = jnp.arange(len(table.left), dtype=jnp.int32)[:, None]
     old = _pick(table, chosen)
-    source = (jnp.arange(size, dtype=jnp.int32) + 1 + (memory.round * 5) % (size - 1)) % size
+    source = (jnp.arange(size, dtype=jnp.int32) + 1 + (memory.round * _SHUFFLE) % (size - 1)) % size
     lefts, rights = (
         old._replace(right=places, right_value=values),
         old._replace(left=places, left_value=values),

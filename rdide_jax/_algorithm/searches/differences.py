@@ -14,6 +14,13 @@ from rdide_jax._algorithm.local_model import Model
 from rdide_jax._base.arithmetic import kept
 from rdide_jax._domain.space import Box
 
+# Set on `benchmarks.quality`. The least distances are shares of the textbook ones, which are the
+# square root of the precision for one-sided differences, and its cube root for central ones.
+_LEAST_ONE_SIDED, _LEAST_CENTRAL = 1 / 4, 1 / 10
+_WIDEST = 1000  # times the least distance
+_CENTRAL_WIDENING = 16
+_LEAST_ULPS = 8  # so that a probe differs from the point however large that is
+
 
 class Stencil(NamedTuple):
     point: Array
@@ -31,9 +38,15 @@ def stencil(
     felt = 2 * jnp.sqrt(
         jnp.nan_to_num(rounding.astype(point.dtype) * jnp.abs(jnp.diag(model.inverse)))
     )
-    least = jnp.where(central, eps ** (1 / 3) / 10, eps**0.5 / 4).astype(point.dtype)
-    distance = jnp.clip(jnp.where(central, 16 * felt, felt), least * half, 1000 * least * half)
-    distance = jnp.maximum(jnp.maximum(fineness * distance, reach * half), 8 * eps * jnp.abs(point))
+    least = jnp.where(central, _LEAST_CENTRAL * eps ** (1 / 3), _LEAST_ONE_SIDED * eps**0.5).astype(
+        point.dtype
+    )
+    distance = jnp.clip(
+        jnp.where(central, _CENTRAL_WIDENING * felt, felt), least * half, _WIDEST * least * half
+    )
+    distance = jnp.maximum(
+        jnp.maximum(fineness * distance, reach * half), _LEAST_ULPS * eps * jnp.abs(point)
+    )
     distance = jnp.minimum(distance, half / 2)
     offset = jnp.where(point + distance <= box[1], distance, -distance)
     mirrored = (point - offset >= box[0]) & (point - offset <= box[1])

@@ -21,6 +21,9 @@ from rdide_jax._base.pytree import T, pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_of, no_worse, relaxed, worst_like
 
+# Set on `benchmarks.quality`.
+_MEMBERS, _MEMBERS_PER_LOG = 10, 12  # it holds about 10 + 12 ln D members
+_NUDGES = 0.05  # how many of a mutant's integers are moved up by one, and as many down
 _SCALE_OFFSET = 0.1  # added to F, either way
 _WARM_UP = 2  # generations before the replicators move
 # These count passes over all members.
@@ -41,7 +44,8 @@ class Memory:
 
 def _blank(view: View) -> tuple[Memory, Array]:
     config, dtype = view.config, view.record.dtype
-    count = view.size * max(round((10 + 12 * math.log(view.dimension)) / view.size), 1)
+    wanted = _MEMBERS + _MEMBERS_PER_LOG * math.log(view.dimension)
+    count = view.size * max(round(wanted / view.size), 1)
     members = jnp.zeros((count, view.dimension), dtype)
     scores = jax.tree.map(lambda part: jnp.full(count, part), worst_like(view.record_score))
     crossover, scale = (
@@ -182,7 +186,7 @@ def _unfrozen(view: View, mutants: Array) -> Array:
     assert view.integer is not None
     lower, upper = view.cell(mutants)
     draw = random.uniform(view.stream, Purpose.CHOICE_RENEWAL, mutants.shape, mutants.dtype)
-    chance = 0.05 / view.dimension
+    chance = _NUDGES / view.dimension
     direction = jnp.where(draw < chance, -1, jnp.where(draw > 1 - chance, 1, 0)).astype(draw.dtype)
     moved = operators.clamp(mutants + direction * (upper - lower), view.box)
     return jnp.where(view.integer[None], moved, mutants)

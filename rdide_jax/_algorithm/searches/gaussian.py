@@ -22,12 +22,19 @@ from rdide_jax._base.pytree import pytree
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import ranks, relaxed
 
+# Set on `benchmarks.quality`, and those for noise on `benchmarks.noise`.
 _MARGIN = 0.1  # of a half-width, over which a bound bends the samples
 # Deviations, in half-widths. Wider samples are uniform once folded. Under noise, nearly uniform
 # ones carry so little signal that the pace would fall before they could narrow.
 _WIDEST, _WIDEST_UNDER_NOISE = 0.6, 0.25
 _RADIAL_SHARE = 0.3  # of the evidence on the width, beside that on the mean, in setting the pace
 _FASTEST_AVERAGING, _TAIL = 0.03, 2  # the estimate is a mean over about the later half of the epoch
+# An epoch has stalled after this many generations without progress, and as many again for each
+# batch that D points fill. A slower pace lengthens the wait, by this power of it.
+_PATIENCE, _PATIENCE_POWER = 30, 0.7
+_PATIENCE_AMONG_INTEGERS = 5  # generations, before values that agree can end an epoch
+# An integer's least deviation, in steps. It falls with the root of D beyond about 50 variables.
+_LEAST_DEVIATION, _DEVIATION_FALL, _DEVIATION_DELAY = 0.2, 2.5, 100
 
 
 class Temper(NamedTuple):
@@ -150,7 +157,7 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
     # One lucky sample says little about the distribution, so progress is the median's.
     median = batch.scores.take(jnp.argmax(places == view.size // 2))
     progress = ending.note_progress(memory.progress, median)
-    patience = (30 + 30 * view.dimension / view.size) / memory.pace.rate**0.7
+    patience = _PATIENCE * (1 + view.dimension / view.size) / memory.pace.rate**_PATIENCE_POWER
     stalled = progress.idle.astype(patience.dtype) > patience
     if view.noisy:  # values that agree are the only sign that luck cannot give
         return memory, ending.is_spent(batch.scores, view)
@@ -161,7 +168,9 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
             jnp.arange(view.size, dtype=jnp.int32),
             jnp.argmin(places).astype(jnp.int32),
         )
-        spent = (progress.idle > 5) & ending.is_spent(batch.scores.take(better_half), view)
+        spent = (progress.idle > _PATIENCE_AMONG_INTEGERS) & ending.is_spent(
+            batch.scores.take(better_half), view
+        )
     else:
         spent = ending.is_spent(batch.scores, view)
     return replace(memory, progress=progress), stalled | spent
@@ -215,7 +224,8 @@ def _within_limits(factor: Array, mean: Array, view: View) -> Array:
     wanted = jnp.minimum(deviation, (_WIDEST_UNDER_NOISE if view.noisy else _WIDEST) * view.half)
     if view.integer is not None:
         lower, upper = view.cell(_into_box(mean[None], view)[0])
-        least = min(0.2, 2.5 / math.sqrt(view.dimension + 100)) * (upper - lower)
+        falling = _DEVIATION_FALL / math.sqrt(view.dimension + _DEVIATION_DELAY)
+        least = min(_LEAST_DEVIATION, falling) * (upper - lower)
         wanted = jnp.where(view.integer, jnp.maximum(wanted, least), wanted)
     ratio = jnp.where(deviation > 0, wanted / jnp.where(deviation > 0, deviation, 1), 1)
     return factor * (ratio if factor.ndim == 1 else ratio[None])
@@ -242,6 +252,7 @@ def _times(left: Array, factor: Array) -> Array:
 
 
 def rates(size: int, dimension: int, noisy: bool = False) -> Rates:
+    """The default weights and learning rates of CMA-ES, as in Hansen's tutorial (2016)."""
     merit = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     elite, rest = np.maximum(merit, 0), np.minimum(merit, 0)
     elite, rest = elite / elite.sum(), rest / rest.sum()
@@ -286,4 +297,5 @@ SEARCH = Search(
     lambda view: True,
     contracts=True,
     estimate=_estimate,
+    usual=True,
 )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,8 +12,18 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._domain.space import Box, Space
 
 FULL_MATRIX_LIMIT = 100  # variables, above which no search holds D by D numbers
+LEAP = 0.01  # of a half-width: a better point that is nearer is the same one, polished
 
-Trait = Literal["residuals", "constraints", "integers", "constrained integers"]
+
+class Traits(NamedTuple):
+    """What kind of problem a run has."""
+
+    residuals: bool = False
+    constraints: bool = False
+    integers: bool = False
+    choices: bool = False
+    mostly_integers: Any = False  # it may be traced
+    x0: bool = False  # known only at the start
 
 
 @pytree
@@ -39,6 +49,16 @@ class View:
     @property
     def dimension(self) -> int:
         return self.record.size
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            residuals=self.residuals,
+            constraints=self.limit_count > 0,
+            integers=self.integer is not None,
+            choices=self.categorical is not None,
+            mostly_integers=self.integer is not None and 2 * self.integer.sum() > self.dimension,
+        )
 
     @property
     def half(self) -> Array:
@@ -94,6 +114,7 @@ class Search:
         suits: `(view) -> bool`. A search that does not is left out, unless none does.
         contracts: its points close in on a minimum together, so `tolerance` can judge them.
         estimate: `(memory, view) -> point`, its best guess under noise.
+        usual: most runs of a batch are in it, most of the time.
     """
 
     name: str
@@ -105,32 +126,26 @@ class Search:
     suits: Callable[[View], bool] = lambda view: not view.noisy
     contracts: bool = False
     estimate: Callable[[Any, View], Array] | None = None
+    usual: bool = False
+
+
+class Terms(NamedTuple):
+    share: float  # of the evaluations, beside the other entries' shares
+    delay: float  # its first turn comes when it is owed this many evaluations for each variable
 
 
 class Kind(NamedTuple):
     """An entry of a schedule. Kinds of one search share its memory.
 
     Attributes:
-        share: of the evaluations, beside the other entries' shares.
-        cost: it waits until it is owed this many evaluations for each variable.
-        special: a share and a cost in their place, for a problem with a trait. The first counts.
+        terms: its part of the evaluations, on a problem with these traits.
+        settings: what the search's `begin` is given.
+        claim: a whole number. The first entry with the highest one opens the run.
         finishes: it comes next whenever another search has found a better point.
-        stays_near: it builds on a given point, so a run with x0 begins with it.
-        probes: it varies one variable at a time, so a run with choices does not begin with it.
-        counts: it moves whole numbers, so a run begins with it if most variables are such.
     """
 
     search: Search
-    share: float
-    cost: float
+    terms: Callable[[Traits], Terms]
     settings: PyTree = None
-    special: tuple[tuple[Trait, float, float], ...] = ()
+    claim: Callable[[Traits], Any] = lambda traits: 0
     finishes: bool = False
-    stays_near: bool = False
-    probes: bool = False
-    counts: bool = False
-
-    def terms(self, has: dict[Trait, bool]) -> tuple[float, float]:
-        """Its share and its cost, for this kind of problem."""
-        fitting = ((share, cost) for trait, share, cost in self.special if has[trait])
-        return next(fitting, (self.share, self.cost))

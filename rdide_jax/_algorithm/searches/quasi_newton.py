@@ -23,11 +23,20 @@ from rdide_jax._base.arithmetic import kept, product, weighted_sum
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
-from rdide_jax._base.ranking import Score, best_index, ranks, total_violation
+from rdide_jax._base.ranking import Score, best_index, first_places, ranks, total_violation
 from rdide_jax._domain.space import Box
 
-_UNBENT = 0.7  # of the slope is left after a step that was too short
-_SHORT = 0.2  # of the planned step. After one so short, the next is not worth hoping for
+# Set on `benchmarks.quality`, and those for residuals on `benchmarks.fits`.
+_UNBENT = 0.7  # a step was too short if more than this share of the slope is left after it
+_SHORT = 0.2  # of the planned step. After one so short, the next begins with a line search
+_FULL = 0.9  # of the planned step. One so long shows that the model can be trusted
+_SHORTEST_GUESS = 0.1  # of the planned step. A shorter one is found by a line search
+_SHORTEST = 1e-4  # of the planned step. A line search that has come down to this has failed
+_DESCENT = 1e-4  # a step must gain this share of what the slope promised (Armijo's rule)
+_LINE_GROWTH = 60  # a line search reaches at most this many times as far as the last step
+# Neighbours on a line are this many times apart in a batch of 6, and closer in a larger one.
+_LINE_RATIO, _LINE_POINTS, _LEAST_LINE_RATIO = 3, 6, 1.3
+_GAIN_MEMORY = 0.8  # the share of the recent gain that is remembered after each step
 _WIDE = 0.2  # half-widths. The first differences are this wide, to see the trend and no ripples
 _LONGEST = 8.0  # times the planned step, in a line search that may go beyond it
 # The probes' distance after each line search that found nothing, in units of the usual one. A
@@ -37,7 +46,7 @@ _FAILURES = len(_FINENESS)
 _CAUTION = 200  # times the damping, in the step that leads back into a curved valley
 _CORRECTED = 0.95  # the length of a full step that was so corrected
 _CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
-_STEPS, _STEPS_PER_VARIABLE = 40, 15
+_STEPS, _STEPS_PER_VARIABLE = 40, 15  # after which a walker is stopped
 
 
 @pytree
@@ -73,7 +82,7 @@ def _begin(memory: Walker, view: View, drawn: Batch, news: Array, settings: None
     """The first walker takes up the run's best if that is new. Others start at the drawn best."""
     count, places = _walkers(view), ranks(drawn.scores)
     numbers = jnp.arange(count, dtype=places.dtype)
-    fallbacks = rows(drawn.points, jnp.argmax(places[None] == numbers[:, None], axis=1))
+    fallbacks = rows(drawn.points, first_places(places, count))
     # At first nothing is known, and the better half's mean is likelier than any of its members.
     weights = (places < view.size // 2).astype(view.record.dtype) / (view.size // 2)
     mean = clamp(weighted_sum(weights, drawn.points)[None], view.box)[0]
@@ -185,10 +194,12 @@ def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array, astra
     complete = walker.cursor > jnp.where(walker.central, 2 * dimension, dimension)
     complete = wanted & (complete | _has_jacobian(view, batch))
 
-    def arrive(walker: Walker) -> Walker:
+    def arrived() -> Walker:
         return _arrive(walker, view, _slopes(walker, view, batch, seen.shape[1]), astray)
 
-    return when(complete, arrive, walker, branch=batch.limits is not None or view.residuals)
+    if batch.limits is None and not view.residuals:
+        return select(complete, arrived(), walker)
+    return when(complete, arrived, walker, usual=True, costly=True)  # it solves a quadratic program
 
 
 def _has_jacobian(view: View, batch: Batch) -> bool:
@@ -223,11 +234,11 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
     old, box = walker.model, _box(walker, view)
     limits = None if there.limits is None else there.limits[None]
     gain = jnp.where(old.scale > 0, -local_model.merit(old, there.value[None], limits)[0], 0)
-    in_full = walker.length >= 0.9
+    in_full = walker.length >= _FULL
     model = select(gain > 0, local_model.trusted(old, in_full), old)
     model = replace(model, damping=jnp.where(astray, _CAUTION * old.damping, model.damping))
     model = local_model.move(model, there, box, walker.forget)
-    recent_gain = jnp.where(walker.forget, 0, 0.8 * walker.recent_gain + gain)
+    recent_gain = jnp.where(walker.forget, 0, _GAIN_MEMORY * walker.recent_gain + gain)
     # A step that met no bend was too short, and a first one has no known length.
     unbent = (
         weighted_sum(model.gradient, model.point - old.point) < _UNBENT * old.slope * walker.length
@@ -236,7 +247,9 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
     if there.limits is not None or there.residual_slopes is not None:
         searches = jnp.array(False)
 
-    longest = jnp.where(walker.length > 0, jnp.minimum(60 * walker.length, _LONGEST), _LONGEST)
+    longest = jnp.where(
+        walker.length > 0, jnp.minimum(_LINE_GROWTH * walker.length, _LONGEST), _LONGEST
+    )
 
     lag = (ending.lag(model.value, view) * model.scale).astype(gain.dtype)
     give_up = view.config.extension.give_up
@@ -284,7 +297,7 @@ def _refuse(walker: Walker, view: View, merit: Array) -> Walker:
     length = jnp.minimum(
         local_model.best_length(walker.model, walker.length, merit), walker.length / 2
     )
-    searches = (walker.length < 1) | ~(length >= 0.1)
+    searches = (walker.length < 1) | ~(length >= _SHORTEST_GUESS)
     shorter = replace(
         _aim(walker, view, length),
         on_line=searches,
@@ -312,7 +325,9 @@ def _after_line(walker: Walker, view: View, merits: Array) -> Walker:
         bar=merits[best] / 2,
         hoping=jnp.array(False),
     )
-    nothing = select(lengths[-1] > 1e-4, replace(walker, length=lengths[-1] / ratio), _fail(walker))
+    nothing = select(
+        lengths[-1] > _SHORTEST, replace(walker, length=lengths[-1] / ratio), _fail(walker)
+    )
     return select(merits[best] < 0, found, nothing)
 
 
@@ -320,7 +335,7 @@ def _aim(walker: Walker, view: View, length: Array) -> Walker:
     return replace(
         walker,
         trial=local_model.along(walker.model, length[None], _box(walker, view))[0],
-        bar=1e-4 * length * walker.model.slope,
+        bar=_DESCENT * length * walker.model.slope,
         length=length,
         hoping=jnp.array(True),
         on_line=jnp.array(False),
@@ -347,7 +362,7 @@ def _fail(walker: Walker) -> Walker:
 
 
 def _lengths(walker: Walker, size: int) -> Array:
-    ratio = max(3 * math.sqrt(6 / size), 1.3)
+    ratio = max(_LINE_RATIO * math.sqrt(_LINE_POINTS / size), _LEAST_LINE_RATIO)
     return walker.length * jnp.asarray(ratio ** -np.arange(size), walker.length.dtype)
 
 

@@ -1,0 +1,223 @@
+"""Running the searches of `extended`, of whose insides this module knows nothing.
+
+Each epoch opens with a batch that is drawn uniformly. Its search then begins from that batch, and
+proposes and learns until it says that it is over. In a batch of runs, each is in its own search.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._algorithm import operators
+from rdide_jax._algorithm.interface import Needs
+from rdide_jax._algorithm.schedule import Portfolio, hand_over, is_at, opening, scheduled
+from rdide_jax._algorithm.searches.interface import LEAP, Batch, Search, View
+from rdide_jax._algorithm.state import State, Trials, scores, with_record
+from rdide_jax._base.lanes import when
+from rdide_jax._base.pytree import PyTree, select
+from rdide_jax._base.random import Purpose
+from rdide_jax._base.ranking import Score, no_worse
+from rdide_jax._domain.space import unit_lengths
+
+
+def first_state(state: State, needs: Needs, has_x0: bool, assessment: Any) -> State:
+    """Give a state that has none, or has those for another kind of problem, its searches."""
+    kinds, dtype = scheduled(state.config), state.population.dtype
+    portfolio = Portfolio(
+        memories={},
+        position=jnp.int32(0),
+        fresh=jnp.array(False),
+        spent=jnp.zeros(len(kinds), dtype),
+        informed=jnp.full(len(kinds), not has_x0),
+        start=state.kept_member,
+        start_score=state.kept_score,
+        sizes=jnp.ones(needs.limit_count, state.values.dtype) if needs.limit_count else None,
+        violations=state.violations,
+        assessment=assessment,
+        residuals=needs.residuals,
+    )
+    view = view_of(replace(state, learned=portfolio))
+    searches = list(dict.fromkeys(kind.search for kind in kinds))
+    suited = [search for search in searches if search.suits(view)] or searches
+    blanks = {search.name: search.blank(view) for search in suited}
+    portfolio = replace(portfolio, memories={name: blanks[name][0] for name in blanks})
+    position = opening(portfolio, state.config, view.traits._replace(x0=has_x0))
+    return replace(
+        state,
+        learned=replace(portfolio, position=position),
+        pending=Trials(
+            jnp.zeros_like(state.population), {name: blanks[name][1] for name in blanks}
+        ),
+        asked=jnp.array(False),
+        age=jnp.int32(0),
+    )
+
+
+def begin(state: State, running: Array) -> State:
+    """Start the search whose drawn batch has just come in."""
+    portfolio, view = state.learned, view_of(state)
+
+    def begun(search: Search) -> PyTree:
+        drawn = Batch(state.population / view.unit[None], Score(state.values, portfolio.violations))
+        news = ~portfolio.informed[portfolio.position]
+        return search.begin(
+            portfolio.memories[search.name], view, drawn, news, _settings(state, search)
+        )
+
+    def all_begun() -> dict[str, PyTree]:
+        memories = dict(portfolio.memories)
+        for search in _searches(state):
+            own = due & _has_turn(state, search)
+            memories[search.name] = when(own, partial(begun, search), memories[search.name])
+        return memories
+
+    due = running & portfolio.fresh
+    memories = when(due, all_begun, portfolio.memories, usual=True)
+    return replace(
+        state, learned=replace(portfolio, memories=memories, fresh=portfolio.fresh & ~due)
+    )
+
+
+def propose(state: State) -> Trials:
+    view, box = view_of(state), state.space.search_box
+
+    def drawn() -> Array:
+        points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, box)
+        return jnp.where(state.generation == 0, state.population, points)
+
+    def proposed(search: Search) -> tuple[Array, PyTree]:
+        points, notes = search.propose(state.learned.memories[search.name], view)
+        return operators.clamp(points * view.unit[None], box), notes
+
+    members, notes = jax.tree.map(jnp.zeros_like, (state.pending.members, state.pending.notes))
+    for search in _searches(state):
+        members, notes[search.name] = when(
+            _is_searching(state, search),
+            partial(proposed, search),
+            (members, notes[search.name]),
+            usual=search.usual,
+        )
+    return Trials(when(state.age == 0, drawn, members), notes)
+
+
+def with_survivors(state: State, trials: Trials, score: Score, running: Array) -> State:
+    """Keep the run's best point, and for each place in a batch, the best of this epoch."""
+    won = running & ((state.age == 0) | no_worse(score, scores(state)))
+    survivors = select(won, score, scores(state))
+    return replace(
+        with_record(state, trials, score, running),
+        population=jnp.where(won[:, None], trials.members, state.population),
+        values=survivors.value,
+        violations=survivors.violation,
+    )
+
+
+def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
+    """Teach the running search, and hand over to the next if it is over."""
+    portfolio, view = state.learned, view_of(state)
+    memories, over = dict(portfolio.memories), jnp.array(False)
+    for search in _searches(state):
+        memory = memories[search.name]
+        memories[search.name], over = when(
+            running & _is_searching(state, search),
+            partial(search.learn, memory, view, batch, trials.notes[search.name]),
+            (memory, over),
+            usual=search.usual,
+        )
+    fresh = portfolio.fresh | (running & (state.age == 0))
+    portfolio = replace(portfolio, memories=memories, fresh=fresh)
+    state = replace(state, learned=portfolio, age=state.age + running.astype(jnp.int32))
+    return when(over, partial(_with_next_epoch, state, view), state, usual=True)
+
+
+def can_converge(state: State) -> Array:
+    contracts = [kind.search.contracts for kind in scheduled(state.config)]
+    usable = [kind.search.name in state.learned.memories for kind in scheduled(state.config)]
+    if not any(map(all, zip(contracts, usable, strict=True))):
+        return (state.age == 0) & (state.generation > 0)  # judge it as its search left it
+    return is_at(state.learned.position, contracts) & (state.age > 1)
+
+
+def estimate(state: State, otherwise: Array) -> Array:
+    """The running search's best guess at the minimum, if it makes one."""
+    view = view_of(state)
+    for search in _searches(state):
+        if search.estimate is not None:
+            point = search.estimate(state.learned.memories[search.name], view) * view.unit
+            point = operators.clamp(point[None], state.space.search_box)[0]
+            otherwise = jnp.where(_is_searching(state, search), point, otherwise)
+    return otherwise
+
+
+def with_memories(state: State, memories: dict[str, PyTree]) -> State:
+    """A search whose memory is None keeps its turns, but is not traced."""
+    return replace(state, learned=replace(state.learned, memories=memories))
+
+
+def view_of(state: State) -> View:
+    portfolio, (lower, upper) = state.learned, state.space.search_box
+    unit = unit_lengths((lower, upper))
+    return View(
+        box=(lower / unit, upper / unit),
+        stream=state.stream,
+        age=state.age,
+        opening=state.generation <= 1,
+        record=state.kept_member / unit,
+        record_score=_feasible_or_not(state.kept_score),
+        first_best=state.first_best,
+        allowance=None if state.slack is None else state.slack.allowance,
+        config=state.config,
+        space=state.space,
+        unit=unit,
+        size=len(state.values),
+        limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
+        noisy=portfolio.assessment is not None,
+        residuals=portfolio.residuals,
+    )
+
+
+def _with_next_epoch(state: State, view: View) -> State:
+    portfolio = state.learned
+    improved = ~no_worse(portfolio.start_score, state.kept_score)
+    moved = (jnp.abs(view.record - portfolio.start / view.unit) > LEAP * view.half).any()
+    spent = state.age.astype(portfolio.spent.dtype) * view.size
+    portfolio = hand_over(portfolio, state.config, view.traits, spent, improved, improved & moved)
+    portfolio = replace(portfolio, start=state.kept_member, start_score=state.kept_score)
+    return replace(state, learned=portfolio, age=jnp.int32(0))
+
+
+def _feasible_or_not(score: Score) -> Score:
+    """The user's measure of violation is not the searches', so they learn only if there is any."""
+    if score.violation is None:
+        return score
+    return Score(score.value, jnp.where(score.violation > 0, jnp.inf, score.violation))
+
+
+def _searches(state: State) -> list[Search]:
+    found = dict.fromkeys(kind.search for kind in scheduled(state.config))
+    return [search for search in found if state.learned.memories.get(search.name) is not None]
+
+
+def _has_turn(state: State, search: Search) -> Array:
+    places = [kind.search is search for kind in scheduled(state.config)]
+    return is_at(state.learned.position, places)
+
+
+def _is_searching(state: State, search: Search) -> Array:
+    return _has_turn(state, search) & (state.age > 0)
+
+
+def _settings(state: State, search: Search) -> Any:
+    """The running epoch's settings, as arrays. Other searches' places repeat this one's."""
+    kinds = scheduled(state.config)
+    own = next(kind.settings for kind in kinds if kind.search is search)
+
+    def pick(*column: Any) -> Array:
+        dtype = bool if all(isinstance(entry, bool) for entry in column) else state.population.dtype
+        return operators.look_up(jnp.array(column, dtype), state.learned.position)
+
+    return jax.tree.map(pick, *(kind.settings if kind.search is search else own for kind in kinds))

@@ -1,0 +1,96 @@
+"""What an algorithm must offer. The loop and the runners know nothing else about it."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._base.ranking import Score
+from rdide_jax._domain.outcome import Outcome
+
+
+class Needs(NamedTuple):
+    """What a state must be made for, apart from its variables."""
+
+    limit_count: int = 0  # 0 without constraints
+    noisy: bool = False
+    residuals: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm(abc.ABC):
+    """Pure functions of a state. A generation is `prepare`, `propose`, an evaluation and `learn`.
+
+    An algorithm owns the state's population, its best point, its `age`, and `learned`.
+    Where a method is told that a run is not `running`, it must leave that run as it is, because
+    the rest of its batch goes on.
+    """
+
+    name: ClassVar[str]  # of the public function that configures it
+    pauses: ClassVar[bool] = False  # whether a run can have to wait for `prepare`
+
+    @abc.abstractmethod
+    def first_state(self, blank: State, needs: Needs, has_x0: bool) -> State:
+        """Fill in `learned`, and the notes in `pending`."""
+
+    @abc.abstractmethod
+    def propose(self, state: State) -> Trials:
+        """The next points. The first are the state's own population."""
+
+    @abc.abstractmethod
+    def learn(
+        self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
+    ) -> State:
+        """Take in what the trials gave. `score` ranks them by the user's own rule."""
+
+    @abc.abstractmethod
+    def can_converge(self, state: State) -> Array:
+        """Whether a population that has drawn together now means that the run has converged."""
+
+    @abc.abstractmethod
+    def crossover(self, state: State) -> Replicator:
+        """The replicator over crossover rates. The state may be a batch."""
+
+    def prepare(self, state: State, running: Array) -> State:
+        """Work that is seldom due. An accelerator does it only once in several generations."""
+        return state
+
+    def is_prepared(self, state: State) -> Array:
+        """Whether `propose` may be called without `prepare`."""
+        return jnp.array(True)
+
+    def best(self, state: State) -> tuple[Array, Score]:
+        """The member to report, and its score. The state may be a batch."""
+        return state.kept_member, state.kept_score
+
+    def doubt(self, state: State) -> Array | None:
+        """If the best value is an estimate under noise, by how much the truth may exceed it."""
+        return None
+
+    def epoch(self, state: State) -> Any:
+        """For `State.epoch`."""
+        return None
+
+    def schedule(self, state: State) -> tuple[tuple[str, ...], Array | None]:
+        """For a `History`: its searches' names, and the index of the one that has the turn."""
+        return (), None
+
+    def minded(self, needs: Needs) -> Needs:
+        """Those needs that make a difference to it. Runs that agree in them share a program."""
+        return needs
+
+    def fitted(self, state: State, needs: Needs) -> State:
+        """A state that also meets these needs. Its shapes may change."""
+        return state
+
+    def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
+        """For the host: a state with only what the next generation uses, and how to put it back.
+
+        What is left out is neither compiled nor passed to the device.
+        """
+        return state, lambda part: part

@@ -1,0 +1,56 @@
+"""Constraints as the searches see them: each divided by its size in the run's first batch.
+
+Otherwise the constraint with the largest units would be the only one that a search tries to meet.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._algorithm.relaxation import tighten
+from rdide_jax._algorithm.schedule import Portfolio
+from rdide_jax._algorithm.searches.interface import Batch
+from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._base.arithmetic import ordered_sum
+from rdide_jax._base.pytree import select
+from rdide_jax._base.ranking import Score, total_violation
+from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.space import unit_lengths
+
+
+def as_searches_see_it(
+    state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
+) -> tuple[State, Batch]:
+    """The batch, free of units, and the state with what it has learned of the constraints."""
+    points = trials.members / unit_lengths(state.space.search_box)[None]
+    if state.slack is None or (limits := outcome.limits(state.slack.tolerance)) is None:
+        return state, Batch(points, score, None, outcome.residuals)
+    room = len(state.learned.sizes)
+    if limits.shape[1] > room:  # a state cannot grow inside the user's loop
+        limits = jnp.concatenate(
+            [limits[:, : room - 1], limits[:, room - 1 :].max(axis=1, keepdims=True)], axis=1
+        )
+    sizes = ordered_sum(jnp.where(jnp.isfinite(limits), jnp.abs(limits), 0) / len(limits))
+    sizes = jnp.pad(jnp.where(sizes > 0, sizes, 1), (0, room - len(sizes)), constant_values=1)
+    sizes = jnp.where(state.generation == 0, sizes, state.learned.sizes)
+    limits = limits / sizes[None, : limits.shape[1]]
+    violation, slack = total_violation(limits), state.slack
+    if outcome.equalities is not None:
+        slack = tighten(slack, violation, state.age == 0, state.layout.size)
+    learned = replace(state.learned, sizes=sizes, violations=violation)
+    state = select(running, replace(state, learned=learned, slack=slack), state)
+    return state, Batch(points, Score(score.value, violation), limits, outcome.residuals)
+
+
+def widened(portfolio: Portfolio, blank: Portfolio) -> Portfolio:
+    """`portfolio`, with room for as many constraints as `blank` has."""
+
+    def widen(old: Array, new: Array) -> Array:
+        widths = [(0, more - had) for had, more in zip(old.shape, new.shape, strict=True)]
+        return jnp.pad(old, widths) if old.ndim else old
+
+    blank = replace(blank, memories={name: blank.memories[name] for name in portfolio.memories})
+    wider = jax.tree.map(widen, portfolio, blank)
+    return replace(wider, sizes=jnp.where(wider.sizes > 0, wider.sizes, 1))

@@ -1,0 +1,88 @@
+"""Whose turn it is in `extended`.
+
+An epoch is the life of one search, from a batch that is drawn uniformly until the search has
+nothing more to give. The next epoch goes to the search that is owed the most evaluations.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.searches import KINDS
+from rdide_jax._algorithm.searches.interface import Kind, Traits
+from rdide_jax._base.pytree import PyTree, pytree, static
+from rdide_jax._base.ranking import Score
+
+
+@pytree
+class Portfolio:
+    """All that `extended` has learned."""
+
+    memories: dict[str, PyTree]  # by the name of each search that suits the problem
+    position: Array  # in the schedule, of the running epoch
+    fresh: Array  # its drawn batch is in, and its search has yet to begin
+    # These two have an entry for each place in the schedule.
+    spent: Array  # evaluations
+    informed: Array  # it has worked on the run's best point
+    start: Array  # the run's best point when the epoch began
+    start_score: Score
+    # These belong to `scaling.py` and `noise.py`, and are None where they have nothing to do.
+    sizes: Array | None  # of the constraints, in the first batch
+    violations: Array | None  # of the last batch, in units of those sizes
+    assessment: Any
+    residuals: bool = static()
+
+
+def scheduled(config: Config) -> list[Kind]:
+    assert config.extension is not None
+    return [KINDS[name] for name in config.extension.schedule]
+
+
+def is_at(position: Array, places: list[bool]) -> Array:
+    """Whether `position` is one of the places in the schedule that are marked."""
+    found = jnp.array(all(places))
+    for place, marked in enumerate(places):
+        if marked and not all(places):
+            found |= position == place
+    return found
+
+
+def opening(portfolio: Portfolio, config: Config, traits: Traits) -> Array:
+    """The place of the run's first search: the first of those with the strongest claim."""
+    claims = jnp.stack([jnp.int32(kind.claim(traits)) for kind in scheduled(config)])
+    lowest = jnp.iinfo(jnp.int32).min
+    return jnp.argmax(jnp.where(_usable(portfolio, config), claims, lowest)).astype(jnp.int32)
+
+
+def hand_over(
+    portfolio: Portfolio,
+    config: Config,
+    traits: Traits,
+    spent: Array,
+    improved: Array,
+    leapt: Array,
+) -> Portfolio:
+    """End an epoch of `spent` evaluations, and choose the search that is owed most.
+
+    Args:
+        improved: it found a better point than the run had.
+        leapt: that point also lies somewhere else.
+    """
+    kinds, usable, dtype = scheduled(config), _usable(portfolio, config), portfolio.spent.dtype
+    here = jnp.arange(len(kinds), dtype=jnp.int32) == portfolio.position
+    all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
+    informed = here | (portfolio.informed & ~leapt)
+
+    shares, delays = np.array([kind.terms(traits) for kind in kinds], dtype).T
+    turns = jnp.where(usable, (all_spent + delays * portfolio.start.size) / shares, jnp.inf)
+    finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
+    position = jnp.argmin(jnp.where(finishers, -1, turns)).astype(jnp.int32)
+    return replace(portfolio, position=position, spent=all_spent, informed=informed & ~finishers)
+
+
+def _usable(portfolio: Portfolio, config: Config) -> np.ndarray:
+    return np.array([kind.search.name in portfolio.memories for kind in scheduled(config)])
