@@ -2,6 +2,9 @@
 
 These are counts from a program compiled for an A100, never timings. No GPU is needed, only the
 compiler: pip install "jax[cuda12]" evosax, and then set JAX_PLATFORMS=cpu.
+
+A batch also evaluates points that are dropped, while a run is frozen. So the counts are multiplied
+by the points evaluated for each that counts, measured by running the same loop on the CPU.
 """
 
 import re
@@ -10,6 +13,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +26,7 @@ import rdide_jax
 from rdide_jax._cli import contenders
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, note, table
+from rdide_jax._domain.objective import Objective
 from rdide_jax._loop.devices import read_devices
 from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._runners.chunk import Batch, run_chunk
@@ -48,6 +53,8 @@ _DEVICE = {
     "block_dim_limit_z": 2**16 - 1,
 }
 _GENERATIONS = 2000
+_LARGEST_TRIED = 50  # batch, in the runs that count the dropped points
+_EVALUATIONS_TO_DRIFT = 40_000
 _KERNELS = ("fusion", "custom-call", "copy", "sort")
 _MARK = " cbrt("  # only the objective has one, so a kernel that holds it marks a generation
 _INSTRUCTION = re.compile(
@@ -82,7 +89,7 @@ def generation_costs(program: str) -> dict[str, float]:
     """Launches, waits for the host and bytes written, in the loop with the most launches.
 
     A loop of known length counts that many times. Any other loop or branch counts once, and is a
-    wait. With several searches, this is the mean over one block of each.
+    wait.
     """
     blocks = re.split(r"^(?:ENTRY )?%(\S+) \(.*\{$", program, flags=re.M)
     computations = dict(zip(blocks[1::2], blocks[2::2], strict=True))
@@ -111,6 +118,34 @@ def _bytes(shape: str) -> int:
         max(int(bits or 8) // 8, 1) * prod(map(int, re.findall(r"\d+", sizes)))
         for bits, sizes in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", shape)
     )
+
+
+def points_for_each_that_counts(
+    config: rdide_jax.Config, runs: int = 64, dimension: int = 10
+) -> float:
+    """On a rotated Rastrigin function, over which the runs drift into different searches."""
+    evaluated = []
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(dimension, dimension)))[0]
+
+    def count(values: np.ndarray) -> np.ndarray:
+        evaluated.append(values.size)
+        return values
+
+    def rastrigin(x: Array) -> Array:
+        value = contenders.OBJECTIVES["rastrigin"](jnp, turn.astype(np.float32) @ (x - 0.7))
+        return jax.pure_callback(count, value, value, vmap_method="expand_dims")
+
+    def run(seed: Array) -> Array:
+        options = {"config": config, "max_evaluations": _EVALUATIONS_TO_DRIFT}
+        return rdide_jax.run(rastrigin, [-5.0] * dimension, 5.0, seed, **options).nfev
+
+    with (
+        mock.patch.object(lax, "platform_dependent", lambda *args, cpu, default: default(*args)),
+        mock.patch.object(Objective, "is_cheap", True),  # but for the callback, it is
+    ):
+        counted = jax.jit(jax.vmap(run))(jnp.arange(runs))
+        counted = int(counted.sum())
+    return sum(evaluated) / counted
 
 
 @cache
@@ -186,12 +221,18 @@ def main() -> None:
                 continue
             note(f"{name}, {contender}")
             costs = generation_costs(_program(contender, case))
+            waste = 1.0
+            if contender == "extended":
+                config = rdide_jax.extended(min(case.population, _LARGEST_TRIED))
+                waste = points_for_each_that_counts(config, min(case.runs, 64), case.dimension)
+            costs = {name: waste * count for name, count in costs.items()}
             written = costs["bytes"] / (4 * prod(case[:3]))
             label = "{:,} x {:,} x {}".format(*case) + ", `target`" * (case.target is not None)
             label += ", `run_many`" * case.chunk
             counts = f"{costs['launches']:.1f}", f"{costs['waits']:.2f}", f"{written:.1f}"
-            rows.append([label, contender, *counts])
-    print(table(["runs x NP x D", "contender", "launches", "waits", "populations written"], rows))
+            rows.append([label, contender, f"{waste:.2f}", *counts])
+    counted = "points for each that counts", "launches", "waits", "populations written"
+    print(table(["runs x NP x D", "contender", *counted], rows))
     print(f"\n{in_one_line(machine('evosax'))}")
 
 

@@ -16,6 +16,8 @@ BOX = [-1] * 3, [1] * 3
 PUBLISHED, EXTENDED = rdide_jax.published(20), rdide_jax.extended(20)
 PAIR = rdide_jax.extended(20, schedule=["fast", "differential"])  # enough to change searches
 BRIEF = rdide_jax.extended(20, schedule=["differential"])  # for where the searches do not matter
+# Each program would have fused multiply-adds in places of its own.
+NO_FUSED_ROUNDING = {"xla_disable_hlo_passes": "fusion"}
 
 
 class Setup(NamedTuple):

@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from benchmarks.gpu_counts import generation_costs, marked_sphere
-from tests.support import Spy, assert_identical, farthest
+from benchmarks.gpu_counts import generation_costs, marked_sphere, points_for_each_that_counts
+from rdide_jax._base.cost import operations
+from tests.support import NO_FUSED_ROUNDING, Spy, assert_identical, farthest
 
 SEEDS = np.arange(8, dtype=np.int32)
 _ANYWHERE = [jax.export.DisabledSafetyCheck.platform()]
-# Each program would have fused multiply-adds in places of its own.
-_NO_FUSED_ROUNDING = {"xla_disable_hlo_passes": "fusion"}
 
 
 def batch_of_runs(fn, config, dimension=10, **options):
@@ -57,9 +56,9 @@ def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms,
 def test_blocks_give_the_results_of_single_generations(config):
     options = {"max_evaluations": 2990, "target": 1e-4, "history": 3}
     program = batch_of_runs(farthest, config, 3, **options)
-    expected = program.lower(SEEDS).compile(_NO_FUSED_ROUNDING)(SEEDS)
+    expected = program.lower(SEEDS).compile(NO_FUSED_ROUNDING)(SEEDS)
     assert len(set(np.asarray(expected[2]))) > 2  # so runs end inside blocks
-    assert_identical(as_on_a_gpu(program, _NO_FUSED_ROUNDING)(SEEDS), expected)
+    assert_identical(as_on_a_gpu(program, NO_FUSED_ROUNDING)(SEEDS), expected)
 
 
 def test_whole_blocks_stop_at_each_runs_own_budget():
@@ -91,6 +90,22 @@ def test_published_seldom_makes_the_host_wait(optimised):
     costs = generation_costs(compiled.as_text())
     assert costs["waits"] == 1 / 16 and 5 < costs["launches"] <= 28
     np.testing.assert_allclose(compiled(SEEDS)[1], program(SEEDS)[1], rtol=1e-5)
+
+
+def test_the_runs_of_a_batch_do_not_wait_for_each_others_searches():
+    assert 1 < points_for_each_that_counts(rdide_jax.extended(50), runs=8) < 1.2
+
+
+def test_the_work_of_a_generation_is_linear_in_its_batch():
+    def work(size):
+        state = jax.eval_shape(
+            lambda: rdide_jax.init([0] * 3, 1, 0, config=rdide_jax.extended(size))
+        )
+        return operations(
+            jax.make_jaxpr(lambda state: rdide_jax.step(farthest, state))(state).jaxpr
+        )
+
+    assert 5 < work(5000) / work(500) < 11
 
 
 def test_a_costly_objective_is_not_evaluated_past_the_end(monkeypatch):

@@ -84,14 +84,14 @@ def test_a_traced_budget_past_the_limit_is_refused(x64):
 @pytest.mark.parametrize("make_config", [rdide_jax.published, rdide_jax.extended])
 @pytest.mark.parametrize(("size", "dimension"), [(4, 3), (101, 3), (10_000, 3), (20, 10_000)])
 def test_sizes(make_config, size, dimension):
-    generations = 60 if size > 1000 else 150
-    settings = {"config": make_config(size), "max_evaluations": generations * size, "history": True}
+    settings = {"config": make_config(size), "max_evaluations": 150 * size, "history": True}
     result = rdide_jax.run(sphere, -np.ones(dimension), 1, key=0, **settings)
-    assert result.nfev == generations * size and result.state.population.shape == (size, dimension)
+    assert result.nfev == 150 * size and result.state.population.shape == (size, dimension)
     # Random search gains 2% in 10,000-D, and leaves a hundredth or so in 3-D.
     assert result.fun < (1e-5 if dimension == 3 else 0.75) * result.history.fun[0]
-    # Nothing grows with NP squared or D squared.
-    most = max(size * dimension, 1250) * (1 if result.state.epoch is None else 10)
+    # Nothing grows with NP squared or D squared. The differential search holds 10 + 12 ln D
+    # members however small the batch is, and the coordinate search four batches.
+    most = max(size * dimension, 1250) * (1 if result.state.epoch is None else 6)
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= most
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from tests.support import PAIR, PUBLISHED, assert_identical, farthest, python
+from tests.support import EXTENDED, PUBLISHED, assert_identical, farthest, python
 
 BOX = [-1] * 3, [1] * 3
 
@@ -20,7 +20,7 @@ def saved(tmp_path):
     return tmp_path / "run", state
 
 
-@pytest.mark.parametrize("config", [PUBLISHED, PAIR], ids=["published", "extended"])
+@pytest.mark.parametrize("config", [PUBLISHED, EXTENDED], ids=["published", "extended"])
 def test_resuming_in_a_new_process_is_bit_for_bit(config, tmp_path):
     run = lambda budget: rdide_jax.run(farthest, *BOX, key=0, config=config, max_evaluations=budget)
     rdide_jax.save(tmp_path, run(5000).state)

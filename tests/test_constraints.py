@@ -99,5 +99,5 @@ def test_classic_designs_reach_their_published_optima():
 
 
 def test_classic_designs_with_restarts():
-    errors = relative_errors(rdide_jax.extended(schedule=["quasi-newton", "differential"]), runs=12)
+    errors = relative_errors(rdide_jax.extended(), runs=20)
     assert (errors > -1e-4).all() and ((errors < 1e-3).mean(axis=1) >= 0.75).all()

@@ -13,7 +13,16 @@ import pytest
 import rdide_jax
 from rdide_jax import Status
 from rdide_jax._base import compile as compiling
-from tests.support import PAIR, PUBLISHED, assert_identical, farthest, pick, sphere, two_setups
+from tests.support import (
+    EXTENDED,
+    NO_FUSED_ROUNDING,
+    PUBLISHED,
+    assert_identical,
+    farthest,
+    pick,
+    sphere,
+    two_setups,
+)
 
 BOX = [-1] * 3, [1] * 3
 
@@ -115,16 +124,19 @@ def test_a_published_run_in_a_batch_is_the_run_alone(optimised):
             assert_identical(pick(batch, seed - 6), jax.device_get(run(seed)))
 
 
-def test_an_extended_run_has_its_own_draws_whatever_its_neighbours():
-    """XLA rounds some searches by the batch's size, so the run alone is the same only at first."""
-    run = partial(run_to_target, PAIR)
-    batch = jax.vmap(run)(jnp.arange(8))
-    assert len(np.unique(batch.nfev)) > 1
-    for seed in range(8):
-        assert_identical(pick(jax.vmap(run)(jnp.full(8, seed, jnp.int32)), seed), pick(batch, seed))
-        np.testing.assert_allclose(
-            batch.history.fun[seed, :3], run(seed).history.fun[:3], atol=1e-4
-        )
+def test_an_extended_run_in_a_batch_is_the_run_alone():
+    """The batch is nested, and large enough for a CPU to gather the runs of each search."""
+
+    def run(seed):
+        options = {"config": EXTENDED, "max_evaluations": 12_000 + 100 * seed}
+        return jax.tree.leaves(rdide_jax.run(rugged, *BOX, key=seed, **options))
+
+    rugged = lambda x: jnp.max(jnp.abs(x - 0.25) + jnp.abs(x * 8 - jnp.round(x * 8)))
+    seeds = np.arange(36, dtype=np.int32).reshape(4, 9)
+    batch = jax.jit(jax.vmap(jax.vmap(run))).lower(seeds).compile(NO_FUSED_ROUNDING)(seeds)
+    alone = jax.jit(run).lower(seeds[0, 0]).compile(NO_FUSED_ROUNDING)
+    for place in np.ndindex(seeds.shape):
+        assert_identical(pick(batch, place), jax.device_get(alone(seeds[place])))
 
 
 def test_nested_vmap_over_seeds_args_and_settings():

@@ -258,14 +258,14 @@ def wait_for_save(process, path, number):
         time.sleep(0.002)
 
 
-@pytest.mark.parametrize(("kind", "kills"), [("run", 2), ("run_python", 1), ("run_many", 1)])
-def test_a_job_killed_at_random_moments_gives_the_unkilled_result(kind, kills, tmp_path):
+@pytest.mark.parametrize("kind", ["run", "run_python", "run_many"])
+def test_a_job_killed_at_random_moments_gives_the_unkilled_result(kind, tmp_path):
     script = """if True:
         import sys
         from tests.test_long_jobs import job
         job(sys.argv[1], checkpoint=sys.argv[2], checkpoint_seconds=0)
     """
-    for delay in np.random.default_rng().uniform(0, 0.2, kills):  # a few saves long
+    for delay in np.random.default_rng().uniform(0, 0.2, 2):  # a few saves long
         with child(script, kind, tmp_path) as process:
             try:
                 wait_for_save(process, tmp_path, newest_save(tmp_path) + 2)

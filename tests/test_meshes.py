@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 import rdide_jax
 from rdide_jax import Problem
 from rdide_jax._runners.chunking import Chunking
-from tests.support import assert_identical
+from tests.support import PAIR, assert_identical, farthest
 
 DATA = np.array([0.1, 0.2, 0.3, 0.4], np.float32)
 OPTIONS = {"config": rdide_jax.published(8), "max_evaluations": 80}
@@ -79,6 +79,26 @@ def test_a_function_that_needs_the_mesh_is_refused():
     fn = lambda x: distance(x, jax.sharding.reshard(DATA, PartitionSpec("a")))
     with jax.set_mesh(mesh_of(AxisType.Explicit)), pytest.raises(ValueError, match="use a mesh"):
         rdide_jax.run(fn, [0], 1, 0, devices=jax.devices())
+
+
+@pytest.mark.parametrize("check_vma", [True, False])
+def test_inside_the_users_own_shard_map(check_vma):
+    def solve(seed, shift):
+        fn = lambda x, more: farthest(x - shift - more)
+        state = rdide_jax.init([-1] * 2, 1 + shift, seed, config=PAIR)
+        advance = lambda state, _: (rdide_jax.step(fn, state, (shift,)), None)
+        state = jax.lax.scan(advance, state, length=2)[0]
+        return rdide_jax.resume(fn, state, (shift,), target=1e-4).x
+
+    def on_each_device(seeds, shifts):
+        x = jax.vmap(solve)(seeds, shifts)
+        return x, jax.lax.psum(x.sum(axis=0), "a")
+
+    mesh, by_row = Mesh(jax.devices()[:2], ("a",)), PartitionSpec("a")
+    specs = {"in_specs": by_row, "out_specs": (by_row, PartitionSpec()), "check_vma": check_vma}
+    x, total = jax.jit(jax.shard_map(on_each_device, mesh=mesh, **specs))(np.arange(4), DATA)
+    np.testing.assert_allclose(x, np.stack([0.25 + 2 * DATA] * 2, axis=1), atol=2e-4)
+    np.testing.assert_allclose(total, 3, atol=1e-3)
 
 
 def test_threads_see_all_the_callers_settings():

@@ -37,6 +37,7 @@ def test_optimisers_stay_in_the_box_and_are_counted(optimiser):
 def test_a_diverging_optimiser_returns_no_worse_point():
     run = lambda **options: rdide_jax.run(sphere, [-1] * 3, 1, key=0, **options)
     result = run(max_evaluations=1000, polish=optax.sgd(-50.0))
+    # Not equal, because a step that has been halved often enough may still gain.
     assert result.fun <= run(max_evaluations=900).fun and result.njev > 0
 
 

@@ -66,7 +66,7 @@ def test_agrees_with_the_independent_reading(dimension, x64, optimised):
         for (size, name, _), row in read_data("independent_reading.csv").items()
         if size == dimension and float(row["success_rate"]) == 1
     }
-    problems, keys = draw_experiment(list(expected), dimension, runs=25, seed=0)
+    problems, keys = draw_experiment(list(expected), dimension, runs=50, seed=0)
     result = rdide_jax.run_many(problems, keys, target=SUCCESS_THRESHOLD)
     assert len(expected) == 7
     for name, solved, nfev in zip(expected, result.success, result.nfev, strict=True):

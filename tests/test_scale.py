@@ -151,9 +151,7 @@ def test_one_run_spreads_its_population_over_devices(count):
 
     spy = Spy(farthest)
     spread, alone = run(spy, devices=jax.devices()[:count]), run(farthest)
-    assert_identical(spread.state.population, alone.state.population)
-    # The polish has matrix products, which XLA may round by the program around them.
-    np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)
+    assert_identical(spread, alone)
     assert spread.njev > 0 and spread.violation == 0
     assert max(map(len, spy.batches)) == -(-20 // count)
 

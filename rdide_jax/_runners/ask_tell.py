@@ -26,10 +26,12 @@ from rdide_jax._domain.functions import UserFunctions, check_numbers
 from rdide_jax._domain.layout import as_array, cast
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._domain.outcome import Outcome
+from rdide_jax._loop.devices import fit_for_shard_map
 from rdide_jax._loop.stopping import NEVER, is_running
 from rdide_jax._runners.options import check_state, narrowed, pick, read_state
 
 
+@fit_for_shard_map
 def init(
     lower: PyTree,
     upper: PyTree,
@@ -59,6 +61,7 @@ def init(
     return call_compiled(_init, read_start(options, read_needs(constrained, noisy, residuals)))
 
 
+@fit_for_shard_map
 def ask(state: State) -> tuple[PyTree, State]:
     """The next points to evaluate, and the state to give to `tell`.
 
@@ -76,6 +79,7 @@ def ask(state: State) -> tuple[PyTree, State]:
     return points, replace(asked, aux=state.aux, cache=state.cache)
 
 
+@fit_for_shard_map
 def tell(
     state: State,
     values: ArrayLike,
@@ -128,6 +132,7 @@ def tell(
     return replace(_call(_tell, bare, outcome), cache=state.cache)
 
 
+@fit_for_shard_map
 def step(
     fn: Callable[..., Any],
     state: State,

@@ -13,7 +13,7 @@ from rdide_jax._algorithm.state import State
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import read_objective
-from rdide_jax._loop.devices import call_on, read_devices, spread
+from rdide_jax._loop.devices import call_on, fit_for_shard_map, read_devices, spread
 from rdide_jax._loop.driver import LoopOptions, drive, read_plan
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.compiled_runner import CompiledRunner
@@ -21,6 +21,7 @@ from rdide_jax._runners.host import HostOptions, supervise
 from rdide_jax._runners.options import Options, narrowed, pick, read_state, start_for
 
 
+@fit_for_shard_map
 def run(
     fn: Callable[..., Any],
     lower: PyTree,
@@ -107,6 +108,7 @@ def run(
     return _launch(start_for(options, pick(UserFunctions, options)), options)
 
 
+@fit_for_shard_map
 def resume(
     fn: Callable[..., Any],
     state: State,
