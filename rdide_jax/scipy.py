@@ -9,6 +9,8 @@ from rdide_jax._adapters import scipy_arguments as arguments
 from rdide_jax._adapters.scipy_problem import Evaluator, read_constraints
 from rdide_jax._adapters.scipy_run import Convergence, Iterations, iterate
 from rdide_jax._adapters.stepper import read_whole
+from rdide_jax._base.forks import refuse_forked_process
+from rdide_jax._runners.host import losing_nothing
 
 __all__ = ["differential_evolution"]
 
@@ -43,33 +45,40 @@ def differential_evolution(
     It computes in float64, whatever JAX's setting. These arguments differ from SciPy's:
 
     Args:
-        strategy, mutation, recombination: checked, but without effect; the search learns its own.
+        strategy, mutation, recombination: without effect; the search learns its own.
         maxiter, popsize: an iteration tries `popsize` points for each variable. The result's
             `population` is as many of the best points found.
         tol, atol: the run succeeds once its best value has gained no more than
             `atol + tol * abs(fun)` for a stretch, which is longer for a tighter tolerance. The
             callback's `convergence` is the share of that stretch that has passed.
         updating: "immediate" evaluates about D + 1 points at a time, and "deferred" a population.
+        workers: processes are started as by `run_python`, and never forked.
         constraints: equal sides make an equality, which is met within 1e-6.
+
+    An exception carries the result so far as its attribute `partial_result`.
 
     >>> from scipy.optimize import rosen
     >>> result = rdide_jax.scipy.differential_evolution(rosen, [(-5, 5)] * 3, rng=0)
     >>> result.success, result.x.round(4)
     (True, array([1., 1., 1.]))
     """
+    refuse_forked_process()
     box, limits = arguments.read_box(bounds, integrality), read_constraints(constraints)
-    arguments.check_unused(strategy, mutation, recombination)
+    arguments.check_unused(strategy, mutation)
     deferred, vectorized = arguments.read_updating(updating, workers, vectorized)
     maxiter = 1000 if maxiter is None else read_whole("maxiter", maxiter)
     generator, convergence = arguments.read_rng(rng, seed), Convergence(tol, atol)
     first = arguments.first_population(box, init, read_whole("popsize", popsize), x0, generator)
     callback = arguments.read_callback(callback)
 
-    with arguments.open_map(workers, len(first)) as mapper:
-        evaluate = Evaluator(func, () if args is None else tuple(args), limits, mapper, vectorized)
+    with arguments.open_workers(func, args, workers) as calls:
+        evaluate = Evaluator(func, limits, calls, vectorized)
         run = Iterations(evaluate, box, first, deferred, int(generator.integers(2**63)))
-        ending = iterate(run, convergence, maxiter, callback, disp)
-        gained = run.polish(polish, constraints, disp) if polish and not box.integer.all() else {}
+        note = "The best points so far are in this exception's `partial_result`."
+        with losing_nothing(lambda: (run.result("an exception interrupted the run", False), note)):
+            ending = iterate(run, convergence, maxiter, callback, disp)
+            polishes = polish and not box.integer.all()
+            gained = run.polish(polish, constraints, disp) if polishes else {}
     result = OptimizeResult(run.result(*ending), **gained)
     if run.population.violations[0] != 0:
         result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"

@@ -206,7 +206,7 @@ def test_run_many_does_only_the_runs_that_its_checkpoint_lacks(tmp_path, monkeyp
     for runs in (2, 0):
         spy.batches.clear()
         assert_identical(job(checkpoint=tmp_path), expected)
-        assert len(spy.batches) == 5 * runs
+        assert len(spy.batches) == 5 * runs + 2  # one point of each problem is evaluated again
 
     before = files(tmp_path)
     for change, named in [

@@ -6,7 +6,9 @@ import signal
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +72,73 @@ def test_a_user_s_files_are_a_refusal(tmp_path, name):
         with pytest.raises(FileExistsError, match="something other"):
             attempt(tmp_path)
     assert files(tmp_path) == before and number_in(tmp_path) == 1
+
+
+@pytest.mark.parametrize("name", ["1/._metadata", "1/arrays/.nfs0001", "1/arrays/d/._a", ".hidden"])
+def test_hidden_files_are_no_obstacle(tmp_path, name):
+    write(tmp_path, 1)
+    (tmp_path / name).write_text("from the file system")
+    assert number_in(tmp_path) == 1
+    write(tmp_path, 2)
+    assert number_in(tmp_path) == 2
+
+
+def test_a_backslash_is_refused_before_any_evaluation(tmp_path):
+    with pytest.raises(ValueError, match="backslash"):
+        rdide_jax.run_python(pytest.fail, [0], [1], 0, checkpoint=tmp_path / "a\\b")
+    assert not files(tmp_path)
+
+
+def test_an_aux_of_any_dtype(tmp_path):
+    aux = [
+        *(np.arange(3).astype(kind) for kind in (jnp.int4, jnp.float8_e4m3fn, jnp.bfloat16)),
+        *(np.arange(3).astype(kind) for kind in ("M8[s]", "m8[ms]", ">f4", "U3", "S2", "c8", "g")),
+        np.zeros(2, [("a", "i2"), ("b", "f8", 2)]),
+        np.zeros((0, 2), "M8[D]"),
+        np.array("one"),
+        np.ma.masked_array([1.0, 2.0], [True, False]),
+        1 + 2j,
+    ]
+    state = replace(rdide_jax.init([0], [1], key=0), aux=[jax.random.key(7), *aux])
+    rdide_jax.save(tmp_path, state)
+    key, *loaded = rdide_jax.load(tmp_path).aux
+    assert_identical(loaded, aux)
+    assert key == state.aux[0] and loaded[-2].mask.tolist() == [True, False]
+
+
+@pytest.fixture
+def disk(monkeypatch):
+    """Once `disk.full` is set, a save fails as TensorStore's does."""
+    disk, write_save = SimpleNamespace(full=False), store._write_save
+
+    def write_unless_full(*contents):
+        write_save(*contents)
+        if disk.full:
+            raise ValueError("RESOURCE_EXHAUSTED: No space left on device")
+
+    monkeypatch.setattr(store, "_write_save", write_unless_full)
+    return disk
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, OSError])
+@pytest.mark.parametrize("run", [rdide_jax.run, rdide_jax.run_python])
+def test_a_full_disk_loses_neither_the_result_nor_the_last_save(run, error, disk, tmp_path):
+    def fill_the_disk(result):
+        disk.full = result.nit == 2
+        if disk.full and error is ZeroDivisionError:
+            raise error
+
+    options = {"callback": fill_the_disk, "checkpoint": tmp_path, "checkpoint_seconds": 0}
+    with pytest.raises(error, match="No space left") as caught:
+        run(lambda x: x[0], [0], [1], 0, **options)
+    assert caught.value.partial_result.nfev == 150 and rdide_jax.load(tmp_path).nfev == 100
+
+
+def test_a_full_disk_does_not_lose_the_runs_of_run_many(disk, tmp_path):
+    disk.full, problem = True, rdide_jax.Problem(lambda x: x[0], [0], [1])
+    with pytest.raises(OSError, match="No space left") as caught:
+        rdide_jax.run_many([problem], range(3), max_evaluations=100, checkpoint=tmp_path)
+    assert caught.value.partial_result[0].nfev.tolist() == [100] * 3
 
 
 def test_a_kill_at_any_step_leaves_a_folder_that_loads_and_saves(tmp_path, monkeypatch):

@@ -56,7 +56,7 @@ def test_the_result_is_like_scipys_and_in_float64():
 
 
 def test_another_function_and_box_compile_nothing(compilations):
-    differential_evolution(rosen, BOX, maxiter=1, rng=0)
+    differential_evolution(rosen, BOX, maxiter=9, rng=0)  # each search compiles when it comes up
     compilations.clear()
     differential_evolution(np.sum, [(0, 1), (3, 3), (5, 4)], maxiter=2, popsize=4, x0=[0, 3, 4])
     assert compilations == []
@@ -128,7 +128,7 @@ def test_both_forms_of_callback_and_disp(capsys):
     old = differential_evolution(rosen, BOX, callback=lambda x, _: rosen(x) <= result.fun, **SMALL)
     assert old.fun == result.fun and not old.success
     note = lambda x, convergence: shares.append(convergence)
-    assert differential_evolution(lambda x: 1, BOX, callback=note, popsize=2).success
+    assert differential_evolution(lambda x: 1 + x @ x, BOX, callback=note, popsize=2).success
     assert max(shares[:-1]) < 1 <= shares[-1]
 
 
@@ -191,6 +191,69 @@ def test_constraints_that_cannot_be_met():
     assert f"MAXCV = {result.maxcv}" in result.message
 
 
+def test_a_plateau_is_searched_and_is_no_success():
+    def penalised(x):
+        distance = np.sum((x - 1) ** 2)
+        return distance if distance < 0.05 else 1e10
+
+    result = differential_evolution(penalised, BOX, rng=0, popsize=2, maxiter=3000)
+    assert result.success and result.fun < 1e-8
+    flat = differential_evolution(lambda x: 1e10, BOX, **SMALL | {"maxiter": 100})
+    assert not flat.success and flat.nit == 100
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_answer_is_the_best_point_that_was_evaluated(seed):
+    stairs = lambda x: np.sum(abs(x - 0.3)) + 0.1 * np.floor(5 * x[0]) ** 2
+    result = differential_evolution(func := Recorded(stairs), BOX, maxiter=3, rng=seed)
+    assert result.fun == stairs(result.x) == min(map(stairs, func.points))
+
+
+def test_a_polish_gets_the_function_itself_and_is_not_taken_at_its_word():
+    def boast(func, x0, **_):
+        assert func is rosen
+        return OptimizeResult(x=np.full(3, 2.0), fun=-1.0, nfev=7)
+
+    plain = differential_evolution(rosen, BOX, **SMALL | {"recombination": 1.5})
+    polished = differential_evolution(rosen, BOX, **SMALL | {"polish": boast})
+    assert polished.fun == plain.fun and polished.nfev == plain.nfev + 7 + 1
+
+
+@pytest.mark.parametrize("at", [3, 20])
+def test_an_exception_carries_the_result_so_far(at):
+    func = Recorded(lambda x: rosen(x) + 0 / (at - len(func.points)))
+    with pytest.raises(ZeroDivisionError) as caught:
+        differential_evolution(func, BOX, **SMALL)
+    partial = caught.value.partial_result
+    assert not partial.success
+    assert partial.fun == min(map(rosen, func.points[: at // 6 * 6]), default=np.inf)
+
+
+def test_a_masked_value_ranks_worst():
+    func = lambda x: np.ma.masked if x[0] < 0 else 1 + x @ x
+    result = differential_evolution(func, BOX, **SMALL)
+    assert result.x[0] >= 0 and result.fun == func(result.x)
+
+
+def test_an_easy_fit_takes_no_more_calls_than_with_scipy(monkeypatch):
+    time = np.linspace(0, 5, 60)
+    model = lmfit.Model(lambda t, size, rate: size * np.exp(-rate * t))
+    start = model.make_params(size=(ranged := {"value": 1, "min": 0, "max": 9}), rate=ranged)
+    data = 3 * np.exp(-0.7 * time) + np.random.default_rng(0).normal(0, 0.1, 60)
+
+    def fits():
+        method = "differential_evolution"
+        return [
+            model.fit(data, start, t=time, method=method, fit_kws={"seed": s}) for s in range(5)
+        ]
+
+    theirs = fits()
+    monkeypatch.setattr(lmfit.minimizer, "differential_evolution", differential_evolution)
+    ours = fits()
+    assert [fit.chisqr for fit in ours] == pytest.approx([theirs[0].chisqr] * 5, rel=1e-6)
+    assert np.median([fit.nfev for fit in ours]) <= np.median([fit.nfev for fit in theirs])
+
+
 def test_lmfit_fits_a_model_with_it(monkeypatch):
     solve = lambda *args, **options: calls.append(1) or differential_evolution(*args, **options)
     calls, time = [], np.linspace(0, 5, 60)
@@ -214,7 +277,6 @@ def test_lmfit_fits_a_model_with_it(monkeypatch):
         ({"integrality": [True, False]}, ValueError, "integrality has shape"),
         ({"strategy": "best3bin"}, ValueError, "strategy"),
         ({"mutation": (0.5, 2)}, ValueError, "mutation"),
-        ({"recombination": 1.5}, ValueError, "recombination"),
         ({"updating": "never"}, ValueError, "updating"),
         ({"maxiter": -1}, ValueError, "maxiter"),
         ({"maxiter": 2.5}, TypeError, "maxiter must be an integer"),

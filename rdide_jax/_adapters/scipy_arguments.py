@@ -2,18 +2,17 @@
 
 import contextlib
 import inspect
-import multiprocessing
-import os
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.stats import qmc
 
-from rdide_jax._runners.python_calls import Map
+from rdide_jax._domain.layout import unmasked
+from rdide_jax._runners.mapping import Calls, open_calls
+from rdide_jax._runners.raw_calls import RawCall
 
 _STRATEGIES = [
     base + crossover
@@ -32,13 +31,21 @@ class Box(NamedTuple):
     def nearest(self, points: np.ndarray) -> np.ndarray:
         return np.clip(np.where(self.integer, np.round(points), points), self.lower, self.upper)
 
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """The points at these shares of each variable's range."""
+        margin = self.integer / 2  # so that the integers at the ends are as likely as the others
+        return self.nearest((1 - shares) * (self.lower - margin) + shares * (self.upper + margin))
+
+    def uniform(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self.at(rng.random((count, len(self.lower))))
+
 
 def read_box(bounds: Any, integrality: Any) -> Box:
     if isinstance(bounds, Bounds):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     wanted = f"bounds must be a finite (min, max) pair for each variable, but is {bounds!r}."
     try:
-        pairs = np.array(bounds, float)
+        pairs = np.array(unmasked(bounds), float)
     except (TypeError, ValueError) as error:
         raise ValueError(wanted) from error
     if pairs.shape[1:] != (2,) or not pairs.size or not np.isfinite(pairs).all():
@@ -54,7 +61,7 @@ def read_box(bounds: Any, integrality: Any) -> Box:
     return Box(lower, upper, integer)
 
 
-def check_unused(strategy: Any, mutation: Any, recombination: Any) -> None:
+def check_unused(strategy: Any, mutation: Any) -> None:
     """These have no effect, but a call that SciPy would refuse is a mistake here too."""
     if not callable(strategy) and strategy not in _STRATEGIES:
         raise ValueError(
@@ -63,8 +70,6 @@ def check_unused(strategy: Any, mutation: Any, recombination: Any) -> None:
     factors = np.asarray(mutation, float)
     if factors.size not in (1, 2) or not ((factors >= 0) & (factors < 2)).all():
         raise ValueError(f"mutation must be one or two numbers in [0, 2), but is {mutation!r}.")
-    if not 0 <= recombination <= 1:
-        raise ValueError(f"recombination must be from 0 to 1, but is {recombination!r}.")
 
 
 def read_updating(updating: Any, workers: Any, vectorized: Any) -> tuple[bool, bool]:
@@ -100,7 +105,7 @@ def first_population(
     if isinstance(init, str):
         points = _drawn(box, init, popsize, rng)
     else:
-        points = np.array(init, float)
+        points = np.array(unmasked(init), float)
         if points.shape[1:] != (dimension,) or len(points) < _FEWEST_MEMBERS:
             raise ValueError(
                 f"init has shape {points.shape}, but must have {dimension} columns and at least "
@@ -109,7 +114,7 @@ def first_population(
         if np.isnan(points).any():
             raise ValueError("init holds NaN.")
     if x0 is not None:
-        start, margin = np.atleast_1d(np.asarray(x0, float)), box.integer / 2
+        start, margin = np.atleast_1d(np.asarray(unmasked(x0), float)), box.integer / 2
         if start.shape != (dimension,):
             raise ValueError(f"x0 has shape {start.shape}, for {dimension} variables.")
         if not ((start >= box.lower - margin) & (start <= box.upper + margin)).all():
@@ -131,8 +136,7 @@ def _drawn(box: Box, design: str, popsize: int, rng: np.random.Generator) -> np.
         raise ValueError(
             f"init must be {', '.join(_DESIGNS)}, random or an array of points, but is {design!r}."
         )
-    margin = box.integer / 2  # so that the integers at the ends are as likely as the others
-    return (1 - shares) * (box.lower - margin) + shares * (box.upper + margin)
+    return box.at(shares)
 
 
 def read_callback(callback: Any) -> Callable[[OptimizeResult], Any] | None:
@@ -147,16 +151,10 @@ def read_callback(callback: Any) -> Callable[[OptimizeResult], Any] | None:
     return lambda result: callback(result.x, result.convergence)
 
 
-@contextlib.contextmanager
-def open_map(workers: Any, size: int) -> Iterator[Map]:
-    """A `map` for up to `size` items at a time."""
+def open_workers(
+    func: Callable[..., Any], args: Any, workers: Any
+) -> contextlib.AbstractContextManager[Calls]:
+    call = RawCall({"fn": func}, () if args is None else tuple(args))
     if callable(workers) or workers == 1:
-        yield workers if callable(workers) else map
-        return
-    if not isinstance(workers, int | np.integer) or (workers < 1 and workers != -1):
-        raise ValueError(f"workers must be -1, a positive integer or a map, but is {workers!r}.")
-    count = (os.cpu_count() or 1) if workers == -1 else int(workers)
-    # A fork of a process in which JAX has started its threads can hang.
-    context = multiprocessing.get_context(multiprocessing.get_start_method(True) or "spawn")
-    with ProcessPoolExecutor(count, context) as pool:
-        yield lambda call, items: pool.map(call, items, chunksize=max(size // (4 * count), 1))
+        return open_calls(call, workers if callable(workers) else map, None, None)
+    return open_calls(call, map, workers, None, needs_loky=False)

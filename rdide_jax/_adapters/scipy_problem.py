@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from rdide_jax._runners.python_calls import Map, gather
+from rdide_jax._domain.layout import unmasked
+from rdide_jax._runners.mapping import Calls, refuse_if_all_failed
 
 EQUALITY_TOLERANCE = 1e-6
+_FN = ("fn",)
 
 
 class Evaluated(NamedTuple):
@@ -54,9 +55,8 @@ def read_constraints(constraints: Any) -> list[Any]:
 @dataclasses.dataclass
 class Evaluator:
     func: Callable[..., Any]
-    args: tuple[Any, ...]
     constraints: list[Any]
-    map: Map
+    call_func: Calls
     vectorized: bool
     calls: int = 0  # of `func`, which is what SciPy's `nfev` counts
     widths: list[int] = dataclasses.field(default_factory=list)  # of the constraints
@@ -70,7 +70,8 @@ class Evaluator:
     def values(self, points: np.ndarray) -> np.ndarray:
         if self.vectorized:
             self.calls += 1
-            values = np.asarray(self.func(points.T.copy(), *self.args))
+            ((returned,),) = self.call_func([(points.T.copy(), None, _FN)])
+            values = np.asarray(unmasked(returned))
             if values.size != len(points):
                 raise RuntimeError(
                     f"The vectorized function was given {len(points)} points as columns, so it "
@@ -78,8 +79,10 @@ class Evaluator:
                 )
             return _real(values).ravel()
         self.calls += len(points)
-        call = partial(_value_at, self.func, self.args)
-        return np.array(gather(self.map, call, list(points.copy())), float)
+        items = [(point, None, _FN) for point in points.copy()]
+        values = np.array(list(map(_read_value, self.call_func(items))), float)
+        refuse_if_all_failed(self.call_func)
+        return values
 
     def unvalued(self, points: np.ndarray) -> Evaluated:
         """The constraints at these points, without a call of the objective."""
@@ -104,10 +107,10 @@ class Evaluator:
             # Point by point, so that `A @ result.x` rounds as it did here.
             levels = np.array([np.ravel(constraint.A @ point) for point in points])
         elif self.vectorized:
-            levels = np.atleast_2d(np.asarray(constraint.fun(points.T.copy()), float)).T
+            levels = np.atleast_2d(np.asarray(unmasked(constraint.fun(points.T.copy())), float)).T
             levels = levels.reshape(1, -1) if len(points) == 1 else levels
         else:
-            levels = np.array([np.ravel(constraint.fun(x)) for x in points.copy()], float)
+            levels = np.array([np.ravel(unmasked(constraint.fun(x))) for x in points.copy()], float)
         ends, width = (constraint.lb, constraint.ub), levels.shape[-1]
         if levels.shape != (len(points), width) or {np.size(end) for end in ends} - {1, width}:
             raise RuntimeError(
@@ -118,11 +121,8 @@ class Evaluator:
         return levels, *(np.resize(np.asarray(end, float), width) for end in ends)
 
 
-def _value_at(func: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> float:
-    try:
-        value = func(x, *args)
-    except StopIteration as error:  # `map` would take it for the end of its items
-        raise RuntimeError("func raised StopIteration; only the callback may.") from error
+def _read_value(returned: list[Any] | None) -> float:
+    value = np.nan if returned is None else unmasked(returned[0])
     if isinstance(value, float):
         return value
     if np.size(value) != 1:

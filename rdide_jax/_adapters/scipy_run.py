@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,10 @@ from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Eva
 from rdide_jax._adapters.stepper import Stepper, usual_size
 from rdide_jax._algorithm.extended import extended
 
+# Set on `benchmarks.adapters`.
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations
 _MOST_DIGITS = 16
+_AGREEING_EPOCHS, _OUTVOTING = 4, 4  # so many end a run, and so many more for each that disagrees
 _SKIPPED_SHARE = 0.1  # a point without a value tells little, and costs no call
 
 
@@ -28,48 +29,74 @@ class Iterations:
         self._members = self._tried = len(first)
         self._size = len(first) if deferred else min(usual_size(len(box.lower)), len(first))
         self._stepper: Stepper | None = None
-        self.population, self.nit = evaluate(first).best(len(first)), 0
+        self._has_varied = False
+        self._rng = np.random.default_rng(key)
+        self.population, self.nit = evaluate.unvalued(first), 0
+        self.epoch_ends: list[float] = []  # the best value of each epoch that has ended
         self.effort = 0.0  # as `nit`, but skipped points count for less
 
+    def open(self) -> None:
+        self.population = self._evaluate(self.population.points).best(self._members)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether every point so far has had one value, as on the plateau of a penalty."""
+        if self._stepper is not None or self.population.violations.any():
+            return False
+        values = np.nan_to_num(self.population.values, nan=np.inf, posinf=np.inf)
+        return bool((values == values[0]).all()) and not self._has_varied
+
     def advance(self) -> None:
-        stepper = self._stepper = self._stepper or self._begin()
-        self.nit += 1
-        while self._tried + self._size <= (self.nit + 1) * self._members:
-            batch = self._evaluate(stepper.points)
-            _tell(stepper, batch)
+        if self.is_flat:  # no search has anything to follow, so look as widely as can be
+            self._tried += self._members
+            self._keep(self._evaluate(self._box.uniform(self._rng, self._members)))
+        else:
+            self._stepper = self._stepper or self._begin()
+        while self._stepper and self._tried + self._size <= (self.nit + 2) * self._members:
+            batch = self._evaluate(self._stepper.points)
+            self._keep(batch)
             self._tried += self._size
             self.effort += np.where(batch.allowed, 1, _SKIPPED_SHARE).sum() / self._members
-            self.population = self.population.joined(batch)
-        self.population = self.population.best(self._members)
+            _tell(self._stepper, batch)
+            self.epoch_ends += self._stepper.ended_at
+        self.nit += 1
+
+    def _keep(self, batch: Evaluated) -> None:
+        joined = self.population.joined(batch)
+        self._has_varied = self._has_varied or len(np.unique(joined.values)) > 1
+        self.population = joined.best(self._members)
 
     def polish(self, method: Any, constraints: Any, disp: bool) -> dict[str, Any]:
         """Keeps a better point if it finds one. Returns any fields that the result gains."""
-        box, evaluate, best = self._box, self._evaluate, self.population.best(1)
-        if not callable(method):
-            name = "trust-constr" if evaluate.constraints else "L-BFGS-B"
-            method = partial(minimize, method=name)
-            if disp:
-                print(f"Polishing solution with '{name}'")
-        start = best.points[0]
+        box, evaluate, start = self._box, self._evaluate, self.population.points[0].copy()
         lower, upper = np.where(box.integer, start, [box.lower, box.upper])
 
-        def func(x: Any, *args: Any) -> float:  # a polish may pass `args` on, as for SciPy
-            return evaluate.values(np.array(x, float, ndmin=2))[0]
+        def value_at(x: Any) -> float:
+            """Only what is seen here is kept, since a polish may report another point's value."""
+            point = np.array(x, float, ndmin=2)
+            seen = evaluate.unvalued(point)._replace(values=evaluate.values(point))
+            if ((lower <= point) & (point <= upper)).all() and seen.violations[0] == 0:
+                self.population = seen.joined(self.population).best(self._members)
+            return seen.values[0]
 
-        found = method(func, start.copy(), bounds=Bounds(lower, upper), constraints=constraints)
-        if not isinstance(found, OptimizeResult):
-            raise ValueError(
-                "The result from a user defined polishing function must be an OptimizeResult, "
-                f"but is {found!r}."
-            )
-        point = np.array(found.x, float, ndmin=2)
-        if not ((lower <= point) & (point <= upper)).all():
-            return {}
-        polished = evaluate.unvalued(point)._replace(values=np.array(found.fun, float).reshape(1))
-        if polished.violations[0] != 0:
-            return {}
-        self.population = polished.joined(self.population).best(self._members)
-        return {"jac": found.get("jac")} if (self.population.points[0] == point).all() else {}
+        options = {"bounds": Bounds(lower, upper), "constraints": constraints}
+        if callable(method):
+            found = method(evaluate.func, start.copy(), **options)
+            if not isinstance(found, OptimizeResult):
+                raise ValueError(
+                    "The result from a user defined polishing function must be an "
+                    f"OptimizeResult, but is {found!r}."
+                )
+            evaluate.calls += found.get("nfev", 0)
+            if ((lower <= found.x) & (found.x <= upper)).all():
+                value_at(found.x)
+        else:
+            name = "trust-constr" if evaluate.constraints else "L-BFGS-B"
+            if disp:
+                print(f"Polishing solution with '{name}'")
+            found = minimize(value_at, start.copy(), method=name, **options)
+        gained = (self.population.points[0] != start).any() or (found.x == start).all()
+        return {"jac": found.get("jac")} if gained else {}
 
     def result(self, message: str, success: bool) -> OptimizeResult:
         population = self.population
@@ -128,10 +155,10 @@ class Convergence:
         """The share of the wait that has passed. The run has converged at 1."""
         population = run.population
         best = float(population.values[0])
-        if population.violations[0] != 0 or not best < math.inf:
-            return 0.0
-        if best == -math.inf:
+        if population.violations[0] == 0 and best == -math.inf:
             return 1.0
+        if population.violations[0] != 0 or not best < math.inf or run.is_flat:
+            return 0.0
         allowance = self._atol + self._tol * abs(best)
         if self._level - best > allowance:
             self._level, self._since = best, run.effort
@@ -142,7 +169,11 @@ class Convergence:
         patience = _LEAST_PATIENCE + _PATIENCE_PER_DIGIT * digits
         if population.excess.size:  # an epoch spends its first part on reaching the feasible set
             patience *= 2
-        return (run.effort - self._since) / patience
+        # On an easy problem, search after search ends at the same value.
+        agreeing = sum(end - best <= allowance for end in run.epoch_ends)
+        others = len(run.epoch_ends) - agreeing
+        unanimity = agreeing / (_AGREEING_EPOCHS + _OUTVOTING * others)
+        return max((run.effort - self._since) / patience, unanimity)
 
 
 def iterate(
@@ -153,6 +184,7 @@ def iterate(
     disp: bool,
 ) -> tuple[str, bool]:
     """Returns why it ended, in the words that callers of SciPy test for, and if that is success."""
+    run.open()
     convergence.update(run)
     while run.nit < maxiter:
         run.advance()

@@ -8,6 +8,7 @@ import numpy as np
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.extended import extended
 from rdide_jax._algorithm.state import State
+from rdide_jax._base.precision import on_the_cpu
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._runners.ask_tell import init
@@ -33,7 +34,7 @@ class Stepper:
         for name in ("integer", "categorical", "log"):
             if not np.any(options.get(name)):  # an option that is off is not compiled
                 options[name] = None
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_the_cpu():
             self._ask(init(lower, upper, key, config=config, **options))
 
     def tell(self, values: np.ndarray, constraints: Any = None, equalities: Any = None) -> None:
@@ -41,8 +42,18 @@ class Stepper:
             None if part is None else part.reshape(len(part), -1)
             for part in (constraints, equalities)
         )
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_the_cpu():
             self._ask(tell_on_host(self._asked, Outcome(values, *limits))[0])
+
+    @property
+    def ended_at(self) -> list[float]:
+        """The best feasible value of the epoch that the last batch ended, if it ended one."""
+        state = self._asked.state
+        if np.asarray(state.age):
+            return []
+        values = np.asarray(state.values)
+        feasible = state.violations is None or np.asarray(state.violations) == 0
+        return [float(values[~np.isnan(values) & feasible].min(initial=np.inf))]
 
     def _ask(self, state: State) -> None:
         self._asked = ask_on_host(state)

@@ -57,6 +57,21 @@ def first_state(state: State, needs: Needs, has_x0: bool, assessment: Any) -> St
     )
 
 
+def restarted(state: State) -> State:
+    """A state whose searches start again, as from an `x0` at its best point."""
+    old = state.learned
+    portfolio = replace(
+        old,
+        position=opening(old, state.config, view_of(state).traits._replace(x0=True)),
+        fresh=jnp.array(False),
+        spent=jnp.zeros_like(old.spent),
+        informed=jnp.zeros_like(old.informed),
+        start=state.kept_member,
+        start_score=state.kept_score,
+    )
+    return replace(state, learned=portfolio)
+
+
 def begin(state: State, running: Array) -> State:
     """Start the search whose drawn batch has just come in."""
     portfolio, view = state.learned, view_of(state)

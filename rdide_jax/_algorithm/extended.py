@@ -77,7 +77,7 @@ def extended(
         floor=FLOOR.read(floor),
         population_size=0 if population_size is None else read_population_size(population_size),
         memory_length=read_count("memory_length", memory_length, 1),
-        extension=Extension(LEARNING_RATE.read(learning_rate), tuple(schedule)),
+        extension=Extension(LEARNING_RATE.read(learning_rate), tuple(map(str, schedule))),
         algorithm=Extended(),
     )
 
@@ -125,6 +125,9 @@ class Extended(Algorithm):
         if state.learned.assessment is None:
             return teach(epochs.with_survivors(state, trials, score, running), running)
         return noise.learn(teach, state, trials, score, running)
+
+    def restarted(self, state: State) -> State:
+        return epochs.restarted(state)
 
     def can_converge(self, state: State) -> Array:
         return epochs.can_converge(state)

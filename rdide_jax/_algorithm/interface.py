@@ -64,6 +64,10 @@ class Algorithm(abc.ABC):
         """Whether `propose` may be called without `prepare`."""
         return jnp.array(True)
 
+    def restarted(self, state: State) -> State:
+        """Drop what was learned from values. The state's own have been dropped already."""
+        return state
+
     def best(self, state: State) -> tuple[Array, Score]:
         """The member to report, and its score. The state may be a batch."""
         return state.kept_member, state.kept_score

@@ -97,6 +97,12 @@ class Published(Algorithm):
     ) -> State:
         return select(running, _learn(state, trials, outcome, score), state)
 
+    def restarted(self, state: State) -> State:
+        """A population that has drawn together could not follow, so all but one is drawn anew."""
+        size, box = len(state.values), state.space.search_box
+        drawn = operators.uniform_points(state.stream, Purpose.RESTART, size, box)
+        return replace(state, population=drawn.at[0].set(state.kept_member))
+
     def can_converge(self, state: State) -> Array:
         return state.age > 1
 

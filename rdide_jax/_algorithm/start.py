@@ -17,6 +17,7 @@ from rdide_jax._algorithm.relaxation import first_slack
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base import random
+from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.pytree import PyTree, pytree, static, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._base.status import Status, first_failing_status
@@ -70,6 +71,7 @@ def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
 
 
 def read_start(options: StartOptions, needs: Needs) -> Start:
+    refuse_forked_process()
     layout, low, high = read_bounds(options.lower, options.upper)
     space, bounds_valid = read_space(
         layout, low, high, options.integer, options.categorical, options.log

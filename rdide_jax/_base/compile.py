@@ -16,6 +16,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
 from rdide_jax._base import cost, fingerprint
+from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
 _PROGRAMS_KEPT = 32
@@ -34,6 +35,7 @@ def call_compiled(function: Callable[..., T], *args: PyTree) -> T:
 
 def bind_compiled(function: Callable[..., T], *args: PyTree) -> Callable[[], T]:
     """`call_compiled`, for later or for another thread."""
+    refuse_forked_process()
     leaves, structure = jax.tree.flatten(args)
     # A costly objective is the user's own code, and is compiled as the rest of their code is.
     is_small = all(getattr(arg, "is_cheap", True) for arg in args)
@@ -65,9 +67,10 @@ def _compiled(function: Callable[..., T], structure: Any) -> Callable[[list[Any]
     return choose
 
 
-def peak_bytes(compiled: Any) -> int:
-    """The compiler's figure for the memory that one call needs on each device."""
-    memory = compiled.memory_analysis()
+def peak_bytes(compiled: Any) -> int | None:
+    """The compiler's figure for the memory that one call needs on each device, if it has one."""
+    if (memory := compiled.memory_analysis()) is None:
+        return None
     return memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
 
 

@@ -1,5 +1,6 @@
-"""Float64 for plain Python's sake, while the user's own JAX stays in float32."""
+"""Float64 and the CPU for plain Python's sake, while the user's own JAX stays as it is."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,25 @@ from rdide_jax._base.pytree import T, is_traced
 
 def has_x64() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
+def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
+    """Keeps the optimiser's arrays off an accelerator, whose memory the user's model needs."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS has left it out
+        return contextlib.nullcontext()
+
+
+def on_this_device(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, with today's default device even when it is called in `on_the_cpu`."""
+    device = jax.default_device.value
+
+    def call(*args: Any) -> T:
+        with jax.default_device(device):
+            return function(*args)
+
+    return call
 
 
 def full_width(wanted: bool, function: Callable[..., T], *args: Any) -> T:

@@ -1,5 +1,6 @@
 """States and results as named arrays and a JSON description. docs/checkpoints.md specifies it."""
 
+import ast
 import dataclasses
 import zlib
 from collections.abc import Iterable
@@ -17,6 +18,7 @@ from rdide_jax._domain.cache import Cache
 from rdide_jax._domain.layout import Layout
 
 VERSION = 3
+_USUAL_DTYPES = set(map(np.dtype, "?bhilqBHILQefd"))
 
 Arrays = dict[str, np.ndarray]
 _NAMES = {kind: (names.split(":")[0], names.split()[1:]) for kind, names in STORED.items()}
@@ -45,13 +47,23 @@ def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
             return {type(node).__name__: each(node, name)}
         if not jax.tree_util.all_leaves([node]):  # a class of the user's, in an aux
             return describe(jax.tree.leaves(node), name)
-        if not isinstance(node, jax.Array | np.ndarray | np.generic) or node.dtype.kind in "OUS":
+        if isinstance(node, np.ma.MaskedArray):
+            return {"masked": each([node.data, np.ma.getmaskarray(node)], name)}
+        if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+            return {"key": each([jax.random.key_data(node), str(jax.random.key_impl(node))], name)}
+        if type(node) is complex:
+            return {"complex": [node.real, node.imag]}
+        if not isinstance(node, jax.Array | np.ndarray | np.generic) or node.dtype.hasobject:
             raise TypeError(
                 f"A checkpoint holds no code, so aux may hold only arrays, numbers and strings, "
                 f"in dicts, lists and tuples, but it has a {type(node).__name__}."
             )
-        arrays[name] = np.asarray(node)
-        return {"array": name, "crc32": _checksum(arrays[name])}
+        array, form = np.asarray(node), {}
+        if array.dtype not in _USUAL_DTYPES:  # Orbax refuses or alters many others
+            form = {"dtype": _describe_dtype(array.dtype), "shape": array.shape}
+            array = np.frombuffer(array.tobytes(), np.uint8)
+        arrays[name] = array
+        return {"array": name, "crc32": _checksum(array)} | form
 
     def each(parts: Iterable[Any], name: str) -> list[Any]:
         return [describe(part, f"{name}_{place}") for place, part in enumerate(parts)]
@@ -75,6 +87,12 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
             return build_layout(parts, like)
         if kind == "cache":
             return _from_columns(*build(parts))
+        if kind == "masked":
+            return np.ma.masked_array(*map(build, parts))
+        if kind == "key":
+            return jax.random.wrap_key_data(build(parts[0]), impl=parts[1])
+        if kind == "complex":
+            return complex(*parts)
         if kind == "dict":
             return {key: build(part) for key, part in parts}
         return {"list": list, "tuple": tuple}[kind](map(build, parts))
@@ -82,7 +100,7 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
     content = {
         key: build(node)
         for key, node in description.items()
-        if key in ("state", "history", "results")
+        if key in ("state", "history", "results", "witness")
     }
     if "state" in content:
         content["state"] = for_jax(content["state"])
@@ -93,7 +111,20 @@ def read_array(node: dict[str, Any], arrays: Arrays) -> np.ndarray:
     array = np.asarray(arrays[node["array"]])
     if _checksum(array) != node["crc32"]:
         raise ValueError(f"it is damaged: the checksum of {node['array']} is wrong")
-    return array
+    if "dtype" not in node:
+        return array
+    return np.ndarray(node["shape"], _build_dtype(node["dtype"]), bytearray(array))
+
+
+def _describe_dtype(dtype: np.dtype) -> str:
+    """JAX's own small types go by their names, and NumPy's as in its .npy files."""
+    return dtype.name if dtype.isbuiltin == 2 else repr(np.lib.format.dtype_to_descr(dtype))
+
+
+def _build_dtype(text: str) -> np.dtype:
+    if text.isidentifier():
+        return jnp.dtype(text)
+    return np.lib.format.descr_to_dtype(ast.literal_eval(text))
 
 
 def for_jax(state: State) -> State:
@@ -127,7 +158,8 @@ def _columns(cache: Cache) -> list[tuple[Any, ...]]:
 
 
 def _column(entries: tuple[Any, ...]) -> Any:
-    return np.stack(entries) if hasattr(entries[0], "dtype") else list(entries)
+    is_plain = getattr(entries[0], "dtype", None) in _USUAL_DTYPES and not np.ma.isMA(entries[0])
+    return np.stack(entries) if is_plain else list(entries)
 
 
 def _from_columns(stale: int, *groups: tuple[Any, ...]) -> Cache:

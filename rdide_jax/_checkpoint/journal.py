@@ -58,8 +58,13 @@ class Journal:
         self.problem = problem | self.problem
         return content, changed
 
-    def later_than(self, state: State, same_function: Callable[[State], bool]) -> dict[str, Any]:
-        """What it holds, if that is `state`'s own run and no less far along. Another is refused."""
+    def later_than(
+        self, state: State, has_problem_of: Callable[[Any], bool | None]
+    ) -> dict[str, Any]:
+        """What it holds, if that is `state`'s own run and no less far along. Another is refused.
+
+        `has_problem_of(content)` evaluates saved points again. If it cannot tell, the digests do.
+        """
         content, changed = self.read("state", state.layout)
         if not content:
             return {}
@@ -67,10 +72,14 @@ class Journal:
         if differences := _differences(state, saved):
             raise self.refusal(differences)
         lead = int(saved.generation) - int(state.generation)
-        if lead <= 0:  # whoever resumes from the checkpoint's own state has vouched for the rest
-            return content if lead == 0 and not changed else {}
-        if changed and not (changed == ["fn"] and same_function(saved)):
+        if lead <= 0:  # whoever resumes from the checkpoint's own state has checked the rest
+            alike = lead == 0 and np.array_equal(saved.values, state.values, equal_nan=True)
+            return content if alike and not changed else {}
+        if changed not in ([], ["fn"]):
             raise self.refusal(changed)
+        verdict = has_problem_of(content)
+        if verdict is False or (verdict is None and changed):
+            raise self.refusal(["fn"])
         return content
 
     def refusal(self, parts: list[str]) -> ValueError:
@@ -82,7 +91,7 @@ class Journal:
         )
 
 
-_IN_WORDS = {"fn": "fn, its constraints or its args"}
+_IN_WORDS = {"fn": "fn, its constraints, its args or the data that they read"}
 
 
 def digest_arrays(tree: PyTree) -> str:

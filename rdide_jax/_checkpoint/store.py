@@ -32,9 +32,11 @@ _EMPTY = "empty_arrays"  # Orbax refuses these, so the description holds their s
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")  # one slash, as pathlib drops the other
 _NUMBER = re.compile(r"[1-9][0-9]*")
 _SCRAP = re.compile(r"[0-9]+\.orbax-checkpoint-tmp(-[0-9a-f]+)?")
-# All that a save holds, from this release or an earlier one, and what a file browser leaves.
+# All that a save holds, from this release or an earlier one, and the hidden files that file
+# browsers, macOS and network file systems leave.
 _PART = re.compile(
-    r"(.*/)?(_CHECKPOINT_METADATA|commit_success\.txt|\.DS_Store)|rdide_jax(/metadata)?|arrays"
+    r"(.*/)?(_CHECKPOINT_METADATA|commit_success\.txt|Thumbs\.db|desktop\.ini|\..*)"
+    r"|rdide_jax(/metadata)?|arrays"
     r"|arrays/(_METADATA|_sharding|array_metadatas(/process_\d+)?|ocdbt\.process_\d+)"
     r"|arrays/(ocdbt\.process_\d+/)?(manifest\.ocdbt|d(/[0-9a-f]+)?)"
 )
@@ -89,6 +91,11 @@ def _saves(folder: Path) -> list[Path]:
 
 def _check_writable(folder: Path) -> None:
     _orbax()
+    if os.sep != "\\" and "\\" in str(folder.resolve()):
+        raise ValueError(
+            f"Cannot save to {folder.resolve()}: Orbax takes the backslash in that path for a "
+            "separator. Choose a path without one."
+        )
     nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
     if foreign := _first_foreign(folder) if nearest == folder else None:
         raise FileExistsError(
@@ -134,7 +141,13 @@ def _write(folder: Path, description: Description, arrays: Arrays) -> None:
     new = folder / str(int(old[-1].name) + 1 if old else 1)
     draft = _scrap_name(new)
     try:
-        _write_save(draft, description, arrays)
+        try:
+            _write_save(draft, description, arrays)
+        except Exception as error:  # TensorStore reports a full disk as a ValueError
+            raise OSError(
+                f"Cannot save to {folder}: {str(error)[:300]}. Any earlier checkpoint there is "
+                "unchanged."
+            ) from error
         _check_save(draft, arrays)
         draft.rename(new)
         _flush_folder(folder)

@@ -1,9 +1,10 @@
 """What is timed: RDIDE, evosax's DE/rand/1/bin, and the objective alone, all on the same work."""
 
+import contextlib
 import importlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.compilation_cache import compilation_cache
 
 from rdide_jax._algorithm import operators
 from rdide_jax._algorithm.config import Config
@@ -72,14 +74,28 @@ def compile_runs(run_one: Callable[[Case, Array], tuple[Array, Any]], case: Case
 
     first = jnp.int32(0)  # an argument, or the compiler could do the work itself
     jax.clear_caches()
-    began = time.perf_counter()
-    program = jax.jit(run_all).lower(first).compile()
-    seconds = time.perf_counter() - began
+    with _without_the_cache_on_disk():
+        began = time.perf_counter()
+        program = jax.jit(run_all).lower(first).compile()
+        seconds = time.perf_counter() - began
 
     def work() -> int:
         return int(np.asarray(jax.block_until_ready(program(first))[1]).sum(dtype=np.int64))
 
     return Entry(work, seconds, peak_bytes(program))
+
+
+@contextlib.contextmanager
+def _without_the_cache_on_disk() -> Iterator[None]:
+    """Reading a program from JAX's cache would pass for compiling it."""
+    before = jax.config.values["jax_enable_compilation_cache"]
+    try:
+        jax.config.update("jax_enable_compilation_cache", False)
+        compilation_cache.reset_cache()  # JAX reads the setting only once
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", before)
+        compilation_cache.reset_cache()
 
 
 def run_rdide(case: Case, seed: Array, config: Config, budget: int | None) -> tuple[Array, Array]:

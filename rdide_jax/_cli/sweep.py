@@ -12,13 +12,13 @@ class Step(NamedTuple):
     runs: int
     rate: float
     seconds: float  # of one call
-    peak_bytes: int
+    peak_bytes: int | None
 
 
 def reason_to_stop(steps: Sequence[Step], memory: float) -> str | None:
     """`memory` is the bytes that a program may take."""
     last = steps[-1]
-    if last.peak_bytes * GROWTH > memory:
+    if (last.peak_bytes or 0) * GROWTH > memory:
         return "more runs would not fit in memory"
     # Two steps, since a CPU's rate dips where it first shares the work among its cores.
     earlier, recent = [step.rate for step in steps[:-2]], [step.rate for step in steps[-2:]]

@@ -101,12 +101,26 @@ def as_array(name: str, value: Any) -> Any:
     """`value` as an array of real numbers: NumPy's if concrete, JAX's if traced."""
     try:
         with jax.numpy_dtype_promotion("standard"):
-            array = array_module(value).asarray(value)
+            array = array_module(value).asarray(unmasked(value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers, but is {value!r}.") from error
     if not is_real(array.dtype):
         raise TypeError(f"{name} must hold real numbers, but is {value!r}.")
     return array
+
+
+def unmasked(value: Any) -> Any:
+    """With NaN for each masked number, also in a list. NumPy would use the hidden one."""
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
+        return list(map(unmasked, value))
+    if isinstance(value, np.ma.MaskedArray) and is_real(value.dtype) and np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+    return value
+
+
+def without_masked(residuals: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """Rows of residuals in which masked ones count for nothing. A row of only those is NaN."""
+    return np.where(masks.all(axis=1, keepdims=True), np.nan, np.where(masks, 0, residuals))
 
 
 def is_real(dtype: Any) -> bool:

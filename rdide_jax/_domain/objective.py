@@ -43,6 +43,10 @@ class Evaluator(Protocol):
     def is_cheap(self) -> bool:
         """Whether a few evaluations too many would cost little, and go unseen."""
 
+    @property
+    def is_vectorized(self) -> bool:
+        """Whether it takes only the numbers of points that it was made for."""
+
     def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
         """Derivatives reach the constraints only if they are taken to be `smooth`."""
 
@@ -71,6 +75,10 @@ class Objective:
         count = max(self.traces)
         cost = sum(part.program.operations for part in self.traces[count].values())
         return cost <= _CHEAP * self.layout.size * max(count, 1)
+
+    @property
+    def is_vectorized(self) -> bool:
+        return 0 not in self.traces
 
     def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
         size, most = len(points), self.batch_size or len(points)
@@ -128,6 +136,7 @@ def outcome_form(evaluate: Evaluator, size: int, layout: Layout) -> Outcome:
 
 def read_objective(functions: UserFunctions, layout: Layout, sizes: Iterable[int]) -> Objective:
     """`sizes` are the numbers of points that it will be given at once."""
+    refuse_masked_args(functions.args)
     for leaf in jax.tree.leaves(functions.args):
         if not _is_array_like(leaf):
             raise TypeError(
@@ -142,6 +151,14 @@ def read_objective(functions: UserFunctions, layout: Layout, sizes: Iterable[int
     traces = {count: _trace_all(functions, layout, count) for count in counts}
     noisy, has_aux, residuals = map(bool, (functions.noisy, functions.has_aux, functions.residuals))
     return Objective(traces, functions.args, layout, noisy, has_aux, residuals, most)
+
+
+def refuse_masked_args(args: PyTree) -> None:
+    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(args)):
+        raise TypeError(
+            "args holds a masked array, but JAX has no masks, and would use the hidden numbers. "
+            "Pass the mask as an array of its own, or use rdide_jax.run_python."
+        )
 
 
 def _trace_all(functions: UserFunctions, layout: Layout, count: int) -> dict[str, TracedFunction]:

@@ -171,6 +171,10 @@ class SpreadEvaluator:
     def is_cheap(self) -> bool:
         return False  # whoever spreads it has said so
 
+    @property
+    def is_vectorized(self) -> bool:
+        return self.evaluate.is_vectorized
+
     def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
         size = len(points)
         if size == 1:  # the polish

@@ -49,7 +49,7 @@ class Plan:
 
 class Loop(NamedTuple):
     state: State
-    recorded: Array  # generations in the table
+    recorded: Any  # generations in the table
     table: Row | None
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
@@ -23,7 +24,7 @@ from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, is_traced
 from rdide_jax._base.status import Status
 from rdide_jax._domain.functions import UserFunctions, check_numbers
-from rdide_jax._domain.layout import as_array, cast
+from rdide_jax._domain.layout import as_array, cast, without_masked
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.devices import fit_for_shard_map
@@ -126,6 +127,8 @@ def tell(
         return cast(array, dtype).reshape(size, array.size // size)
 
     told = rows("values", values, single=not residuals)
+    if residuals and not is_traced(values) and np.ma.is_masked(_masked(values)):
+        told = without_masked(told, _masked(values).mask.reshape(told.shape))
     outcome = Outcome.of(
         told, rows("constraints", constraints), rows("equalities", equalities), residuals
     )
@@ -197,3 +200,8 @@ def _step(state: State, objective: Objective) -> State:
     state = with_aux(forget_ask(state), outcome_form(objective, len(state.values), state.layout))
     running = is_running(state, NEVER)
     return advance(state.algorithm.prepare(state, running), objective, running)
+
+
+def _masked(values: Any) -> Any:
+    """A list of masked rows is one masked array. Other arrays stay where they are."""
+    return np.ma.array(values) if isinstance(values, list | tuple) else values

@@ -65,7 +65,7 @@ class Batch:
         job = Job(which, self.task.start, self.plan, objectives, self.mesh, self.keep_state)
         return job, *take((self.words, [other.own_args for other in self.group]), runs)
 
-    def bytes_for(self, runs: int) -> int:
+    def bytes_for(self, runs: int) -> int | None:
         """The compiler's figure for the memory of one device, when each has so many runs."""
         arguments = self.arguments(np.zeros(runs * self.mesh.size, int))
         return peak_bytes(jax.jit(run_chunk).lower(*arguments).compile())
@@ -101,6 +101,10 @@ class _OneOf:
     def is_cheap(self) -> bool:
         # A switch makes the host wait.
         return len(self.objectives) == 1 and self.objectives[0].is_cheap
+
+    @property
+    def is_vectorized(self) -> bool:
+        return any(objective.is_vectorized for objective in self.objectives)
 
     def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
         branches = [partial(objective, smooth=smooth) for objective in self.objectives]

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,6 +14,7 @@ from jax.sharding import Mesh
 from rdide_jax._base.pytree import T
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._loop.devices import is_cpu, read_devices
+from rdide_jax._runners.workers import core_count
 
 _CPU_CHUNK_NUMBERS = 2**15  # in the populations of one chunk, which need only outweigh a call
 _SAMPLE_NUMBERS = 2**20  # in those of the chunk by whose memory an accelerator's are sized
@@ -32,13 +32,15 @@ class Chunking:
     chunk_size: int | None
 
     def runs_at_a_time(
-        self, runs: int, numbers_per_run: int, bytes_for: Callable[[int], int]
+        self, runs: int, numbers_per_run: int, bytes_for: Callable[[int], int | None]
     ) -> int:
         """On one device. `bytes_for(n)` compiles n runs for each, and gives the memory needed."""
         if self.chunk_size or is_cpu(self.mesh):
             return self.chunk_size or _CPU_CHUNK_NUMBERS // numbers_per_run
         sample = max(min(_SAMPLE_NUMBERS // numbers_per_run, -(-runs // self.mesh.size)), 1)
-        return int(_MEMORY_SHARE * device_memory(self.mesh) * sample / max(bytes_for(sample), 1))
+        if (needed := bytes_for(sample)) is None:
+            return sample
+        return int(_MEMORY_SHARE * device_memory(self.mesh) * sample / max(needed, 1))
 
     def chunks(self, runs: int, sizes: list[int]) -> list[np.ndarray]:
         """For each problem, given its `runs_at_a_time`, the runs of each chunk."""
@@ -75,7 +77,7 @@ class Chunking:
 
 def read_chunking(devices: Sequence[Any] | None, chunk_size: Any) -> Chunking:
     mesh = read_devices(jax.devices() if devices is None else devices)
-    threads = _core_count() if is_cpu(mesh) and mesh.size == 1 else 1
+    threads = core_count() if is_cpu(mesh) and mesh.size == 1 else 1
     if chunk_size is not None:
         chunk_size = read_count("chunk_size", chunk_size, 1)
         threads = min(threads, chunk_size)
@@ -94,12 +96,6 @@ def _jax_settings() -> list[Any]:
     listed = getattr(jax.config, "_value_holders", {})
     found = {id(item): item for item in (*vars(jax).values(), *listed.values())}
     return [item for item in found.values() if type(item) is type(jax.default_matmul_precision)]
-
-
-def _core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _cut(runs: int, most_per_device: int, devices: int) -> np.ndarray:

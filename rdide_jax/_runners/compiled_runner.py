@@ -1,6 +1,7 @@
 """A compiled run that returns to the host every so many generations."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from rdide_jax._checkpoint.journal import digest_arrays
 from rdide_jax._domain.objective import Evaluator, Objective
 from rdide_jax._loop.devices import call_on, outside_callers_mesh, spread
 from rdide_jax._loop.driver import Loop, Plan, begin, finish, proceed
+from rdide_jax._loop.recheck import rechecked
 from rdide_jax._loop.result import Result
 from rdide_jax._loop.stopping import reason
 
@@ -79,8 +81,14 @@ class CompiledRunner:
     def digests(self) -> dict[str, str]:
         return objective_digests(self._objective) | origin_digests(self._origin)
 
-    def has_function_of(self, state: State) -> bool:
-        return False  # a trace tells the whole truth
+    def witness(self) -> None:
+        return None
+
+    def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
+        """A digest tells all about a function that JAX computes, but not about a callback in it."""
+        if self._objective.is_cheap or self._objective.noisy:
+            return None
+        return False if call_on(self._mesh, rechecked, saved["state"], self._evaluate)[1] else None
 
 
 def objective_digests(objective: Objective) -> dict[str, str]:

@@ -6,12 +6,23 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jax import Array
 
+from rdide_jax._algorithm.start import Start
 from rdide_jax._base import fingerprint
+from rdide_jax._base.pytree import take
+from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.journal import Journal, describe_config, digest_arrays
+from rdide_jax._domain.objective import Objective
+from rdide_jax._loop.devices import call_on
+from rdide_jax._loop.recheck import agree, outcome_at
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch, run_chunk
 from rdide_jax._runners.compiled_runner import objective_digests
+
+_USUAL_SIZE = (
+    100.0  # of the terms that may have cancelled in a value; a result keeps no first values
+)
 
 
 class Finished:
@@ -30,6 +41,8 @@ class Finished:
             raise self._journal.refusal(changed)
         for index, saved in enumerate(content.get("results", ())):
             if saved is not None:
+                if not _still_holds(batches[index], saved):
+                    raise self._journal.refusal(["fn"])
                 self._pieces[index] = [_with_aux_of(batches[index], saved)]
                 self._counts[index] = len(saved.nfev)
 
@@ -43,16 +56,36 @@ class Finished:
         if self._journal is not None and self._journal.seconds_left <= 0:
             self.save()
 
-    def joined(self, index: int) -> Result:
+    def joined(self, index: int) -> Result | None:
+        if not self._pieces[index]:
+            return None
         return jax.tree.map(lambda *parts: np.concatenate(parts), *self._pieces[index])
 
     def save(self) -> None:
         if self._journal is not None and self._unsaved:
-            results = [
-                self.joined(index) if pieces else None for index, pieces in enumerate(self._pieces)
-            ]
+            results = list(map(self.joined, range(len(self._pieces))))
             self._journal.write({"results": results})
             self._unsaved = False
+
+
+def _still_holds(batch: Batch, saved: Result) -> bool:
+    """A digest tells all about a function that JAX computes, but not about a callback in it."""
+    objective, start, own_args = batch.task.objective, batch.task.start, batch.task.own_args
+    if objective.is_cheap or objective.noisy or not saved.nfev[0]:
+        return True
+    objective = objective if own_args is None else replace(objective, args=take(own_args, 0))
+    now = jax.device_get(call_on(batch.mesh, _score_at, objective, start, saved.x[0]))
+    then = saved.fun[0], saved.violation[0]
+    return all(
+        agree(*both, _USUAL_SIZE) for both in zip(now, then, strict=True) if both[0] is not None
+    )
+
+
+def _score_at(objective: Objective, start: Start, point: Array) -> Score:
+    copies = start.config.population_size if objective.is_vectorized else 1
+    return outcome_at(objective, point, copies).score(
+        start.equality_tolerance.astype(objective.dtype)
+    )
 
 
 def _with_aux_of(batch: Batch, saved: Result) -> Result:

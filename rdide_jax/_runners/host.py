@@ -1,16 +1,15 @@
 """Runs that the host drives in segments: for plain Python, callbacks, time limits and saves."""
 
+import contextlib
 import dataclasses
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from rdide_jax._algorithm.state import State
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._base.status import Status
@@ -86,34 +85,56 @@ class Runner(Protocol):
     def digests(self) -> dict[str, str]:
         """Of the parts of the problem that a state does not show."""
 
-    def has_function_of(self, state: State) -> bool:
-        """Whether an objective with another digest can be shown to be the one that made `state`."""
+    def witness(self) -> Any:
+        """What a checkpoint must hold beside the state, for `has_problem_of`."""
+
+    def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
+        """Whether a checkpoint's points still have their values; None if that proves nothing."""
+
+
+@contextlib.contextmanager
+def losing_nothing(
+    so_far: Callable[[], tuple[Any, str]], save: Callable[[], None] = lambda: None
+) -> Iterator[None]:
+    """Save at the end, however it comes. An exception carries `so_far()`: a result, and a note."""
+    is_saving = False
+    try:
+        yield
+        is_saving = True
+        save()
+    except BaseException as error:
+        vars(error)["partial_result"], note = so_far()
+        error.add_note(note)
+        try:
+            if not (is_saving and isinstance(error, Exception)):
+                save()
+        except Exception as failure:  # it must not take the place of the first exception
+            error.add_note(f"The checkpoint could not be saved: {failure}")
+        raise
 
 
 def supervise(runner: Runner, first: Loop, host: HostOptions, progress: bool) -> Result:
     journal = None
     if host.checkpoint is not None:
         journal = Journal(host.checkpoint, host.checkpoint_seconds, runner.digests())
-        saved = journal.later_than(first.state, runner.has_function_of)
+        saved = journal.later_than(first.state, runner.has_problem_of)
         first = _continued(first, saved, runner.plan)
     runner.restart(first)
-    try:
-        status = _watch(runner, host, journal, progress)
-        if journal is not None:
-            journal.write(_content(runner))
-        result = runner.result(status)
-    except BaseException as error:
-        vars(error)["partial_result"] = runner.result(Status.INTERRUPTED)
-        error.add_note(
+
+    def so_far() -> tuple[Result, str]:
+        return runner.result(Status.INTERRUPTED), (
             f"The run's {runner.nfev:,} finished evaluations are in this exception's "
             f"`partial_result`; give its `state` to rdide_jax.{runner.resumer}."
         )
+
+    def save() -> None:
         if journal is not None:
-            try:
-                journal.write(_content(runner))
-            except (OSError, TypeError) as failure:
-                error.add_note(f"The checkpoint could not be saved: {failure}")
-        raise
+            journal.write(_content(runner))
+
+    with losing_nothing(so_far, save):
+        status = _watch(runner, host, journal, progress)
+    with losing_nothing(so_far):  # the polish comes after the save
+        result = runner.result(status)
     if progress:
         finish_progress()
     return result
@@ -163,11 +184,12 @@ def _asks_to_stop(callback: Callable[[Result], Any], runner: Runner) -> bool:
 
 def _content(runner: Runner) -> dict[str, Any]:
     loop, recorder = runner.loop, runner.plan.recorder
+    content = {"state": loop.state, "witness": runner.witness()}
     if recorder is None:
-        return {"state": loop.state}
+        return content
     rows = int(loop.recorded) // recorder.stride + 1
     table = jax.tree.map(lambda column: np.asarray(column)[:rows], loop.table)
-    return {"state": loop.state, "history": (recorder.stride, int(loop.recorded), table)}
+    return content | {"history": (recorder.stride, int(loop.recorded), table)}
 
 
 def _continued(first: Loop, content: dict[str, Any], plan: Plan) -> Loop:
@@ -180,4 +202,4 @@ def _continued(first: Loop, content: dict[str, Any], plan: Plan) -> Loop:
     table = jax.tree.map(
         lambda blank, part: np.concatenate([part, blank])[: len(blank)], first.table, saved
     )
-    return Loop(content["state"], jnp.int32(recorded), table)
+    return Loop(content["state"], np.int32(recorded), table)

@@ -13,6 +13,7 @@ import numpy as np
 
 from rdide_jax._algorithm.config import Config
 from rdide_jax._base import random
+from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
 from rdide_jax._loop.devices import move_to, outside_callers_mesh
@@ -21,6 +22,7 @@ from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch
 from rdide_jax._runners.chunking import Chunking, read_chunking
 from rdide_jax._runners.finished import Finished
+from rdide_jax._runners.host import losing_nothing
 from rdide_jax._runners.options import pick
 from rdide_jax._runners.problem import Problem, Task, read_problem
 
@@ -75,6 +77,7 @@ def run_many(
     ((2, 20, 2), True)
     """
     options = replace(pick(LoopOptions, locals()), progress=False)
+    refuse_forked_process()
     words = _read_seeds(seeds)
     targets = _read_targets(problems, target)
     chunking = read_chunking(devices, chunk_size)
@@ -97,13 +100,14 @@ def run_many(
         for task, plan in zip(tasks, plans, strict=True)
     ]
     finished = Finished(batches, checkpoint, checkpoint_seconds)
-    try:
+
+    def results() -> list[Any]:
+        return [_as_users_see_it(finished.joined(index), task) for index, task in enumerate(tasks)]
+
+    note = "The finished runs of each problem are in this exception's `partial_result`."
+    with losing_nothing(lambda: (results(), note), finished.save):
         _run_batches(batches, finished, chunking, bool(progress))
-    finally:
-        finished.save()
-    return _stack(
-        [_as_users_see_it(finished.joined(index), task) for index, task in enumerate(tasks)]
-    )
+    return _stack(results())
 
 
 def _run_batches(
@@ -155,7 +159,9 @@ def _read_targets(problems: Sequence[Problem], target: Any) -> list[Any]:
     return list(target)
 
 
-def _as_users_see_it(result: Result, task: Task) -> Result:
+def _as_users_see_it(result: Result | None, task: Task) -> Result | None:
+    if result is None:
+        return None
     layout = task.objective.layout
     state = result.state and replace(result.state, layout=layout)
     return replace(result, x=layout.unflatten(result.x), state=state)

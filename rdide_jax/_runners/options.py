@@ -17,6 +17,7 @@ from rdide_jax._algorithm.start import (
     read_start,
 )
 from rdide_jax._algorithm.state import State
+from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.precision import has_x64
 from rdide_jax._base.pytree import T, is_traced
 from rdide_jax._base.status import Status
@@ -38,6 +39,7 @@ def start_for(options: Options, functions: UserFunctions) -> Start:
 
 
 def check_state(state: Any) -> None:
+    refuse_forked_process()
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from init, load or result.state, but is a {type(state).__name__}."
@@ -53,7 +55,7 @@ def read_state(options: Options) -> State:
     """The option `state`, checked against the others, and with their `equality_tolerance`."""
     state, tolerance = options["state"], options["equality_tolerance"]
     check_state(state)
-    if options.get("has_aux") and _lacks_aux(state, options.get("skip_infeasible", False)):
+    if options.get("has_aux") and _lacks_aux(state):
         raise ValueError(
             "has_aux=True, but the state's best point has no aux; pass has_aux from the run's "
             "start."
@@ -84,11 +86,11 @@ def narrowed(state: State) -> State:
     return replace(leaves, layout=state.layout.narrowed(), aux=state.aux)
 
 
-def _lacks_aux(state: State, skips: bool) -> bool:
+def _lacks_aux(state: State) -> bool:
     """Whether `fn` was called at the best point, and its aux is not known."""
     if state.aux is not None or is_traced(state) or not state.nfev:
         return False
-    return not (skips and np.isnan(state.best_value))
+    return not np.isnan(state.best_value)  # or else the call may have been skipped, or have failed
 
 
 def _check_constraints(state: State, kinds: dict[str, int], options: Options) -> None:

@@ -3,6 +3,7 @@
 import builtins
 import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -13,14 +14,15 @@ from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start, first_state
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.precision import full_width, has_x64
+from rdide_jax._base.precision import full_width, has_x64, on_the_cpu, on_this_device
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.host import HostOptions, supervise
+from rdide_jax._runners.mapping import Map, open_calls
 from rdide_jax._runners.options import Options, pick, read_state, start_for
-from rdide_jax._runners.python_calls import Map, PythonCalls
+from rdide_jax._runners.python_calls import PythonCalls, raw_call
 from rdide_jax._runners.python_runner import PythonRunner
 
 
@@ -56,6 +58,8 @@ def run_python(
     checkpoint_seconds: float = 60,
     cache: bool = False,
     skip_infeasible: bool = False,
+    workers: int | Executor | None = None,
+    call_seconds: float | None = None,
 ) -> Result:
     """`run` for a plain Python function: a simulator, scikit-learn, a subprocess.
 
@@ -75,6 +79,11 @@ def run_python(
             converged when no new point comes. The state holds the answers.
         skip_infeasible: call `constraints` first, and `fn` only where they hold. `equalities`
             skip nothing. A skipped point has the value NaN, and counts in `nfev`.
+        workers: a number of processes to make the calls in, -1 for one on each core, or an
+            `Executor`. Processes need the `workers` extra. They are never forked, take lambdas
+            and a notebook's functions, and need no `__main__` guard. A call whose process dies
+            ranks worst, and one warning at the end gives the count.
+        call_seconds: with a number of `workers`, end a call that takes longer. It ranks worst.
 
     The other arguments are those of `run`.
 
@@ -85,10 +94,8 @@ def run_python(
     """
     options = dict(locals())
     start = full_width(True, start_for, options, pick(UserFunctions, options))
-    _refuse_tracers(start)
     wide = start.layout.dtype == jnp.float64 and not has_x64()
-    start = replace(start, layout=replace(start.layout, python_floats=wide))
-    return _launch(full_width(wide, call_compiled, _first_state, start), options, start)
+    return _launch(replace(start, layout=replace(start.layout, python_floats=wide)), options)
 
 
 def resume_python(
@@ -116,8 +123,12 @@ def resume_python(
     checkpoint_seconds: float = 60,
     cache: bool = False,
     skip_infeasible: bool = False,
+    workers: int | Executor | None = None,
+    call_seconds: float | None = None,
 ) -> Result:
     """`resume` for a plain Python function. The arguments are those of `run_python`.
+
+    As `resume` does, it first calls `fn` at known points, to see if the problem has changed.
 
     >>> def simulator(x):
     ...     raise RuntimeError("no licence")
@@ -132,22 +143,25 @@ def resume_python(
     return _launch(read_state(options), options)
 
 
-def _launch(state: State, options: Options, start: Start | None = None) -> Result:
-    _refuse_tracers(state)
-    calls = PythonCalls(
-        pick(UserFunctions, options), options["map"], options["cache"], options["skip_infeasible"]
-    )
-    plan = read_plan(pick(LoopOptions, options), state, options["noisy"])
-    host = pick(HostOptions, options)
-    runner = PythonRunner(calls, state, plan, start)
-    return supervise(runner, runner.loop, host, plan.progress)
-
-
-def _refuse_tracers(tree: PyTree) -> None:
-    if is_traced(tree):
+def _launch(origin: Start | State, options: Options) -> Result:
+    if is_traced(origin):
         raise TypeError(
             "The runner for plain Python cannot be used under jit or vmap; use run or run_many."
         )
+    functions, host = pick(UserFunctions, options), pick(HostOptions, options)
+    plan = read_plan(pick(LoopOptions, options), origin, functions.noisy)
+    call = raw_call(functions, options["cache"], options["skip_infeasible"])
+    host = replace(host, callback=host.callback and on_this_device(host.callback))
+    with open_calls(call, options["map"], options["workers"], options["call_seconds"]) as calls:
+        python = PythonCalls(functions, calls, options["skip_infeasible"])
+        with on_the_cpu():
+            if isinstance(origin, Start):
+                state = full_width(origin.layout.python_floats, call_compiled, _first_state, origin)
+                runner = PythonRunner(python, state, plan, options["cache"], origin)
+            else:
+                runner = PythonRunner(python, origin, plan, options["cache"], None)
+                runner.recheck()
+            return supervise(runner, runner.loop, host, plan.progress)
 
 
 def _first_state(start: Start) -> State:

@@ -13,7 +13,7 @@ from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start
 from rdide_jax._base.pytree import PyTree, pytree, static, take
 from rdide_jax._domain.functions import UserFunctions
-from rdide_jax._domain.objective import Objective, outcome_form, read_objective
+from rdide_jax._domain.objective import Objective, outcome_form, read_objective, refuse_masked_args
 from rdide_jax._runners.options import pick, start_for
 
 
@@ -69,6 +69,7 @@ def read_problem(problem: Problem, config: Config | None, runs: int, polishes: b
     functions = pick(UserFunctions, options)
     start = start_for(options, functions)
     if problem.args_per_run:
+        refuse_masked_args(problem.args)
         own_args = jax.tree.map(np.asarray, problem.args)
         for leaf in jax.tree.leaves(own_args):
             if leaf.shape[:1] != (runs,):

@@ -1,15 +1,14 @@
-"""Calling plain Python functions on a batch of points."""
+"""Calling plain Python functions on a batch of points, and reading what they return."""
 
-import dataclasses
 import numbers
-import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from rdide_jax._base.precision import on_this_device
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.functions import (
@@ -20,189 +19,148 @@ from rdide_jax._domain.functions import (
     check_value,
     split_aux,
 )
-from rdide_jax._domain.layout import cast
+from rdide_jax._domain.layout import cast, unmasked, without_masked
 from rdide_jax._domain.outcome import Outcome
+from rdide_jax._runners.mapping import Calls, refuse_if_all_failed
+from rdide_jax._runners.raw_calls import RawCall
 
-_STOPPED = "fn or a constraint raised StopIteration. To end a run, raise it in the callback."
+_FAILED = Answer(None, None, None, None)
+_FIELDS = {"constraints": "inequalities", "equalities": "equalities"}
 
-Map = Callable[..., Iterable[Any]]
+
+def raw_call(functions: UserFunctions, cache: bool, skip_infeasible: bool) -> RawCall:
+    if cache and functions.noisy:
+        raise ValueError("cache=True would repeat one draw, but noisy=True; turn one of them off.")
+    if skip_infeasible and functions.constraints is None:
+        raise ValueError("skip_infeasible=True needs constraints, but none were given.")
+    return RawCall({"fn": functions.fn} | functions.limits, functions.args)
 
 
-@dataclasses.dataclass(frozen=True)
 class PythonCalls:
-    functions: UserFunctions
-    map: Map
-    cache: bool
-    skip_infeasible: bool
+    def __init__(self, functions: UserFunctions, calls: Calls, skip_infeasible: bool) -> None:
+        self.functions, self._calls, self._skips = functions, calls, skip_infeasible
+        self.answers = on_this_device(self._all_answers)
+        self._widths: dict[str, int] = {}  # how many numbers each function has returned
 
-    def __post_init__(self) -> None:
-        if not callable(self.map):
-            raise TypeError(f"map must be a function, such as a pool's map, but is {self.map!r}.")
-        if self.cache and self.functions.noisy:
-            raise ValueError(
-                "cache=True would repeat one draw, but noisy=True; turn one of them off."
-            )
-        if self.skip_infeasible and self.functions.constraints is None:
-            raise ValueError("skip_infeasible=True needs constraints, but none were given.")
-
-    def answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
+    def _all_answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
         """`x` has a leading axis of points on each leaf."""
+        limits = tuple(self.functions.limits)
+        if not self._skips:
+            return self._answers(x, keys, (*limits, "fn"))
+        answers = self._answers(jax.tree.map(np.copy, x), keys, limits)
+        met = [one.inequalities is not None and (one.inequalities <= 0).all() for one in answers]
+        places = np.flatnonzero(met)
+        valued = self._answers(take(x, places), keys[places], ("fn",))
+        for place, own in zip(places, valued, strict=True):
+            answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
+        return answers
+
+    def refuse_if_all_failed(self) -> None:
+        refuse_if_all_failed(self._calls)
+
+    def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
+        """What is missing counts as NaN. The outcome's aux is each point's place in the batch."""
+        values, *columns, _ = zip(*answers, strict=True)
+        limits = [
+            self._stacked(name, rows, dtype) if name in self.functions.limits else None
+            for name, rows in zip(_FIELDS, columns, strict=True)
+        ]
+        places = np.arange(len(answers), dtype=np.int32) if self.functions.has_aux else None
+        table = self._stacked("fn", values, dtype)
+        return Outcome.of(table, limits[0], limits[1], self.functions.residuals, places)
+
+    def _answers(self, x: PyTree, keys: np.ndarray, names: tuple[str, ...]) -> list[Answer]:
         (leaves, structure), functions = jax.tree.flatten(x), self.functions
         size = functions.batch_size or max(len(keys), 1)
         chunks = [slice(start, start + size) for start in range(0, len(keys), size)]
+        if not chunks:
+            return []
         if functions.vectorized:
-            items = [(take(x, chunk), keys[chunk]) for chunk in chunks]
+            items = [(take(x, at), keys[at] if functions.noisy else None, names) for at in chunks]
             return [
                 answer
-                for some in gather(self.map, _ManyAtOnce(functions, self.skip_infeasible), items)
-                for answer in some
+                for at, returned in zip(chunks, self._calls(items), strict=True)
+                for answer in self._read_many(names, returned, len(keys[at]))
             ]
         build = partial(jax.tree.unflatten, structure)
         points = x if leaves[0] is x else map(build, zip(*leaves, strict=True))
-        call: Callable[[Any], Any]
-        if functions.is_bare:  # the usual case, with as little as can be between `map` and `fn`
-            items, call = list(points), partial(_bare_answer, functions.fn, functions.args)
-        else:
-            items = list(zip(points, keys, strict=True))
-            call = _OneByOne(functions, self.skip_infeasible)
-        return [answer for chunk in chunks for answer in gather(self.map, call, items[chunk])]
+        own_keys = keys if functions.noisy else [None] * len(keys)
+        items = [(point, key, names) for point, key in zip(points, own_keys, strict=True)]
+        read = _read_bare if functions.is_bare else partial(self._read_one, names)
+        return [read(returned) for at in chunks for returned in self._calls(items[at])]
 
-    def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
-        """Its aux is each point's place in the batch."""
-        values, inequalities, equalities, _ = zip(*answers, strict=True)
-        known = next((value for value in values if value is not None), None)
-        if self.skip_infeasible:
-            blank = np.nan if known is None else np.full_like(known, np.nan)
-            values = tuple(blank if value is None else value for value in values)
-        return Outcome.of(
-            _stacked("fn", values, dtype),
-            None if inequalities[0] is None else _stacked("constraints", inequalities, dtype),
-            None if equalities[0] is None else _stacked("equalities", equalities, dtype),
-            self.functions.residuals and known is not None,
-            np.arange(len(answers), dtype=np.int32) if self.functions.has_aux else None,
-        )
+    def _read_one(self, names: tuple[str, ...], returned: list[Any] | None) -> Answer:
+        if returned is None:
+            return _FAILED
+        fields = _FAILED._asdict()
+        for name, own in zip(names, returned, strict=True):
+            if name == "fn":
+                own, fields["aux"] = split_aux(own, self.functions.has_aux)
+                fit = self.functions.residuals
+                fields["value"] = _numbers(name, own, None)[0] if fit else _read_value(own)
+            else:
+                fields[_FIELDS[name]] = _numbers(name, own, None)[0]
+        return Answer(**fields)
 
+    def _read_many(
+        self, names: tuple[str, ...], returned: list[Any] | None, count: int
+    ) -> Iterator[Answer]:
+        columns: dict[str, Any] = {field: [None] * count for field in Answer._fields}
+        for name, own in zip(names, returned or (), strict=returned is not None):
+            if name != "fn":
+                columns[_FIELDS[name]] = _numbers(name, own, count)
+                continue
+            values, aux = split_aux(own, self.functions.has_aux)
+            check_leading_axis(name, aux, count)
+            if aux is not None:
+                columns["aux"] = [jax.tree.map(np.copy, take(aux, row)) for row in range(count)]
+            if self.functions.residuals:
+                columns["value"] = _numbers(name, values, count)
+            else:
+                if isinstance(values, list) or hasattr(values, "shape"):
+                    values = np.asarray(unmasked(values))
+                check_value(values, count)
+                columns["value"] = values.astype(float).ravel().tolist()
+        return map(Answer, *columns.values())
 
-def gather(mapper: Map, call: Callable[..., Any], items: list[Any]) -> list[Any]:
-    """What `call` returns for each item, from a `map` that may return futures."""
-    returned = list(mapper(call if mapper is map else _Fresh(call), items))
-    if len(returned) != len(items):
-        raise ValueError(f"map was given {len(items)} items, but returned {len(returned)}.")
-    return [future.result() for future in returned] if hasattr(returned[0], "result") else returned
-
-
-@dataclasses.dataclass(frozen=True)
-class _Fresh:
-    """Dask answers a task that it has seen from memory, even with the error that ended a run."""
-
-    call: Callable[..., Any]
-    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
-
-    def __call__(self, item: Any) -> Any:
-        return self.call(item)
-
-    def __dask_tokenize__(self) -> str:
-        return self.token
-
-
-@dataclasses.dataclass(frozen=True)
-class _OneByOne:
-    """A class, so that a process pool can pickle it."""
-
-    functions: UserFunctions
-    skips: bool
-
-    def __call__(self, item: tuple[PyTree, np.ndarray]) -> Any:
-        try:
-            return self.answer(*item)
-        except StopIteration as error:  # `map` would take it for the end of its items
-            raise RuntimeError(_STOPPED) from error
-
-    def answer(self, x: PyTree, key: np.ndarray) -> Any:
-        functions = self.functions
-        inequalities = functions.constraints and self.limits("constraints", x, None)[0]
-        equalities = functions.equalities and self.limits("equalities", x, None)[0]
-        if self.skips and not np.all(np.asarray(inequalities) <= 0):
-            return Answer(None, inequalities, equalities, None)
-        value = (
-            functions.fn(x, key, *functions.args)
-            if functions.noisy
-            else functions.fn(x, *functions.args)
-        )
-        value, aux = split_aux(value, functions.has_aux)
-        value = _numbers("fn", value, None)[0] if functions.residuals else _read_value(value)
-        return Answer(value, inequalities, equalities, aux)
-
-    def limits(self, name: str, x: PyTree, count: int | None) -> np.ndarray:
-        own = jax.tree.map(np.copy, x)  # each function may write to its x
-        return _numbers(name, self.functions.limits[name](own, *self.functions.args), count)
-
-
-class _ManyAtOnce(_OneByOne):
-    def answer(self, x: PyTree, key: np.ndarray) -> list[Answer]:
-        functions, count = self.functions, len(key)
-        inequalities, equalities = (
-            self.limits(name, x, count) if name in functions.limits else [None] * count
-            for name in ("constraints", "equalities")
-        )
-        answers = [Answer(None, *own, None) for own in zip(inequalities, equalities, strict=True)]
-        wanted = (
-            np.flatnonzero((np.asarray(inequalities) <= 0).all(axis=1))
-            if self.skips
-            else np.arange(count)
-        )
-        if not len(wanted):
-            return answers
-        keys = (key[wanted],) if functions.noisy else ()
-        values, aux = split_aux(
-            functions.fn(take(x, wanted), *keys, *functions.args), functions.has_aux
-        )
-        check_leading_axis("fn", aux, len(wanted))
-        if functions.residuals:
-            values = _numbers("fn", values, len(wanted))
-        else:
-            values = (
-                np.asarray(values)
-                if isinstance(values, list) or hasattr(values, "shape")
-                else values
+    def _stacked(self, name: str, rows: tuple[Any, ...], dtype: Any) -> np.ndarray:
+        """A matrix with a row for each point. None, or a lone inf or NaN, fills a whole row."""
+        if name == "fn" and not self.functions.residuals:
+            return cast(np.array(rows, float), dtype)[:, None]
+        rows = tuple(np.array([np.nan]) if row is None else row for row in rows)
+        sizes = {row.size for row in rows if row.size != 1 or np.isfinite(row).all()}
+        if len(sizes) > 1:
+            raise ValueError(
+                f"{name} must return as many numbers at every point, but returned {sorted(sizes)}."
             )
-            check_value(values, len(wanted))
-            values = values.astype(float).ravel().tolist()
-        for row, place in enumerate(wanted):
-            answers[place] = answers[place]._replace(
-                value=values[row], aux=jax.tree.map(np.copy, take(aux, row))
-            )
-        return answers
+        width = self._widths[name] = sizes.pop() if sizes else self._widths.get(name, 1)
+        return cast(
+            np.array([row if row.size == width else row.repeat(width) for row in rows]), dtype
+        )
 
 
-def _bare_answer(fn: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Answer:
-    try:
-        value = fn(x, *args)
-    except StopIteration as error:
-        raise RuntimeError(_STOPPED) from error
+def _read_bare(returned: list[Any] | None) -> Answer:
+    """The usual case, with as little work as can be."""
+    if returned is None:
+        return _FAILED
+    (value,) = returned
     return Answer(value if isinstance(value, float) else _read_value(value), None, None, None)
 
 
 def _read_value(value: Any) -> float:
     if isinstance(value, (float, numbers.Real)):
         return float(value)
-    value = np.asarray(value) if isinstance(value, complex) or hasattr(value, "shape") else value
+    if isinstance(value, complex) or hasattr(value, "shape"):
+        value = np.asarray(unmasked(value))
     check_value(value)
     return float(value.item())
 
 
 def _numbers(name: str, returned: PyTree, count: int | None) -> np.ndarray:
-    arrays = jax.tree.map(np.asarray, returned)
+    arrays = jax.tree.map(lambda part: np.asarray(unmasked(part)), returned)
     check_numbers(name, arrays, count)
-    return as_rows(np, arrays, count or 1, float)
-
-
-def _stacked(name: str, rows: tuple[Any, ...], dtype: Any) -> np.ndarray:
-    try:
-        array = np.array(rows, float)
-    except ValueError as error:
-        sizes = sorted({np.size(row) for row in rows})
-        raise ValueError(
-            f"{name} must return as many numbers at every point, but returned {sizes}."
-        ) from error
-    return cast(array.reshape(len(rows), array.size // len(rows)), dtype)
+    rows, parts = as_rows(np, arrays, count or 1, float), jax.tree.leaves(returned)
+    if name == "fn" and any(map(np.ma.is_masked, parts)):
+        masks = as_rows(np, list(map(np.ma.getmaskarray, parts)), count or 1, bool)
+        return without_masked(rows, masks)
+    return rows

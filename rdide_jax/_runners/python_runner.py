@@ -13,16 +13,18 @@ from jax import Array
 
 from rdide_jax._algorithm.generation import forget_ask
 from rdide_jax._algorithm.start import Start, fitted
-from rdide_jax._algorithm.state import State, best_member, best_score
+from rdide_jax._algorithm.state import State, scores
 from rdide_jax._base import fingerprint
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, take
+from rdide_jax._base.ranking import Score
 from rdide_jax._base.status import Status
 from rdide_jax._domain.cache import Answer, Cache, point_keys
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.driver import Loop, Plan, finish
 from rdide_jax._loop.history import row
+from rdide_jax._loop.recheck import agree, forgotten
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.compiled_runner import origin_digests
 from rdide_jax._runners.python_calls import PythonCalls
@@ -33,6 +35,7 @@ _STALE_POINTS, _STALE_BATCHES = 3000, 30
 _LONGEST_STEP = (
     0.05  # seconds. The optimiser's own part of a generation is far less, unless it compiles
 )
+_BEYOND_SCATTER = 100  # times the gap between two evaluations; the best value is a lucky one
 
 
 class _Turn(NamedTuple):
@@ -49,7 +52,12 @@ class PythonRunner:
 
     resumer = "resume_python"
 
-    def __init__(self, calls: PythonCalls, state: State, plan: Plan, start: Start | None) -> None:
+    def __init__(
+        self, calls: PythonCalls, state: State, plan: Plan, caches: bool, start: Start | None
+    ) -> None:
+        self._caches = caches
+        self._last: tuple[Array, np.ndarray, Outcome] | None = None  # the last generation
+        self._witness: Any = None  # of a checkpoint that it has gone on from
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
         bare = replace(state, aux=None, cache=None)
@@ -74,19 +82,22 @@ class PythonRunner:
 
     def restart(self, loop: Loop) -> None:
         state, calls = loop.state, self._calls
-        cache = (state.cache or Cache()).copy() if calls.cache else None
+        cache = (state.cache or Cache()).copy() if self._caches else None
         self._table: Any = jax.tree.map(np.array, loop.table)
         aux = state.aux if calls.functions.has_aux else None
         with self._precision():
             self._stop = jax.device_put(self.plan.stop)  # once, and not at each call
-            state = call_compiled(_open, replace(state, aux=None, cache=None), self.plan)
+            bare = jax.device_get(replace(state, aux=None, cache=None))  # from whichever device
+            state = call_compiled(_open, bare, self.plan)
             asked = ask_on_host(state, self._stop)
         self._turn = _Turn(state, asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
 
     def advance(self, generations: int) -> float:
         turn = self._turn
         x = self._layout.unflatten(np.asarray(turn.asked.points))
-        answers, new = self._answers(x, turn.words[2:].reshape(-1, 2).copy(), turn.cache)
+        keys = turn.words[2:].reshape(-1, 2)
+        answers, new = self._answers(x, keys.copy(), turn.cache)
+        self._calls.refuse_if_all_failed()
         outcome = self._calls.outcome(answers, self._dtype)
         count = None if turn.cache is None else np.int32(len(new))
 
@@ -103,6 +114,7 @@ class PythonRunner:
         words, seconds = np.asarray(asked.words), time.monotonic() - began
         aux = turn.aux if place is None or int(place) < 0 else answers[int(place)].aux
         cache = turn.cache and turn.cache.extended(new, len(answers))
+        self._last = turn.asked.points, keys, outcome
         # In one assignment, which Ctrl-C cannot split.
         self._turn = _Turn(state, asked, words, turn.recorded + 1, aux, cache)
         return seconds if seconds > _LONGEST_STEP else 0
@@ -125,18 +137,73 @@ class PythonRunner:
         digests = {"fn": function, "noisy, residuals or has_aux": str(flags)}
         return digests | origin_digests(self._start)
 
-    def has_function_of(self, state: State) -> bool:
-        """Code changes for many reasons, such as a mended bug. So ask it about two known points."""
-        if self._calls.functions.noisy:
-            return False
+    def witness(self) -> Any:
+        """Under noise, a value can be had again only with its key, which a state does not keep."""
+        if self._last is None or not self._calls.functions.noisy:
+            return self._witness
+        points, keys, outcome = self._last
+        return take((np.asarray(points), keys, self._score(outcome)), self._known_rows())
+
+    def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
+        self._witness = saved.get("witness")
+        if not self._calls.functions.noisy:
+            return self._compare(saved["state"], *self._known_points(saved["state"]))[0]
+        return self._witness and self._compare(saved["state"], *self._witness)[0]
+
+    def recheck(self) -> None:
+        """Drop the state's values and its cache, unless the problem still gives them."""
+        loop = self.loop
+        if self._calls.functions.noisy or not self.nfev:
+            return
+        same, score, aux = self._compare(loop.state, *self._known_points(loop.state))
+        state = replace(loop.state, aux=None, cache=None)
+        if same is False:
+            state = self._on_host(call_compiled, forgotten, state, score)
+            self.restart(loop._replace(state=replace(state, aux=aux)))
+        elif (
+            same
+        ):  # or else `fn` has randomness of its own, and the old aux goes with the old value
+            self._turn = self._turn._replace(aux=aux)
+
+    def _compare(
+        self, state: State, points: np.ndarray, keys: np.ndarray, then: Score
+    ) -> tuple[bool | None, Score, PyTree]:
+        """Whether these points score as they did, and the first one's score and aux today."""
+
+        def again() -> tuple[Score, list[Answer]]:
+            answers = self._calls.answers(self._layout.unflatten(points.copy()), keys.copy())
+            return self._score(self._calls.outcome(answers, self._dtype)), answers
+
+        def agrees(now: Score, scatter: Score) -> bool:
+            parts = zip(*map(jax.tree.leaves, (now, then, scatter)), strict=True)
+            return all(
+                agree(new, old, np.asarray(state.first_best), gap).all() for new, old, gap in parts
+            )
+
+        now, answers = again()
+        verdict: bool | None = agrees(now, jax.tree.map(np.zeros_like, now))
+        if not verdict:
+            # Many functions draw random numbers of their own, such as a training run. Only a
+            # change far beyond their scatter shows another problem.
+            scatter = jax.tree.map(_scatter, now, again()[0])
+            verdict = None if agrees(now, scatter) else False
+        return verdict, take(now, 0), answers[0].aux
+
+    def _known_points(self, state: State) -> tuple[np.ndarray, np.ndarray, Score]:
+        """The best point and other members, with keys and scores."""
         bare = replace(state, aux=None, cache=None)
-        points, known = self._on_host(call_compiled, _known_points, bare)
-        x = self._layout.unflatten(np.asarray(points))
-        answers = self._calls.answers(x, np.zeros((2, 2), np.uint32))
-        outcome = self._calls.outcome(answers, self._dtype)
-        found = self._on_host(outcome.score, state.slack and state.slack.tolerance)
-        pairs = zip(jax.tree.leaves(found), jax.tree.leaves(known), strict=True)
-        return all(np.allclose(now, then, rtol=1e-6, atol=0, equal_nan=True) for now, then in pairs)
+        points, known = jax.device_get(self._on_host(call_compiled, _best_and_members, bare))
+        # A member that has no value may not have been evaluated.
+        rows = np.where(np.isnan(known.value), 0, np.arange(self._size + 1))[self._known_rows()]
+        return points[rows], np.zeros((len(rows), 2), np.uint32), take(known, rows)
+
+    def _known_rows(self) -> slice:
+        """A vectorized function gets a whole batch, which may be the only size that it takes."""
+        return slice(self._size if self._calls.functions.vectorized else 2)
+
+    def _score(self, outcome: Outcome) -> Score:
+        slack = self._turn.state.slack
+        return jax.device_get(self._on_host(outcome.score, slack and slack.tolerance))
 
     def _answers(
         self, x: PyTree, keys: np.ndarray, cache: Cache | None
@@ -169,8 +236,17 @@ def _finish(loop: Loop, plan: Plan, status: Array) -> Result:
     return finish(loop, None, plan, status)
 
 
-def _known_points(state: State) -> tuple[Array, Any]:
-    """The best point and the first member, with their scores."""
-    first = state.values[0], None if state.violations is None else state.violations[0]
-    scores = jax.tree.map(lambda *both: jnp.stack(both), tuple(best_score(state)), first)
-    return state.space.decode(jnp.stack([best_member(state), state.population[0]])), scores
+def _best_and_members(state: State) -> tuple[Array, Score]:
+    members, known = jax.tree.map(
+        lambda best, others: jnp.concatenate([best[None], others]),
+        state.algorithm.best(state),
+        (state.population, scores(state)),
+    )
+    return state.space.decode(members), known
+
+
+def _scatter(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A bound on how far the function's own randomness moves a value."""
+    with np.errstate(all="ignore"):
+        gaps = np.where(agree(first, second), 0, np.abs(first - second))
+        return _BEYOND_SCATTER * np.where(np.isnan(gaps), np.inf, gaps).max()

@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State
-from rdide_jax._base.pytree import PyTree
+from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import read_objective
 from rdide_jax._loop.devices import call_on, fit_for_shard_map, read_devices, spread
 from rdide_jax._loop.driver import LoopOptions, drive, read_plan
+from rdide_jax._loop.recheck import rechecked
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.compiled_runner import CompiledRunner
 from rdide_jax._runners.host import HostOptions, supervise
@@ -140,6 +141,10 @@ def resume(
     and no stopping rule, so pass those again; it does hold its `equality_tolerance`. A
     history begins at the first new generation.
 
+    Unless the run is `noisy`, its best point is first evaluated again, outside the budget. If
+    that gives another value, the problem has changed: the old values are dropped, and the search
+    starts again, with that point as its `x0`.
+
     >>> sphere = lambda x: jnp.sum(x**2)
     >>> first = rdide_jax.run(sphere, [-5, -5], [5, 5], key=0, max_evaluations=500)
     >>> int(rdide_jax.resume(sphere, first.state, max_evaluations=800).nfev)
@@ -156,6 +161,12 @@ def _launch(origin: Start | State, options: Options) -> Result:
     mesh = None if options["devices"] is None else read_devices(options["devices"])
     share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
     objective = read_objective(functions, origin.layout, [share] + [1] * (plan.polish is not None))
+    if (
+        isinstance(origin, State)
+        and not functions.noisy
+        and (is_traced(origin.nfev) or origin.nfev)
+    ):
+        origin = call_on(mesh, rechecked, origin, spread(objective, mesh))[0]
     if not host.in_use:
         return call_on(mesh, drive, origin, spread(objective, mesh), plan)
     host.refuse_tracers(origin, objective, plan)

@@ -1,0 +1,67 @@
+"""Worker processes: the rate that two give, and the time to start them, beside SciPy's."""
+
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+_CALL_SECONDS, _REPEATS = 0.05, 5
+
+
+def busy(x: np.ndarray) -> float:
+    """It computes, and does not sleep, so that the workers compete for the cores."""
+    end = time.process_time() + _CALL_SECONDS
+    while time.process_time() < end:
+        pass
+    return float(x @ x)
+
+
+def quick(x: np.ndarray) -> float:
+    return float(x @ x)
+
+
+def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    def once() -> float:
+        began = time.perf_counter()
+        work()
+        return time.perf_counter() - began
+
+    return statistics.median(once() for _ in range(repeats))
+
+
+def main() -> None:
+    # Imported here, or SciPy's workers, which import this module, would pay for JAX.
+    from scipy import optimize
+
+    import rdide_jax
+    from rdide_jax._cli.report import in_one_line, machine, table
+
+    def ours(fn: Callable[..., float], budget: int, workers: int | None) -> None:
+        options = {"config": rdide_jax.extended(), "max_evaluations": budget, "workers": workers}
+        rdide_jax.run_python(fn, [-5] * 10, 5, 0, **options)
+
+    def theirs(workers: int) -> None:
+        options = {"maxiter": 0, "popsize": 1, "polish": False, "updating": "deferred"}
+        optimize.differential_evolution(quick, [(-5, 5)] * 10, workers=workers, **options)
+
+    multiprocessing.set_start_method("spawn")
+    ours(quick, 480, None)  # to compile
+    serial, parallel = (_seconds(lambda count=count: ours(busy, 480, count)) for count in (None, 2))
+    starts = [
+        _seconds(lambda: ours(quick, 12, 2), _REPEATS) - _seconds(lambda: ours(quick, 12, None)),
+        _seconds(lambda: theirs(2), _REPEATS) - _seconds(lambda: theirs(1)),
+    ]
+    rows = [
+        ["480 calls of 50 ms, times the serial rate, with the start", f"{serial / parallel:.2f}"],
+        ["seconds to start and end them", f"{starts[0]:.2f}"],
+        ["the same for SciPy's, with spawn", f"{starts[1]:.2f}"],
+    ]
+    print(table(["two workers", ""], rows))
+    print(f"\n{in_one_line(machine('loky', 'scipy'))}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,153 @@
+"""Random combinations of the options: each is either refused by name, or keeps every promise.
+
+Set RDIDE_COMBINATIONS to a larger number for a long run.
+"""
+
+import inspect
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdide_jax
+from tests.support import Spy, assert_identical
+
+SEEDS = range(
+    int(os.environ.get("RDIDE_FIRST_COMBINATION", 0)), int(os.environ.get("RDIDE_COMBINATIONS", 14))
+)
+SEARCHES = rdide_jax.extended().extension.schedule
+NAMES = {
+    *inspect.signature(rdide_jax.run).parameters,
+    "population_size",
+    "cache",
+    "skip_infeasible",
+}
+
+
+class Case(NamedTuple):
+    plain: bool
+    start: dict  # what only the first call takes
+    options: dict
+    budget: int
+    flaw: str | None  # the value where x[0] is in the top tenth of its range
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    chance = lambda share: bool(rng.random() < share)
+    size, plain = int(rng.integers(1, 5)), chance(0.5)
+    kinds = rng.choice(
+        ["real", "integer", "categorical", "log", "fixed"], size, p=[0.5, 0.15, 0.1, 0.15, 0.1]
+    )
+    lower = np.where(kinds == "log", 0.01, rng.integers(-3, 1, size))
+    upper = np.where(kinds == "fixed", lower, rng.integers(1, 6, size))
+    start = {"lower": lower.tolist(), "upper": upper.tolist(), "key": seed}
+    for name in ("integer", "categorical", "log"):
+        mask = (kinds == name) | (rng.random(size) < 0.03)
+        start |= {name: mask} if mask.any() else {}
+    batch = int(rng.integers(4, 12))
+    schedule = list(rng.choice(SEARCHES, rng.integers(1, 3)))
+    configs = [
+        rdide_jax.published(batch),
+        rdide_jax.extended(batch, schedule=schedule),
+        rdide_jax.extended(schedule=schedule),
+    ]
+    start["config"] = configs[rng.integers(len(configs))]
+    if chance(0.3):
+        start["x0"] = rng.uniform(lower, upper, (rng.integers(1, 9), size))
+    options = {
+        name: True for name in ("noisy", "has_aux", "residuals", "vectorized") if chance(0.25)
+    }
+    options |= {"constraints": lambda x: x[..., :2] - 0.8} if chance(0.35) else {}
+    options |= {"equalities": lambda x: x[..., -1] - 1} if chance(0.15) else {}
+    options |= {"batch_size": int(rng.integers(1, 6))} if chance(0.2) else {}
+    options |= {"target": 0.05} if chance(0.2) else {}
+    options |= {"tolerance": 1e-2} if chance(0.2) else {}
+    options |= {"history": int(rng.integers(1, 4))} if chance(0.2) else {}
+    for name in ("cache", "skip_infeasible") if plain else ("polish",):
+        options |= {name: True} if chance(0.2) else {}
+    flaw = rng.choice([None, None, "nan", "inf"])
+    return Case(plain, start, options, int(rng.integers(60, 400)), flaw)
+
+
+def objective(case, xp):
+    """It has no sum, so its rounding is the same however many points it gets."""
+    top = 0.1 * case.start["lower"][0] + 0.9 * case.start["upper"][0]
+
+    def exact(x):
+        value = abs(x - 0.375).max(axis=-1)
+        return value if case.flaw is None else xp.where(x[..., 0] > top, float(case.flaw), value)
+
+    def fn(x, *key):
+        value = exact(x)
+        if key:
+            words = key[0] if xp is np else jax.random.key_data(key[0])
+            value += (words[..., 0] % 64).astype(value.dtype) / 2**16
+        value = value[..., None] if case.options.get("residuals") else value
+        return (value, 2 * x) if case.options.get("has_aux") else value
+
+    return fn, lambda x: exact(x) ** 2 if case.options.get("residuals") else exact(x)
+
+
+def counted(fn, plain):
+    """`fn`, and a function that gives the points at which it has been called."""
+    calls, spy = [], Spy(lambda x: x[..., 0] * 0)
+
+    def call(x, *key):
+        if plain:
+            calls.append(np.array(x, ndmin=2))
+            return fn(x, *key)
+        zero, returned = jax.lax.stop_gradient(jax.vmap(spy)(jnp.atleast_2d(x))), fn(x, *key)
+        value, *aux = returned if isinstance(returned, tuple) else (returned,)
+        value += zero.reshape(value.shape)
+        return (value, *aux) if aux else value
+
+    return call, lambda: np.concatenate((calls if plain else spy.batches) or [np.zeros((0, 1))])
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_combination(seed, tmp_path):
+    case = draw(seed)
+    run, resume = (
+        (rdide_jax.run_python, rdide_jax.resume_python)
+        if case.plain
+        else (rdide_jax.run, rdide_jax.resume)
+    )
+    fn, exact = objective(case, np if case.plain else jnp)
+    watched, calls = counted(fn, case.plain)
+    start, options = case.start, case.options
+    try:
+        result = run(watched, **start, **options, max_evaluations=case.budget)
+    except (TypeError, ValueError) as error:
+        assert not len(calls()), error
+        assert sum(name in str(error) for name in NAMES) >= 2, error
+        return
+
+    points, x = calls(), np.asarray(result.x)
+    assert result.nfev <= case.budget
+    assert (
+        len(points) <= result.nfev if options.get("skip_infeasible") else len(points) == result.nfev
+    )
+    whole = start.get("integer", False) | start.get("categorical", np.zeros(len(x), bool))
+    for point in (*points, x):
+        lower, upper = np.array([start["lower"], start["upper"]], x.dtype)
+        assert ((lower <= point) & (point <= upper)).all() and (point[whole] % 1 == 0).all()
+    was_called = (points == x).all(axis=1).any()
+    assert was_called or (options.get("skip_infeasible") and np.isnan(result.fun))
+    if was_called:
+        noise = 0.02 if options.get("noisy") else 0
+        np.testing.assert_allclose(result.fun, exact(x), rtol=0, atol=noise)
+        assert not options.get("has_aux") or (result.aux == 2 * x).all()
+    if result.success:
+        assert np.isfinite(result.fun) and result.violation == 0
+        assert "constraints" not in options or (options["constraints"](x) <= 0).all()
+        assert "equalities" not in options or abs(options["equalities"](x)) <= 1.01e-4
+
+    if not options.get("polish"):  # it spends evaluations at the end of each part
+        first = run(watched, **start, **options, max_evaluations=case.budget // 2)
+        rdide_jax.save(tmp_path, first.state)
+        resumed = resume(watched, rdide_jax.load(tmp_path), **options, max_evaluations=case.budget)
+        assert_identical((resumed.state, resumed.status), (result.state, result.status))

@@ -1,0 +1,199 @@
+"""Worker processes, and calls that hang, crash or raise in them."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+
+import rdide_jax
+from rdide_jax._runners import workers
+from rdide_jax._runners.raw_calls import RawCall
+from tests.support import BOX, assert_identical, environment, python
+
+SHORT = {"config": rdide_jax.published(8), "max_evaluations": 32}
+
+
+def run(fn, **options):
+    return rdide_jax.run_python(fn, *BOX, 0, **SHORT | options)
+
+
+def busy_children(process):
+    """All but the trackers of semaphores, of which Python and loky each keep one until exit."""
+    alive = [
+        one for one in process.children(recursive=True) if one.status() != psutil.STATUS_ZOMBIE
+    ]
+    return [one for one in alive if "resource_tracker" not in " ".join(one.cmdline())]
+
+
+@pytest.fixture(autouse=True)
+def _no_process_is_left():
+    before = set(busy_children(psutil.Process()))
+    yield
+    assert set(busy_children(psutil.Process())) <= before
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_workers_give_the_serial_run_and_never_load_jax(vectorized):
+    parent = os.getpid()
+
+    def fn(x, key, shift):
+        assert os.getpid() == parent or not {"jax", "rdide_jax"} & set(sys.modules)
+        return abs(x - shift).max(axis=-1) + key[..., 0] / 2**40, 2 * x
+
+    options = {"args": (0.25,), "noisy": True, "has_aux": True, "vectorized": vectorized}
+    options |= {"constraints": lambda x, _: x[..., 0], "skip_infeasible": True, "batch_size": 3}
+    serial = run(fn, **options)
+    assert_identical(run(fn, workers=2, **options), serial)
+    with ThreadPoolExecutor(2) as executor:
+        assert_identical(run(fn, workers=executor, **options), serial)
+
+
+def test_calls_that_hang_or_die_rank_worst_and_the_others_are_kept():
+    def reference(x):
+        return np.full(2, np.nan) if x[0] > 0.6 or x[0] < -0.8 else x[:2] - 0.25
+
+    def simulator(x):
+        if x[0] > 0.6:
+            subprocess.run([sys.executable, "-c", "import time; time.sleep(600)"])
+        if x[0] < -0.8:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x[:2] - 0.25
+
+    seen = []
+    options = {"residuals": True, "max_evaluations": 16}
+    expected = run(lambda x: seen.append(x[0]) or reference(x), **options)
+    hung, died = sum(x > 0.6 for x in seen), sum(x < -0.8 for x in seen)
+    with pytest.warns(RuntimeWarning) as warned:
+        result = run(simulator, workers=2, call_seconds=1, **options)
+    assert_identical(result, expected)
+    (warning,) = warned
+    assert hung and died and f"{hung + died} of 16 calls failed" in str(warning.message)
+    assert f"{hung} took longer" in str(warning.message) and warning.filename == __file__
+
+
+def test_a_first_batch_that_fails_whole_is_an_error():
+    with pytest.raises(RuntimeError, match=r"whole first batch failed.*death of their process"):
+        run(lambda x: os._exit(3), workers=2, config=rdide_jax.published(4))
+
+
+def test_an_exception_arrives_with_its_traceback_and_the_result_so_far():
+    class Awkward(Exception):
+        def __init__(self, code, text):
+            super().__init__(f"{code} {text}")
+
+    for error, kind in (
+        (lambda: KeyError("mesh"), KeyError),
+        (lambda: Awkward(7, "mesh"), RuntimeError),
+    ):
+        calls = []
+
+        def failing_simulator(x, error=error, calls=calls):
+            calls.append(x)
+            if len(calls) > 10:
+                raise error()
+            return x[0]
+
+        with pytest.raises(kind, match="mesh") as caught:
+            run(failing_simulator, workers=1)
+        assert "in failing_simulator" in str(caught.value.__cause__)
+        assert caught.value.partial_result.nfev == 8
+    resumed = rdide_jax.resume_python(
+        lambda x: x[0], caught.value.partial_result.state, max_evaluations=32, workers=1
+    )
+    assert_identical(resumed, run(lambda x: x[0]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"workers": 2, "map": lambda *given: map(*given)}, "Both map and workers"),
+        ({"call_seconds": 1}, "call_seconds.*needs workers"),
+        ({"call_seconds": 1, "workers": ThreadPoolExecutor()}, "call_seconds.*needs workers"),
+        ({"call_seconds": 0, "workers": 1}, "call_seconds=0"),
+        *(({"workers": count}, "workers must be") for count in (0, -2, 1.5, True, "2")),
+        ({"workers": 1, "args": (threading.Lock(),)}, "workers.*cannot be pickled"),
+    ],
+)
+def test_bad_options_are_refused_before_any_call(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(pytest.fail, **options)
+
+
+def test_all_cores_are_no_more_than_windows_can_wait_for(monkeypatch):
+    monkeypatch.setattr(workers, "core_count", lambda: 128)
+    monkeypatch.setattr(workers, "_pools", lambda *_: (None, None))
+    monkeypatch.setattr(workers.sys, "platform", "win32")
+    assert workers.Workers(RawCall({}, ()), -1, None)._count <= 61
+
+
+def test_the_drop_in_needs_no_loky_for_a_function_that_can_be_imported(monkeypatch):
+    monkeypatch.setattr(workers, "find_spec", lambda name: None)
+    options = {"maxiter": 0, "polish": False, "rng": 0, "updating": "deferred"}
+    solve = lambda **more: rdide_jax.scipy.differential_evolution(
+        np.sum, [(0, 1)], **options, **more
+    )
+    assert solve(workers=2).fun == solve().fun
+
+
+def test_a_script_needs_no_guard_and_a_fork_gets_an_error_at_once(tmp_path):
+    script = """
+import multiprocessing, rdide_jax
+from rdide_jax.scipy import differential_evolution
+print("the script runs")
+shift = 0.5
+def bowl(x):
+    return float(((x - shift) ** 2).sum())
+for _ in range(2):
+    options = dict(workers=2, updating="deferred", popsize=2, maxiter=1, rng=0)
+    assert differential_evolution(bowl, [(-2, 2)] * 3, **options).fun < 1e-8
+assert multiprocessing.get_start_method(allow_none=True) is None
+def solve(seed):
+    return rdide_jax.run_python(bowl, [0], [1], seed).fun
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    try:
+        pool.apply_async(solve, (0,)).get(60)
+    except RuntimeError as error:
+        print(error)
+"""
+    (tmp_path / "script.py").write_text(script)
+    process = python(tmp_path / "script.py")
+    assert process.returncode == 0, process.stderr
+    assert process.stdout.count("the script runs") == 1
+    assert "spawn" in process.stdout and "workers" in process.stdout
+    assert multiprocessing.active_children() == []
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_ctrl_c_or_a_kill_leaves_no_process_behind(ending):
+    script = """if True:
+        import signal, time, rdide_jax
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        endless = lambda x: print(flush=True) or time.sleep(600)
+        try:
+            rdide_jax.run_python(endless, [0], [1], 0, workers=2)
+        except KeyboardInterrupt as error:
+            print(error.partial_result.nfev)
+    """
+    options = {"env": environment(), "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], **options) as process:
+        try:
+            assert process.stdout.read(2) == b"\n\n"  # both are in a call
+            started = busy_children(psutil.Process(process.pid))
+            process.send_signal(ending)
+            # The pipe closes only when all the processes that share it have ended.
+            assert process.communicate(timeout=60)[0] == (
+                b"0\n" if ending == signal.SIGINT else b""
+            )
+        finally:
+            process.kill()
+    time.sleep(0.1)
+    assert len(started) == 2
+    assert not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in started)
