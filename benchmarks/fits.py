@@ -5,6 +5,7 @@ parameter lies between 0 and ten times the largest of its two starts and its cer
 """
 
 import re
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -68,7 +69,13 @@ class Fit(NamedTuple):
     goal: float
 
 
-def read_fit(folder: Path, name: str) -> Fit:
+def _jitter(b: np.ndarray, count: int) -> np.ndarray:
+    """Standard normal numbers that are fixed for each point, as an adaptive solver's error is."""
+    rngs = (np.random.default_rng(zlib.crc32(row.tobytes())) for row in np.atleast_2d(b))
+    return np.reshape([rng.normal(size=count) for rng in rngs], (*b.shape[:-1], count))
+
+
+def read_fit(folder: Path, name: str, jitter: float = 0) -> Fit:
     text = (folder / f"{name}.dat").read_text()
     rows = re.findall(r"^\s*b\d+ *= *(\S+) +(\S+) +(\S+)", text, re.MULTILINE)
     values = np.array(rows, float)  # two starts, and the certified value
@@ -76,11 +83,18 @@ def read_fit(folder: Path, name: str) -> Fit:
     y, *x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T
     y, x = (np.log(y), np.array(x)) if name == "Nelson" else (y, x[0])
     certified = float(text.split("Residual Sum of Squares:")[1].split()[0])
+
+    def residuals(b: np.ndarray) -> np.ndarray:
+        exact = MODELS[name](b.T[..., None], x)
+        return exact * (1 + jitter * _jitter(b, len(y))) - y if jitter else exact - y
+
+    # Jitter adds its own squares to the sum, which no fit can take away.
+    floor = max(2 * np.sum((jitter * y) ** 2), _ROUNDING)
     return Fit(
-        lambda b: MODELS[name](b.T[..., None], x) - y,
+        residuals,
         np.minimum(end, 0),
         np.maximum(end, 0),
-        max(certified * (1 + _DIGITS), _ROUNDING),
+        max(certified * (1 + _DIGITS), floor),
     )
 
 
@@ -134,23 +148,26 @@ def main() -> None:
     add("folder", type=Path, metavar="FOLDER")
     add("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     add("--problems", nargs="+", choices=MODELS, default=list(MODELS), metavar="NAME")
+    add("--jitter", type=float, default=0, help="a relative error of the model, such as 1e-6")
+    add("--budget", type=int, choices=BUDGETS, default=BUDGETS[-1], help="in multiples of D")
     add("--runs", type=whole_number(1), default=8)
     add("--first-seed", type=whole_number(0), default=100, help="tuning uses lower ones")
     options = parser.parse_args()
     try:
-        fits = {name: read_fit(options.folder, name) for name in options.problems}
+        fits = {name: read_fit(options.folder, name, options.jitter) for name in options.problems}
     except OSError as error:
         parser.error(f"{error}. See --help for where NIST publishes the files.")
     seeds, rows = range(options.first_seed, options.first_seed + options.runs), []
+    budgets = [budget for budget in BUDGETS if budget <= options.budget]
     for solver in options.solvers:
         spent = []
         for name, fit in fits.items():
             size = len(fit.lower)
             with np.errstate(all="ignore"):
-                spent.append([SOLVERS[solver](fit, s, BUDGETS[-1] * size) / size for s in seeds])
+                spent.append([SOLVERS[solver](fit, s, options.budget * size) / size for s in seeds])
             note(f"{solver} {name}, in D: {np.sort(spent[-1]).round()}")
-        rows.append([solver, *(f"{np.mean(np.array(spent) <= most):.0%}" for most in BUDGETS)])
-    print(table(["", *(f"{budget:,} D" for budget in BUDGETS)], rows))
+        rows.append([solver, *(f"{np.mean(np.array(spent) <= most):.0%}" for most in budgets)])
+    print(table(["", *(f"{budget:,} D" for budget in budgets)], rows))
     print(in_one_line(machine("scipy")))
 
 

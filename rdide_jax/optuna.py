@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rdide_jax._adapters.optuna_ledger import PLAN, POINT, PROBE, SPARE, Ledger
+from rdide_jax._adapters.optuna_ledger import PLAN, POINT, SPARE, Ledger
 from rdide_jax._adapters.optuna_search import Search, new_plan
 from rdide_jax._adapters.optuna_space import Axis, nearest_value, numbers_of
 from rdide_jax._adapters.stepper import read_whole
@@ -27,8 +27,7 @@ _RANDOM_TRIALS = 10  # they show which parameters there are, before anything is 
 class RDIDESampler(samplers.BaseSampler):
     """A sampler for studies with one objective.
 
-    Ten random trials come first, and one beside the best of them, which shows if the objective
-    is smooth. The search then covers every parameter that any trial has had.
+    Ten random trials come first. The search then covers every parameter that any trial has had.
     All that it knows is in the study, so a study can be reopened, or shared by threads and
     processes. It starts again from the best trials if the parameters change, or if a trial that
     was enqueued or added proves the best.
@@ -112,11 +111,6 @@ class RDIDESampler(samplers.BaseSampler):
         numbers = {name: at for name, at in numbers_of(best).items() if name in ledger.axes}
         if "fixed_params" in notes:  # it was enqueued, so it would not try a point that it took
             return _varied(numbers, rng)
-        if ledger.smooth is None:
-            if any(PROBE in other.system_attrs for other in ledger.in_hand(_RANDOM_TRIALS)):
-                return {}
-            _note(study, trial, PROBE, best.number)
-            return {name: ledger.axes[name].nudged(at) for name, at in numbers.items()}
 
         search = self._caught_up(ledger.plan) if ledger.plan else None
         knows_best = search and (best.number in search.used or SPARE in best.system_attrs)

@@ -158,6 +158,16 @@ def test_no_trials_go_on_differences_of_a_rough_objective(rough):
     assert len(np.unique(points.round(4), axis=0)) > 95 and study.best_value < 0.1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_whole_numbers_are_not_left_wrong_while_digits_are_spent(seed):
+    def objective(trial):
+        rate = np.log10(trial.suggest_float("rate", 1e-6, 1, log=True) / 1e-3) ** 2
+        kind = trial.suggest_categorical("kind", list("abc")) != "b"
+        return rate + kind + 0.01 * (trial.suggest_int("layers", 0, 40, step=2) - 14) ** 2
+
+    assert studied(objective, 300, seed).best_params["layers"] == 14
+
+
 def test_refusals():
     with pytest.raises(ValueError, match=r"multi-objective.*RDIDESampler"):
         studied(lambda trial: (bowl(trial), 0), 1, directions=["minimize"] * 2)

@@ -70,6 +70,13 @@ def _composed(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
     return _parts(ioh.problem.ManyAffine(len(FUNCTIONS) * instance + function, dimension))
 
 
+def _cec_2022(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
+    """It has twelve functions and no instances, so each is run twice, with different seeds."""
+    return _parts(
+        ioh.get_problem(1001 + (function - 1) % 12, 1, dimension, ioh.ProblemClass.CEC2022)
+    )
+
+
 def _mixed_integer(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
     problem = _coco_suite(instance, dimension).get_problem(function - 1)
     integer = np.arange(dimension) < problem.number_of_integer_variables
@@ -96,4 +103,5 @@ SUITES: dict[str, Callable[[int, int, int], tuple[Any, ...]]] = {
     "sbox": _near_bounds,
     "affine": _composed,
     "mixint": _mixed_integer,
+    "cec2022": _cec_2022,
 }

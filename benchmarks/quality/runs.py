@@ -34,6 +34,7 @@ PANELS = {
     "sbox": Panel("sbox", 10, _LONG, 2, ("BIPOP-CMA-ES", "L-SHADE")),
     "affine": Panel("affine", 10, _LONG, 2, ("BIPOP-CMA-ES", "L-SHADE")),
     "mixint": Panel("mixint", 10, _LONG, 3, ("pycma", "SciPy DE")),
+    "cec2022": Panel("cec2022", 10, _LONG, 2, ("L-SHADE", "ARRDE")),
 }
 
 

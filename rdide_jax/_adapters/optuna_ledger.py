@@ -7,12 +7,10 @@ the point that each was given. A search is repeatable, so these bring any proces
 import math
 from typing import Any, NamedTuple
 
-from rdide_jax._adapters.optuna_space import HAIR, Axis
+from rdide_jax._adapters.optuna_space import Axis
 
 PLAN, POINT = "rdide_jax:plan", "rdide_jax:point"
 SPARE = "rdide_jax:spare"  # the search had no point for this trial
-PROBE = "rdide_jax:probe"  # it lies a hair from the trial of this number
-_STEEPEST = 1000  # slope that passes for smooth, in the values' own scale over a range
 
 Point = tuple[tuple[str, float], ...]
 
@@ -41,7 +39,6 @@ class Ledger:
         self.axes: dict[str, Axis] = {}
         self.steady: dict[str, Any] = {}  # the distributions that are the same in every trial
         self.constrained = False
-        self.smooth: bool | None = None  # until a probe has finished
         self.plan: dict[str, Any] | None = None
         self.running: list[Any] = []
         self._first_open = 0
@@ -68,13 +65,6 @@ class Ledger:
             if sum(number > trial.number for number in self.findings) < patience
         ]
 
-    def _is_smooth(self, probe: Finding, beside: Finding) -> bool:
-        """Noise moves the value too far, and a plateau not at all."""
-        complete = (one.loss for one in self.findings.values() if not one.unfinished)
-        losses = sorted(filter(math.isfinite, complete))
-        scale = max(losses[len(losses) // 2] - losses[0], abs(losses[0])) if losses else 0
-        return 0 < abs(probe.loss - beside.loss) < _STEEPEST * HAIR * scale
-
     def _enter(self, trial: Any) -> None:
         unfinished = trial.state.name != "COMPLETE"
         value = trial.intermediate_values.get(trial.last_step) if unfinished else trial.value
@@ -86,8 +76,6 @@ class Ledger:
         self.findings[trial.number] = finding
         self.best = min(self.best or finding, finding)
         self.constrained |= bool(constraints)
-        if self.smooth is None and (beside := self.findings.get(trial.system_attrs.get(PROBE))):
-            self.smooth = self._is_smooth(finding, beside)
         if (point := point_of(trial)) is not None:
             self.at.setdefault(point, finding)
         for name, distribution in trial.distributions.items():

@@ -8,9 +8,8 @@ from rdide_jax._adapters.optuna_ledger import Finding, Ledger, Point, point_of
 from rdide_jax._adapters.optuna_space import Axis, numbers_of
 from rdide_jax._adapters.stepper import Stepper, usual_size
 from rdide_jax._algorithm.extended import extended
+from rdide_jax._algorithm.roughness import LINE
 
-# Differences of a rough objective mislead, so its search begins with Gaussian steps.
-_ROUGH = {"schedule": ("fast", "coordinate", "patient", "central")}
 _MOST_IDLE_BATCHES = 30  # of points that were all tried before, after which a trial stops waiting
 
 
@@ -22,12 +21,12 @@ def new_plan(
     size = max(usual_size(len(axes)), ledger.plan["size"] if ledger.plan else 0)
     while size < 2 * len(ledger.running):
         size *= 2
-    starts = [finding.number for finding in sorted(ledger.findings.values())[:size]]
+    # The rest of the first batch is left to the search, which measures the roughness with it.
+    starts = [finding.number for finding in sorted(ledger.findings.values())[: size - LINE]]
     return {
         "trial": number,
         "key": int(rng.integers(2**53)),
         "size": size,
-        "smooth": ledger.smooth,
         "constrained": ledger.constrained,
         "axes": {name: list(axis) for name, axis in axes.items()},
         "starts": starts,
@@ -43,12 +42,11 @@ class Search:
         self.plan = plan
         self._axes = {name: Axis(*fields) for name, fields in sorted(plan["axes"].items())}
         axes = self._axes.values()
-        settings: dict[str, Any] = {} if plan["smooth"] else _ROUGH
         self._stepper = Stepper(
             np.array([axis.encode(axis.low) for axis in axes]),
             np.array([axis.encode(axis.high) for axis in axes]),
             plan["key"],
-            extended(plan["size"], **settings),
+            extended(plan["size"]),
             x0=np.array(plan["x0"]),
             integer=np.array([axis.step is not None for axis in axes]),
             categorical=np.array([axis.categorical for axis in axes]),

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-HAIR = 1e-10  # of a range
-
 
 class Axis(NamedTuple):
     """A parameter's range, in the numbers that Optuna stores. A category is its index."""
@@ -39,15 +37,6 @@ class Axis(NamedTuple):
         if self.step is None or self.log:
             return variable
         return min(self.low + variable * self.step, self.high)
-
-    def nudged(self, number: float) -> float:
-        """A hair towards the middle, if there are no steps."""
-        if self.step is not None:
-            return number
-        hair = HAIR * (
-            number * math.log(self.high / self.low) if self.log else self.high - self.low
-        )
-        return number + math.copysign(hair, self.low / 2 + self.high / 2 - number)
 
     def draw(self, rng: np.random.Generator) -> float:
         margin = (self.step or 0) / 2  # so that the steps at the ends get a whole share

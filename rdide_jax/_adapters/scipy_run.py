@@ -15,7 +15,8 @@ from rdide_jax._algorithm.extended import extended
 # Set on `benchmarks.adapters`.
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations
 _MOST_DIGITS = 16
-_AGREEING_EPOCHS, _OUTVOTING = 4, 4  # so many end a run, and so many more for each that disagrees
+_AGREEING_EPOCHS, _OUTVOTING = 3, 6  # so many end a run, and so many more for each that disagrees
+_AGREEMENT = 1e-9  # of the spread of the first values
 _SKIPPED_SHARE = 0.1  # a point without a value tells little, and costs no call
 
 
@@ -170,8 +171,10 @@ class Convergence:
         if population.excess.size:  # an epoch spends its first part on reaching the feasible set
             patience *= 2
         # On an easy problem, search after search ends at the same value.
-        agreeing = sum(end - best <= allowance for end in run.epoch_ends)
-        others = len(run.epoch_ends) - agreeing
+        agreeing = sum(
+            end - best <= min(allowance, _AGREEMENT * self._spread) for end in run.epoch_ends
+        )
+        others = sum(end - best > allowance for end in run.epoch_ends)
         unanimity = agreeing / (_AGREEING_EPOCHS + _OUTVOTING * others)
         return max((run.effort - self._since) / patience, unanimity)
 

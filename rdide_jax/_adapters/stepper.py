@@ -49,7 +49,7 @@ class Stepper:
     def ended_at(self) -> list[float]:
         """The best feasible value of the epoch that the last batch ended, if it ended one."""
         state = self._asked.state
-        if np.asarray(state.age):
+        if np.asarray(state.age) or not np.asarray(state.learned.spent).any():
             return []
         values = np.asarray(state.values)
         feasible = state.violations is None or np.asarray(state.violations) == 0

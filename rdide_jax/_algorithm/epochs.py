@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._algorithm import operators
+from rdide_jax._algorithm import operators, roughness
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.schedule import Portfolio, hand_over, is_at, opening, scheduled
 from rdide_jax._algorithm.searches.interface import LEAP, Batch, Search, View
@@ -24,7 +24,7 @@ from rdide_jax._base.ranking import Score, no_worse
 from rdide_jax._domain.space import unit_lengths
 
 
-def first_state(state: State, needs: Needs, has_x0: bool, assessment: Any) -> State:
+def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -> State:
     """Give a state that has none, or has those for another kind of problem, its searches."""
     kinds, dtype = scheduled(state.config), state.population.dtype
     portfolio = Portfolio(
@@ -32,20 +32,22 @@ def first_state(state: State, needs: Needs, has_x0: bool, assessment: Any) -> St
         position=jnp.int32(0),
         fresh=jnp.array(False),
         spent=jnp.zeros(len(kinds), dtype),
-        informed=jnp.full(len(kinds), not has_x0),
+        informed=jnp.full(len(kinds), x0 is None),
         start=state.kept_member,
         start_score=state.kept_score,
         sizes=jnp.ones(needs.limit_count, state.values.dtype) if needs.limit_count else None,
         violations=state.violations,
         assessment=assessment,
         residuals=needs.residuals,
+        roughness=jnp.array(0 if needs.noisy else roughness.UNKNOWN, state.values.dtype),
+        starts=x0,
     )
     view = view_of(replace(state, learned=portfolio))
     searches = list(dict.fromkeys(kind.search for kind in kinds))
     suited = [search for search in searches if search.suits(view)] or searches
     blanks = {search.name: search.blank(view) for search in suited}
     portfolio = replace(portfolio, memories={name: blanks[name][0] for name in blanks})
-    position = opening(portfolio, state.config, view.traits._replace(x0=has_x0))
+    position = opening(portfolio, state.config, view.traits._replace(x0=x0 is not None))
     return replace(
         state,
         learned=replace(portfolio, position=position),
@@ -77,7 +79,11 @@ def begin(state: State, running: Array) -> State:
     portfolio, view = state.learned, view_of(state)
 
     def begun(search: Search) -> PyTree:
-        drawn = Batch(state.population / view.unit[None], Score(state.values, portfolio.violations))
+        scores = Score(state.values, portfolio.violations)
+        if not view.noisy:
+            mixed = view.opening & (opening_batches(portfolio, view.size) > 1)
+            scores = select(mixed, scores, roughness.without_line(scores, view))
+        drawn = Batch(state.population / view.unit[None], scores)
         news = ~portfolio.informed[portfolio.position]
         return search.begin(
             portfolio.memories[search.name], view, drawn, news, _settings(state, search)
@@ -102,7 +108,16 @@ def propose(state: State) -> Trials:
 
     def drawn() -> Array:
         points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, box)
-        return jnp.where(state.generation == 0, state.population, points)
+        points = jnp.where(state.generation == 0, state.population, points)
+        if not view.noisy:
+            points = operators.clamp(
+                roughness.with_line(points / view.unit[None], view) * view.unit[None], box
+            )
+        if (starts := state.learned.starts) is None:
+            return points
+        places = state.generation * view.size + jnp.arange(view.size, dtype=jnp.int32)
+        given = operators.rows(starts, jnp.minimum(places, len(starts) - 1))
+        return jnp.where((places < len(starts))[:, None], given, points)
 
     def proposed(search: Search) -> tuple[Array, PyTree]:
         points, notes = search.propose(state.learned.memories[search.name], view)
@@ -121,7 +136,9 @@ def propose(state: State) -> Trials:
 
 def with_survivors(state: State, trials: Trials, score: Score, running: Array) -> State:
     """Keep the run's best point, and for each place in a batch, the best of this epoch."""
-    won = running & ((state.age == 0) | no_worse(score, scores(state)))
+    opens = state.generation < opening_batches(state.learned, len(state.values))
+    is_first = (state.age == 0) & ~opens  # before the opening, no member has a value to beat
+    won = running & (is_first | no_worse(score, scores(state)))
     survivors = select(won, score, scores(state))
     return replace(
         with_record(state, trials, score, running),
@@ -143,9 +160,11 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
             (memory, over),
             usual=search.usual,
         )
-    fresh = portfolio.fresh | (running & (state.age == 0))
-    portfolio = replace(portfolio, memories=memories, fresh=fresh)
-    state = replace(state, learned=portfolio, age=state.age + running.astype(jnp.int32))
+    state = replace(state, learned=replace(portfolio, memories=memories))
+    searching = running & (state.age > 0)
+    state = replace(state, age=state.age + searching.astype(jnp.int32))
+    drawn = running & ~searching
+    state = when(drawn, partial(_after_draw, state, view, batch), state)
     return when(over, partial(_with_next_epoch, state, view), state, usual=True)
 
 
@@ -180,10 +199,11 @@ def view_of(state: State) -> View:
         box=(lower / unit, upper / unit),
         stream=state.stream,
         age=state.age,
-        opening=state.generation <= 1,
+        opening=state.generation <= opening_batches(portfolio, len(state.values)),
         record=state.kept_member / unit,
         record_score=_feasible_or_not(state.kept_score),
         first_best=state.first_best,
+        roughness=jnp.maximum(portfolio.roughness, 0),
         allowance=None if state.slack is None else state.slack.allowance,
         config=state.config,
         space=state.space,
@@ -192,6 +212,30 @@ def view_of(state: State) -> View:
         limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
         noisy=portfolio.assessment is not None,
         residuals=portfolio.residuals,
+    )
+
+
+def opening_batches(portfolio: Portfolio, size: int) -> int:
+    """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
+    given = 0 if portfolio.starts is None else len(portfolio.starts)
+    return max(-(-(given + roughness.LINE * (portfolio.assessment is None)) // size), 1)
+
+
+def _after_draw(state: State, view: View, batch: Batch) -> State:
+    """Measure the roughness, and choose the run's first search by it."""
+    portfolio = state.learned
+    left = opening_batches(portfolio, view.size) - 1 - state.generation
+    if not view.noisy:
+        level = jnp.where(
+            left > 0, portfolio.roughness, roughness.updated(portfolio.roughness, batch, view)
+        )
+        traits = view.traits._replace(x0=portfolio.starts is not None, roughness=level)
+        position = jnp.where(
+            left == 0, opening(portfolio, state.config, traits), portfolio.position
+        )
+        portfolio = replace(portfolio, roughness=level, position=position)
+    return replace(
+        state, learned=replace(portfolio, fresh=left <= 0), age=(left <= 0).astype(jnp.int32)
     )
 
 

@@ -101,9 +101,9 @@ class Extended(Algorithm):
     name = "extended"
     pauses = True
 
-    def first_state(self, blank: State, needs: Needs, has_x0: bool) -> State:
+    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         assessment = noise.first_assessment(blank) if needs.noisy else None
-        return epochs.first_state(blank, needs, has_x0, assessment)
+        return epochs.first_state(blank, needs, x0, assessment)
 
     def prepare(self, state: State, running: Array) -> State:
         return epochs.begin(state, running)
@@ -161,11 +161,11 @@ class Extended(Algorithm):
             portfolio.assessment is not None,
         )
         if needs.noisy and not was_noisy:
-            return self.first_state(state, needs, has_x0=False)
+            return self.first_state(state, needs, None)
         if needs.limit_count == room:
             return state
         wider = self.first_state(
-            state, Needs(needs.limit_count, was_noisy, portfolio.residuals), False
+            state, Needs(needs.limit_count, was_noisy, portfolio.residuals), portfolio.starts
         )
         return replace(state, learned=scaling.widened(portfolio, wider.learned))
 

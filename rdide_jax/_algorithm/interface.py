@@ -35,8 +35,8 @@ class Algorithm(abc.ABC):
     pauses: ClassVar[bool] = False  # whether a run can have to wait for `prepare`
 
     @abc.abstractmethod
-    def first_state(self, blank: State, needs: Needs, has_x0: bool) -> State:
-        """Fill in `learned`, and the notes in `pending`."""
+    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+        """Fill in `learned`, and the notes in `pending`. `x0` holds members, as rows."""
 
     @abc.abstractmethod
     def propose(self, state: State) -> Trials:

@@ -1,12 +1,13 @@
 """The operators of differential evolution, on a whole (NP, D) population at once."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._base import random
-from rdide_jax._base.pytree import select
+from rdide_jax._base.pytree import select, take
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, no_worse
 from rdide_jax._domain.space import Box
@@ -40,7 +41,7 @@ def clamp(points: Array, box: Box) -> Array:
     return jnp.where(points <= upper, points, upper)
 
 
-def distinct_donors(stream: Array, size: int, count: int, own: Array | None = None) -> list[Array]:
+def distinct_donors(stream: Array, size: Any, count: int, own: Array | None = None) -> list[Array]:
     """For each member, or each of `own`, `count` indices unlike its own and each other."""
     taken = [jnp.arange(size, dtype=jnp.uint32) if own is None else own]  # in ascending order
     donors = []
@@ -62,16 +63,17 @@ def rand_1(population: Array, donors: Sequence[Array], scale: Array) -> Array:
     return base + scale * (plus - minus)
 
 
-def tournament_winners(stream: Array, scores: Score, count: int) -> Array:
-    """`count` times, the index of the best of 8 members drawn at random: three rounds of pairs."""
-    size = len(scores.value)
-    winners = jnp.arange(size, dtype=jnp.uint32)
-    for part in range(3):
-        rivals = random.below(stream, Purpose.TOURNAMENT, (size,), size, part)
-        challengers = scores.take(rivals)
-        beaten = no_worse(challengers, scores)
-        winners, scores = select(beaten, (rows(winners, rivals), challengers), (winners, scores))
-    return rows(winners, random.below(stream, Purpose.TOURNAMENT, (count,), size, part=3))
+def tournament_winners(
+    stream: Array, scores: Score, among: Array, count: int, entrants: int
+) -> Array:
+    """`count` times, the index of the best of so many drawn at random from the first `among`."""
+    drawn = random.below(stream, Purpose.TOURNAMENT, (entrants, count), among)
+    rivals = scores.take(drawn)
+    winners, best = drawn[0], take(rivals, 0)
+    for entrant in range(1, entrants):
+        rival = take(rivals, entrant)
+        winners, best = select(no_worse(rival, best), (drawn[entrant], rival), (winners, best))
+    return winners
 
 
 def current_to_winner_1(

@@ -82,7 +82,7 @@ def published(
 class Published(Algorithm):
     name = "published"
 
-    def first_state(self, blank: State, needs: Needs, has_x0: bool) -> State:
+    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         """P[k] = 1 / K, and memories of M generations. `published` takes M from (13)."""
         rates, length = blank.config.crossover_rates, blank.config.memory_length
         pending = replace(blank.pending, notes=jnp.zeros(len(blank.values), jnp.uint32))

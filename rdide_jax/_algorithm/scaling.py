@@ -39,7 +39,9 @@ def as_searches_see_it(
     violation, slack = total_violation(limits), state.slack
     if outcome.equalities is not None:
         slack = tighten(slack, violation, state.age == 0, state.layout.size)
-    learned = replace(state.learned, sizes=sizes, violations=violation)
+    survived = (state.population == trials.members).all(axis=1)
+    violations = jnp.where(survived, violation, state.learned.violations)
+    learned = replace(state.learned, sizes=sizes, violations=violations)
     state = select(running, replace(state, learned=learned, slack=slack), state)
     return state, Batch(points, Score(score.value, violation), limits, outcome.residuals)
 

@@ -32,9 +32,11 @@ class Portfolio:
     start_score: Score
     # These belong to `scaling.py` and `noise.py`, and are None where they have nothing to do.
     sizes: Array | None  # of the constraints, in the first batch
-    violations: Array | None  # of the last batch, in units of those sizes
+    violations: Array | None  # of the population, in units of those sizes
     assessment: Any
     residuals: bool = static()
+    roughness: Array  # the last measure of it
+    starts: Array | None  # the points of `x0`, which are evaluated before all others
 
 
 def scheduled(config: Config) -> list[Kind]:
@@ -77,10 +79,13 @@ def hand_over(
     all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
     informed = here | (portfolio.informed & ~leapt)
 
-    shares, delays = np.array([kind.terms(traits) for kind in kinds], dtype).T
-    turns = jnp.where(usable, (all_spent + delays * portfolio.start.size) / shares, jnp.inf)
+    terms = zip(*(kind.terms(traits) for kind in kinds), strict=True)
+    shares, delays = (jnp.stack([jnp.asarray(part, dtype) for part in parts]) for parts in terms)
+    turns = (all_spent + delays * portfolio.start.size) / shares
     finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
-    position = jnp.argmin(jnp.where(finishers, -1, turns)).astype(jnp.int32)
+    # A search whose delay is endless still comes before one that cannot be used.
+    turns = jnp.where(usable, jnp.minimum(turns, jnp.finfo(dtype).max), jnp.inf)
+    position = jnp.argmin(jnp.where(finishers, -jnp.inf, turns)).astype(jnp.int32)
     return replace(portfolio, position=position, spent=all_spent, informed=informed & ~finishers)
 
 

@@ -103,8 +103,8 @@ def _read_config(config: Any, layout: Layout, given_points: int, needs: Needs) -
     if not config.population_size:
         # Gauss-Newton needs a point and its differences in one batch.
         fits = needs.residuals and layout.size <= FULL_MATRIX_LIMIT
-        size = max(size, given_points, layout.size + 1 if fits else 0)
-    if given_points > size:
+        size = max(size, layout.size + 1 if fits else 0, given_points * needs.noisy)
+    elif given_points > size:
         raise ValueError(
             f"x0 holds {given_points} points, but the population has {size} members. "
             "Pass fewer points, or raise population_size."
@@ -127,9 +127,8 @@ def first_state(start: Start, value_dtype: Any) -> State:
     space, stream = space.anchored(x0), random.first_stream(start.key_words)
     population = operators.uniform_points(stream, random.Purpose.POPULATION, size, space.search_box)
     if x0 is not None:
-        population = population.at[: len(x0)].set(
-            x0 if space.log is None else space.log.anchors[2:]
-        )
+        x0 = x0 if space.log is None else space.log.anchors[2:]
+        population = population.at[: len(x0)].set(x0[:size])
     blank = jnp.zeros(size, value_dtype)
     unevaluated = worst_like(Score(blank, blank if constrained else None))
     state = State(
@@ -152,7 +151,7 @@ def first_state(start: Start, value_dtype: Any) -> State:
         fault=start.fault,
         layout=start.layout,
     )
-    return config.algorithm.first_state(state, start.needs, has_x0=x0 is not None)
+    return config.algorithm.first_state(state, start.needs, x0)
 
 
 def fitted(state: State, form: Outcome, noisy: bool) -> State:

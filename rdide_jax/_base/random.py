@@ -144,8 +144,11 @@ def bell(stream: Array, purpose: Purpose, shape: Shape, dtype: DTypeLike) -> Arr
     return (total - 510).astype(dtype) * math.sqrt(3 / (256**2 - 1))
 
 
-def below(stream: Array, purpose: Purpose, shape: Shape, limit: int, part: int = 0) -> Array:
-    """Uniform integers in [0, limit), up to a bias of limit / 2**32."""
+def below(stream: Array, purpose: Purpose, shape: Shape, limit: Any, part: int = 0) -> Array:
+    """Uniform integers in [0, limit), up to a bias of limit / 2**32, or 2**23 if it is traced."""
+    if not isinstance(limit, int):  # dividing by a number that the compiler does not know is slow
+        share = _top_bits(bits(stream, purpose, shape, part), 23, jnp.float32)
+        return (share * limit.astype(jnp.float32)).astype(jnp.int32).astype(jnp.uint32)
     return lax.rem(bits(stream, purpose, shape, part), np.uint32(limit))
 
 

@@ -94,7 +94,7 @@ def _with_searches(
     """The running search goes on from where it was, with one batch of members as before."""
     member, score = Published().best(old)
     old = replace(old, kept_member=member, kept_score=score)
-    state = Extended().first_state(old, read_needs(old.slack is not None, False, False), False)
+    state = Extended().first_state(old, read_needs(old.slack is not None, False, False), None)
     memories, notes = dict(state.learned.memories), dict(state.pending.notes)
     lower, upper = old.space.search_box
     unit, progress = unit_lengths((lower, upper)), Progress(_score(epoch["level"]), epoch["idle"])
@@ -109,6 +109,7 @@ def _with_searches(
             scale=_replicator(epoch["scale"]),
             progress=progress,
             last_lap=epoch["last_lap"],
+            growth=jnp.ones_like(memories["differential"].growth),
         )
     if "gaussian" in memories:
         half, gaussian = upper / 2 - lower / 2, epoch["gaussian"]  # it was measured in half-widths

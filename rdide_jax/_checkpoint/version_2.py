@@ -1,23 +1,53 @@
-"""The migration from format version 2, whose settings did not name their algorithm."""
+"""The migration from format version 2, which lacks some fields of today's classes."""
 
 from typing import Any
 
+import numpy as np
+
+from rdide_jax._algorithm.roughness import UNKNOWN
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint import format
 
 
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
-    return format.decode(_completed(description), arrays, like)
+    arrays = dict(arrays)
 
+    def stored(array: np.ndarray) -> dict[str, Any]:
+        name = f"added_{len(arrays)}"
+        described, new = format.encode({name: array})
+        arrays.update(new)
+        return described[name]
 
-def _completed(node: Any) -> Any:
-    """A description with the fields that version 3 added."""
-    if isinstance(node, list):
-        return list(map(_completed, node))
-    if not isinstance(node, dict):
+    def completed(node: Any) -> Any:
+        if isinstance(node, list):
+            return list(map(completed, node))
+        if not isinstance(node, dict):
+            return node
+        node = {key: completed(part) for key, part in node.items()}
+        if node.get("class") == "settings":
+            name = "published" if node["fields"]["extension"] is None else "extended"
+            node["fields"]["algorithm"] = {"class": name, "fields": {}}
+        elif node.get("class") == "state" and node["fields"]["learned"]["class"] == "portfolio":
+            _complete_portfolio(node["fields"], lambda part: arrays[part["array"]], stored)
         return node
-    node = {key: _completed(part) for key, part in node.items()}
-    if node.get("class") == "settings":
-        name = "published" if node["fields"]["extension"] is None else "extended"
-        node["fields"]["algorithm"] = {"class": name, "fields": {}}
-    return node
+
+    return format.decode(completed(description), arrays, like)
+
+
+def _complete_portfolio(state: dict[str, Any], read: Any, stored: Any) -> None:
+    """Nothing is known yet of the roughness. The rest goes on."""
+    portfolio, age = state["learned"]["fields"], read(state["age"])
+    spent, values = read(portfolio["spent"]), read(state["values"])
+    # A run that had not begun holds its `x0` in its population, all of which is then evaluated.
+    waiting = not read(state["generations"]).all()
+    portfolio |= {
+        "roughness": stored(np.full(age.shape, UNKNOWN, values.dtype)),
+        "starts": state["members"] if waiting else None,
+    }
+    for name, memory in portfolio["memories"]["dict"]:
+        if name == "differential":
+            slices = read(memory["fields"]["members"]).shape[-2] // values.shape[-1]
+            memory["fields"] |= {
+                "growth": stored(np.full(age.shape, slices, spent.dtype)),  # so all are alive
+                "turn": stored(np.asarray(age % slices, age.dtype)),
+            }

@@ -35,8 +35,16 @@ def read_stop(origin: Start | State, max_evaluations: Any, target: Any, toleranc
     if max_evaluations is None:
         default = _EVALUATIONS_PER_VARIABLE * origin.layout.size
         max_evaluations = min(max(default, size), EVALUATION_LIMIT)
+    budget = _read_budget(max_evaluations, size)
+    if isinstance(origin, Start) and origin.x0 is not None and not is_traced(budget):
+        least = -(-len(origin.x0) // size) * size
+        if budget < least:
+            raise ValueError(
+                f"max_evaluations={budget} is too few for the {len(origin.x0)} points of x0; the "
+                f"minimum is {least}."
+            )
     return Stop(
-        _read_budget(max_evaluations, size),
+        budget,
         None if target is None else _TARGET.read(target),
         None if tolerance is None else _TOLERANCE.read(tolerance),
     )

@@ -1,7 +1,7 @@
 """The searches of `extended`, by the names that a schedule uses.
 
-All the numbers here were set on `benchmarks.quality`, and those for constraints and residuals on
-`benchmarks.constraints` and `benchmarks.fits`.
+All the numbers here were set on `benchmarks.quality` and `benchmarks.trajectories`, and those for
+other kinds of problem on `benchmarks.constraints`, `benchmarks.fits` and `benchmarks.tuning`.
 """
 
 from typing import Any
@@ -12,34 +12,47 @@ from rdide_jax._algorithm.searches import coordinate, differential, gaussian, qu
 from rdide_jax._algorithm.searches.gaussian import Settings
 from rdide_jax._algorithm.searches.interface import Kind, Terms, Traits
 
-
-def _is_tuning(traits: Traits) -> bool:
-    """Choices are the mark of tuning, whose rough objectives would waste a short run's probes."""
-    return traits.choices and not (traits.constraints or traits.residuals)
+_HEAD_START = 300  # evaluations
+_TOO_ROUGH = 1e-4  # for differences to be worth a short run's evaluations
 
 
-def _builds_on_x0(traits: Traits) -> int:
-    return int(traits.x0)
+def _is_tuning(traits: Traits) -> Any:
+    """Whether the objective is rough, or like that of a tuning job, where probes are wasted."""
+    if traits.constraints or traits.residuals:
+        return False
+    return traits.choices or traits.roughness > (0 if traits.integers else _TOO_ROUGH)
+
+
+def _builds_on_x0(traits: Traits) -> Any:
+    return traits.x0
 
 
 def _quasi_newton_terms(traits: Traits) -> Terms:
-    return Terms(share=16 if traits.residuals else 4 if traits.constraints else 0.4, delay=0)
+    """Its head start lets a few quick epochs show whether a small problem has only one minimum."""
+    share = 16 if traits.residuals else 4 if traits.constraints else 0.4
+    return Terms(
+        share,
+        delay=jnp.where(_is_tuning(traits) | traits.integers, 0, -_HEAD_START / traits.dimension),
+    )
 
 
-def _quasi_newton_claim(traits: Traits) -> int:
-    return -1 if _is_tuning(traits) else _builds_on_x0(traits)
+def _quasi_newton_claim(traits: Traits) -> Any:
+    return jnp.where(_is_tuning(traits), -1, jnp.int32(_builds_on_x0(traits)))
 
 
 def _coordinate_claim(traits: Traits) -> Any:
-    if _is_tuning(traits):
-        return -1
     plain = not (traits.x0 or traits.constraints or traits.residuals)
-    return jnp.logical_and(plain, traits.mostly_integers)
+    return jnp.where(_is_tuning(traits), -1, jnp.int32(plain & traits.mostly_integers))
+
+
+def _fast_terms(traits: Traits) -> Terms:
+    """On a smooth problem, quasi-Newton steps do its work better."""
+    return Terms(share=0.7, delay=jnp.where(_is_tuning(traits), 35, jnp.inf))
 
 
 def _differential_terms(traits: Traits) -> Terms:
     if not traits.integers:
-        return Terms(share=1.5, delay=800)
+        return Terms(share=5, delay=1200)
     return Terms(share=24, delay=750) if traits.constraints else Terms(share=8, delay=250)
 
 
@@ -50,7 +63,7 @@ KINDS = {
     "coordinate": Kind(
         coordinate.SEARCH, lambda _: Terms(share=0.15, delay=3), claim=_coordinate_claim
     ),
-    "fast": Kind(gaussian.SEARCH, lambda _: Terms(share=0.7, delay=35), Settings(0.4, 0.4)),
+    "fast": Kind(gaussian.SEARCH, _fast_terms, Settings(0.6, 0.6)),
     "local": Kind(
         gaussian.SEARCH,
         lambda _: Terms(share=2, delay=530),

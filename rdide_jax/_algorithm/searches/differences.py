@@ -29,9 +29,18 @@ class Stencil(NamedTuple):
 
 
 def stencil(
-    point: Array, model: Model, reach: Array, central: Array, fineness: Array, box: Box
+    point: Array,
+    model: Model,
+    reach: Array,
+    central: Array,
+    fineness: Array,
+    roughness: Array,
+    box: Box,
 ) -> Stencil:
-    """Probes at least `reach` half-widths away, and at `fineness` times what rounding suggests."""
+    """Probes at least `reach` half-widths away, and at `fineness` times what rounding suggests.
+
+    A rough objective is like one with fewer digits, so its `roughness` is another precision.
+    """
     eps, half = float(np.finfo(point.dtype).eps), (box[1] - box[0]) / 2
     # At this distance the curvature changes the value by about its rounding.
     rounding = np.finfo(model.value.dtype).eps * jnp.abs(model.value) * model.scale
@@ -47,7 +56,9 @@ def stencil(
     distance = jnp.maximum(
         jnp.maximum(fineness * distance, reach * half), _LEAST_ULPS * eps * jnp.abs(point)
     )
-    distance = jnp.minimum(distance, half / 2)
+    rough = roughness.astype(point.dtype)
+    clear = jnp.where(central, _LEAST_CENTRAL * rough ** (1 / 3), _LEAST_ONE_SIDED * rough**0.5)
+    distance = jnp.minimum(jnp.maximum(distance, clear * half), half / 2)
     offset = jnp.where(point + distance <= box[1], distance, -distance)
     mirrored = (point - offset >= box[0]) & (point - offset <= box[1])
     second = jnp.where(mirrored, point - offset, point + 2 * offset)

@@ -35,6 +35,7 @@ _PATIENCE, _PATIENCE_POWER = 30, 0.7
 _PATIENCE_AMONG_INTEGERS = 5  # generations, before values that agree can end an epoch
 # An integer's least deviation, in steps. It falls with the root of D beyond about 50 variables.
 _LEAST_DEVIATION, _DEVIATION_FALL, _DEVIATION_DELAY = 0.2, 2.5, 100
+_LONE_DEVIATION = 0.4  # that of a lone integer, which can move oftener; it falls with their number
 
 
 class Temper(NamedTuple):
@@ -225,7 +226,9 @@ def _within_limits(factor: Array, mean: Array, view: View) -> Array:
     if view.integer is not None:
         lower, upper = view.cell(_into_box(mean[None], view)[0])
         falling = _DEVIATION_FALL / math.sqrt(view.dimension + _DEVIATION_DELAY)
-        least = min(_LEAST_DEVIATION, falling) * (upper - lower)
+        ordered = view.integer if view.categorical is None else view.integer & ~view.categorical
+        few = _LONE_DEVIATION * jnp.maximum(ordered.sum().astype(mean.dtype), 1) ** (-1 / 3)
+        least = jnp.maximum(few, min(_LEAST_DEVIATION, falling)) * (upper - lower)
         wanted = jnp.where(view.integer, jnp.maximum(wanted, least), wanted)
     ratio = jnp.where(deviation > 0, wanted / jnp.where(deviation > 0, deviation, 1), 1)
     return factor * (ratio if factor.ndim == 1 else ratio[None])

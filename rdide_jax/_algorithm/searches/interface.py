@@ -18,12 +18,15 @@ LEAP = 0.01  # of a half-width: a better point that is nearer is the same one, p
 class Traits(NamedTuple):
     """What kind of problem a run has."""
 
+    dimension: int = 1
     residuals: bool = False
     constraints: bool = False
     integers: bool = False
     choices: bool = False
-    mostly_integers: Any = False  # it may be traced
-    x0: bool = False  # known only at the start
+    # These may be traced.
+    mostly_integers: Any = False
+    x0: Any = False
+    roughness: Any = 0.0  # see `roughness.py`
 
 
 @pytree
@@ -37,6 +40,7 @@ class View:
     record: Array  # the best point of the run
     record_score: Score
     first_best: Array  # the best feasible value of the drawn generation
+    roughness: Array  # the values' noise, as a share of how much they vary; 0 if they are smooth
     allowance: Array | None  # for `ranking.relaxed`
     config: Any
     space: Space  # for the methods below
@@ -53,11 +57,13 @@ class View:
     @property
     def traits(self) -> Traits:
         return Traits(
+            dimension=self.dimension,
             residuals=self.residuals,
             constraints=self.limit_count > 0,
             integers=self.integer is not None,
             choices=self.categorical is not None,
             mostly_integers=self.integer is not None and 2 * self.integer.sum() > self.dimension,
+            roughness=self.roughness,
         )
 
     @property
@@ -130,8 +136,8 @@ class Search:
 
 
 class Terms(NamedTuple):
-    share: float  # of the evaluations, beside the other entries' shares
-    delay: float  # its first turn comes when it is owed this many evaluations for each variable
+    share: Any  # of the evaluations, beside the other entries' shares
+    delay: Any  # its first turn comes when it is owed this many evaluations for each variable
 
 
 class Kind(NamedTuple):

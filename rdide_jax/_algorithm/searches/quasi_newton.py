@@ -16,7 +16,7 @@ from jax import Array
 from rdide_jax._algorithm import local_model
 from rdide_jax._algorithm.local_model import Model, Slopes
 from rdide_jax._algorithm.operators import binomial_mask, clamp, look_up, rows
-from rdide_jax._algorithm.searches import differences, ending
+from rdide_jax._algorithm.searches import differences, ending, neighbours
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import kept, product, weighted_sum
@@ -134,7 +134,7 @@ def _propose(memory: Walker, view: View) -> tuple[Array, None]:
 
     def propose(walker: Walker) -> Array:
         numbers = walker.cursor + jnp.arange(size, dtype=jnp.int32)
-        probes = differences.probes(_stencil(walker, view), numbers)
+        probes = differences.probes(_probed(walker, view), numbers)
         line = local_model.along(walker.model, kept(_lengths(walker, size)), _box(walker, view))
         # Places that the probes leave over go to the line as well, in case it holds a lucky point.
         return jnp.where((walker.on_line | (numbers > 2 * view.dimension))[:, None], line, probes)
@@ -195,11 +195,29 @@ def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array, astra
     complete = wanted & (complete | _has_jacobian(view, batch))
 
     def arrived() -> Walker:
-        return _arrive(walker, view, _slopes(walker, view, batch, seen.shape[1]), astray)
+        moved = _arrive(walker, view, _slopes(walker, view, batch, seen.shape[1]), astray)
+        return moved if view.integer is None else _at_best_neighbour(moved, walker, view)
 
     if batch.limits is None and not view.residuals:
         return select(complete, arrived(), walker)
     return when(complete, arrived, walker, usual=True, costly=True)  # it solves a quadratic program
+
+
+def _at_best_neighbour(moved: Walker, before: Walker, view: View) -> Walker:
+    changes, new = neighbours.best_neighbour(
+        _probed(before, view), view, before.table, before.cursor
+    )
+    point, trial, fallback = (
+        jnp.where(changes, new, old) for old in (moved.model.point, moved.trial, moved.fallback)
+    )
+    return replace(
+        moved,
+        model=replace(moved.model, point=point),
+        trial=trial,
+        fallback=fallback,
+        failures=jnp.where(changes.any(), 0, moved.failures),
+        done=jnp.where(changes.any(), before.done, moved.done),
+    )
 
 
 def _has_jacobian(view: View, batch: Batch) -> bool:
@@ -371,13 +389,23 @@ def _box(walker: Walker, view: View) -> Box:
     return view.box if view.integer is None else select(view.integer, (walker.trial,) * 2, view.box)
 
 
+def _probed(walker: Walker, view: View) -> differences.Stencil:
+    return neighbours.with_neighbours(_stencil(walker, view), view, walker.steps)
+
+
 def _stencil(walker: Walker, view: View) -> differences.Stencil:
     one_sided = view.residuals and view.dimension < view.size <= 2 * view.dimension
     central = jnp.array(False) if one_sided else walker.central
     ladder = (1.0,) if view.limit_count or view.residuals else _FINENESS
     fineness = look_up(jnp.array(ladder, walker.trial.dtype), walker.failures % len(ladder))
     return differences.stencil(
-        walker.trial, walker.model, walker.reach, central, fineness, _box(walker, view)
+        walker.trial,
+        walker.model,
+        walker.reach,
+        central,
+        fineness,
+        view.roughness,
+        _box(walker, view),
     )
 
 

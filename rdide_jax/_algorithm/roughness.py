@@ -1,0 +1,94 @@
+"""How rough the objective is: a solver's jitter, rounding to few digits, or steps.
+
+The last points of each drawn batch lie on a short line, a hair apart. Along a smooth function, each
+order of their differences is far smaller than the one before. Along a rough one they stop falling,
+at the size of the noise. This is the idea of ECnoise (Moré and Wild 2011), with only four points.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdide_jax._algorithm.searches.interface import Batch, View
+from rdide_jax._base.arithmetic import weighted_sum
+from rdide_jax._base.ranking import Score, ranks
+
+LINE = 4  # points, of which the first is an ordinary uniform one
+UNKNOWN = -1.0
+
+# Set on `benchmarks.quality`, `benchmarks.fits` and `benchmarks.tuning`.
+_HAIR = 0.25  # of a half-width, times the cube root of the precision
+_STILL_FALLING = 0.1  # a third difference below this share of the second belongs to a smooth curve
+_ROUNDING = 100  # times the precision. So much noise is what the searches allow for in any case
+_PLATEAU = 1e-2  # the roughness of values that do not change along the line, but do elsewhere
+
+
+def with_line(points: Array, view: View) -> Array:
+    """`points`, of which the last now lead from the one before them towards the box's centre."""
+    start, (lower, upper) = points[-LINE], view.box
+    hair = _HAIR * float(np.finfo(points.dtype).eps) ** (1 / 3) * view.half
+    step = jnp.where(start > (lower + upper) / 2, -hair, hair)
+    # Steps of unlike sizes, so that they do not cancel in a function of the variables' sum.
+    step *= 1 / jnp.arange(1, view.dimension + 1, dtype=points.dtype) ** 0.5
+    place = (jnp.arange(view.size, dtype=points.dtype) - (view.size - LINE))[:, None]
+    line = start[None] + place * jnp.where(_is_continuous(view), step, 0)[None]
+    return jnp.where((place > 0) & _is_continuous(view).any(), line, points)
+
+
+def without_line(scores: Score, view: View) -> Score:
+    """The line's points are nearly one, so all but its first rank last for a search that begins."""
+    copy = (jnp.arange(view.size, dtype=jnp.int32) > view.size - LINE) & _is_continuous(view).any()
+    violation = None if scores.violation is None else jnp.where(copy, jnp.inf, scores.violation)
+    return Score(jnp.where(copy, jnp.nan, scores.value), violation)
+
+
+def updated(level: Array, batch: Batch, view: View) -> Array:
+    """The noise as a share of how much the values vary over the box; 0 if they are smooth.
+
+    A rougher finding counts at once, and a smoother one by half, since noise can hide by chance.
+    """
+    found = _measured(batch, view).astype(level.dtype)
+    floor = _ROUNDING * np.finfo(level.dtype).eps
+    blended = jnp.maximum(found, jnp.sqrt(jnp.maximum(level, 0) * jnp.maximum(found, floor / 4)))
+    return jnp.where(found >= 0, jnp.where(blended > floor, blended, 0), level)
+
+
+def _measured(batch: Batch, view: View) -> Array:
+    table = batch.scores.value[:, None] if batch.residuals is None else batch.residuals
+    first, line = table[-LINE], table[-LINE:] - table[-LINE][None]
+    second, third = (
+        jnp.abs(weighted_sum(jnp.array(weights, table.dtype), line)).max()
+        for weights in ([1, -1, -1, 1], [-1, 3, -3, 1])
+    )
+    noise, size = third / math.sqrt(20), jnp.abs(first).max()
+    # The median distance to the other points' values tells how much the values vary.
+    gaps = jnp.abs(table[: 1 - LINE] - first[None]).max(axis=1)
+    gaps = jnp.where(gaps > 0, gaps, jnp.nan)
+    middle = ranks(Score(gaps, None)) == jnp.isfinite(gaps).sum(dtype=jnp.uint32) // 2
+    scale = jnp.where(middle, gaps, 0).sum()
+    if batch.residuals is not None:
+        scale = jnp.fmin(scale, size)  # a model that overflows elsewhere must not hide the noise
+    is_noise = (third > _STILL_FALLING * second) & (
+        noise > _ROUNDING * np.finfo(size.dtype).eps * size
+    )
+    level = jnp.where(is_noise, jnp.minimum(noise / scale, 1), 0)
+    # Values that were rounded to float32 can lie on a line by chance, but show in their last bits.
+    narrow = (table[-LINE:].astype(jnp.float32).astype(table.dtype) == table[-LINE:]).all()
+    if table.dtype != jnp.float32:
+        level = jnp.maximum(
+            level, jnp.where(narrow, np.finfo(np.float32).eps / 4 * size / scale, 0)
+        )
+    # A change that the dtype could not have shown is no sign of a plateau.
+    visible = (
+        scale * _HAIR * np.finfo(view.record.dtype).eps ** (1 / 3)
+        > _ROUNDING * np.finfo(size.dtype).eps * size
+    )
+    level = jnp.where((line == 0).all() & visible, _PLATEAU, level)
+    known = jnp.isfinite(third) & jnp.isfinite(scale) & _is_continuous(view).any()
+    return jnp.where(known, level, UNKNOWN)
+
+
+def _is_continuous(view: View) -> Array:
+    return view.half > 0 if view.integer is None else (view.half > 0) & ~view.integer
