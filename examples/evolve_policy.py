@@ -1,11 +1,19 @@
-"""Evolve the weights of an Equinox policy that swings a pendulum up in gusty wind."""
+"""Evolve the weights of an Equinox policy that swings a pendulum up in gusty wind.
+
+Several seeds run at once under vmap, beside evosax's OpenES. The learning curves go to a picture.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
+from evosax.algorithms import Open_ES
+from matplotlib import pyplot
 
 import rdide_jax
 
+BATCH, STEP_SIZE = 64, 0.1
 STEPS, DT, MOST_TORQUE = 120, 0.05, 2.0
 
 
@@ -24,27 +32,72 @@ def episode_cost(policy, key):
     return distances.mean()
 
 
-def main(budget=30_000):
-    model = eqx.nn.MLP(3, "scalar", 6, 1, jnp.tanh, jnp.tanh, key=jax.random.key(0))
-    weights, skeleton = eqx.partition(model, eqx.is_array)
+def new_policy(seed):
+    """Its arrays, which evolve, and the rest of the model, which does not."""
+    model = eqx.nn.MLP(3, "scalar", 20, 2, jnp.tanh, jnp.tanh, key=jax.random.key(seed))
+    return eqx.partition(model, eqx.is_array)
 
-    def cost(weights, key, episodes=4):
-        policy = eqx.combine(weights, skeleton)
-        return jax.vmap(lambda key: episode_cost(policy, key))(
-            jax.random.split(key, episodes)
-        ).mean()
 
-    # A scalar on one side of the box stands for every weight.
-    lower = jax.tree.map(lambda array: jnp.full_like(array, -4), weights)
+def cost(weights, key):
+    return episode_cost(eqx.combine(weights, new_policy(0)[1]), key)
+
+
+def mean_cost(weights, key, episodes=BATCH):
+    return jax.vmap(cost, (None, 0))(weights, jax.random.split(key, episodes)).mean()
+
+
+def evolve(seed, generations):
+    # There are no bounds. With "shared", all the policies of a generation meet the same wind.
     result = rdide_jax.run(
-        cost, lower, 4.0, key=0, config=rdide_jax.extended(), noisy=True, max_evaluations=budget
+        cost,
+        None,
+        None,
+        seed,
+        x0=new_policy(seed)[0],
+        step_size=STEP_SIZE,
+        noisy="shared",
+        config=rdide_jax.extended(BATCH),
+        max_evaluations=BATCH * generations,
+        history=True,
     )
+    return result.x, result.history.fun
 
-    # With noise, result.fun is a mean of fresh evaluations. New episodes check it.
-    before, after = (float(cost(w, jax.random.key(1), episodes=500)) for w in (weights, result.x))
-    print(f"{result.nfev:,} evaluations; the cost was estimated at {result.fun:.3f}")
-    print(f"Cost on 500 new episodes: untrained {before:.3f}, evolved {after:.3f}")
-    return before, after
+
+def open_es(seed, generations):
+    """The peer, with the same shared wind. Its curve comes from episodes outside its budget."""
+    first = new_policy(seed)[0]
+    strategy = Open_ES(BATCH, first, optimizer=optax.adam(0.02), std_schedule=lambda _: STEP_SIZE)
+    settings = strategy.default_params
+
+    def generation(state, key):
+        asking, wind, testing = jax.random.split(key, 3)
+        policies, state = strategy.ask(asking, state, settings)
+        costs = jax.vmap(cost, (0, None))(policies, wind)
+        state = strategy.tell(asking, policies, costs, state, settings)[0]
+        return state, mean_cost(strategy.get_mean(state), testing)
+
+    keys = jax.random.split(jax.random.key(seed), generations)
+    state, curve = jax.lax.scan(generation, strategy.init(keys[0], first, settings), keys)
+    return strategy.get_mean(state), curve
+
+
+def main(generations=200, seeds=5, picture="evolve_policy.png"):
+    figure, axes = pyplot.subplots(figsize=(6, 3.6), layout="constrained")
+    test = jax.vmap(lambda weights: mean_cost(weights, jax.random.key(99), episodes=500))
+    costs = {"untrained": test(jax.vmap(lambda seed: new_policy(seed)[0])(jnp.arange(seeds)))}
+    for name, solve in (("rdide_jax", evolve), ("OpenES", open_es)):
+        policies, curves = jax.vmap(solve, (0, None))(jnp.arange(seeds), generations)
+        costs[name], episodes = test(policies), BATCH * np.arange(1, generations + 1)
+        axes.plot(episodes, np.median(curves, axis=0), label=name)
+        axes.fill_between(episodes, curves.min(axis=0), curves.max(axis=0), alpha=0.2)
+    axes.set(xlabel="episodes", ylabel="mean distance from upright")
+    axes.legend(title=f"median and range of {seeds} seeds")
+    figure.savefig(picture, dpi=110)
+    pyplot.close(figure)
+    for name, own in costs.items():
+        print(f"{name:>9}: median cost {np.median(own):.3f} on 500 new episodes")
+    print(f"The learning curves are in {picture}.")
+    return costs
 
 
 if __name__ == "__main__":

@@ -49,6 +49,12 @@ def _many(path):
     rdide_jax.run_many(problems, [0, 1], config=rdide_jax.extended(schedule=["fast"]), **options)
 
 
+def _many_variables(path):
+    options = {"x0": np.zeros(101), "step_size": 0.1, "max_evaluations": 8}
+    config = rdide_jax.extended(4, schedule=["quasi-newton", "gradient"])
+    rdide_jax.run(jnp.sum, None, None, 0, config=config, checkpoint=path, **options)
+
+
 def documented(state):
     """What docs/api.md promises of a state."""
     names = "population values violations best_x best_value generation nit nfev aux".split()
@@ -63,7 +69,7 @@ def documented(state):
 
 def write(folder):
     folder.mkdir()  # and refuse one that is there
-    for make in (_searches, _plain_python, _many):
+    for make in (_searches, _plain_python, _many, _many_variables):
         make(folder / make.__name__[1:])
     for name in ("searches", "plain_python"):
         (folder / f"{name}.json").write_text(json.dumps(documented(rdide_jax.load(folder / name))))

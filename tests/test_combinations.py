@@ -58,9 +58,13 @@ def draw(seed):
     start["config"] = configs[rng.integers(len(configs))]
     if chance(0.3):
         start["x0"] = rng.uniform(lower, upper, (rng.integers(1, 9), size))
+    if "x0" in start and chance(0.5):
+        start["step_size"] = float(rng.choice([0.01, 1]))
+        start["upper"] = np.where(rng.random(size) < 0.5, np.inf, upper).tolist()
     options = {
         name: True for name in ("noisy", "has_aux", "residuals", "vectorized") if chance(0.25)
     }
+    options |= {"noisy": "shared"} if chance(0.1) else {}
     options |= {"constraints": lambda x: x[..., :2] - 0.8} if chance(0.35) else {}
     options |= {"equalities": lambda x: x[..., -1] - 1} if chance(0.15) else {}
     options |= {"batch_size": int(rng.integers(1, 6))} if chance(0.2) else {}

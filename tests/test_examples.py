@@ -50,9 +50,10 @@ def test_fit_ode(only):
     assert (np.asarray(fitted) <= at_the_true_rates).all()
 
 
-def test_evolve_policy():
-    before, after = example("evolve_policy")(budget=3000)
-    assert after < 0.6 * before
+def test_evolve_policy(tmp_path):
+    costs = example("evolve_policy")(generations=60, seeds=2, picture=tmp_path / "curves.png")
+    assert (costs["rdide_jax"] < 0.6 * costs["untrained"]).all()
+    assert (tmp_path / "curves.png").stat().st_size > 10_000
 
 
 def test_tune_sklearn(tmp_path, monkeypatch, only):

@@ -78,7 +78,7 @@ def _cec_2022(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
 
 
 def _mixed_integer(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
-    problem = _coco_suite(instance, dimension).get_problem(function - 1)
+    problem = _coco_suite("bbob-mixint", instance, dimension).get_problem(function - 1)
     integer = np.arange(dimension) < problem.number_of_integer_variables
     # COCO hides the optimum. It is that of the BBOB function, times the suite's factor.
     optimum = ioh.get_problem(function, instance, dimension).optimum.y * _FACTORS[function - 1]
@@ -86,11 +86,19 @@ def _mixed_integer(function: int, instance: int, dimension: int) -> tuple[Any, .
     return evaluate, optimum, problem.lower_bounds, problem.upper_bounds, integer
 
 
+def _large_scale(function: int, instance: int, dimension: int) -> tuple[Any, ...]:
+    """bbob-largescale: BBOB's functions and optima, with rotations that cost only D."""
+    problem = _coco_suite("bbob-largescale", instance, dimension).get_problem(function - 1)
+    evaluate = lambda points: [float(problem(point)) for point in points]  # noqa: E731
+    optimum = ioh.get_problem(function, instance, 2).optimum.y
+    return evaluate, optimum, problem.lower_bounds, problem.upper_bounds, None
+
+
 @functools.cache
-def _coco_suite(instance: int, dimension: int) -> Any:
+def _coco_suite(name: str, instance: int, dimension: int) -> Any:
     import cocoex
 
-    return cocoex.Suite("bbob-mixint", f"instances: {instance}", f"dimensions: {dimension}")
+    return cocoex.Suite(name, f"instances: {instance}", f"dimensions: {dimension}")
 
 
 # From the definition of bbob-mixint (Tusar, Brockhoff and Hansen, GECCO 2019).
@@ -103,5 +111,6 @@ SUITES: dict[str, Callable[[int, int, int], tuple[Any, ...]]] = {
     "sbox": _near_bounds,
     "affine": _composed,
     "mixint": _mixed_integer,
+    "largescale": _large_scale,
     "cec2022": _cec_2022,
 }

@@ -23,15 +23,15 @@ def _scipy(meter: Meter) -> None:
     )
 
 
-def _slsqp_with_restarts(meter: Meter) -> None:
+def _with_restarts(method: str, options: dict[str, float], meter: Meter) -> None:
     rng = np.random.default_rng(meter.seed)
     while not meter.finished:
         optimize.minimize(
             lambda x: meter([x])[0],
             rng.uniform(meter.lower, meter.upper),
-            method="SLSQP",
+            method=method,
             bounds=optimize.Bounds(meter.lower, meter.upper),
-            options={"ftol": 1e-11, "maxiter": 300},
+            options=options,
         )
 
 
@@ -109,7 +109,10 @@ def _bipop_cma(meter: Meter) -> None:
 
 RIVALS: dict[str, Callable[[Meter], None]] = {
     "TPE": _tpe,
-    "SLSQP": _slsqp_with_restarts,
+    "SLSQP": partial(_with_restarts, "SLSQP", {"ftol": 1e-11, "maxiter": 300}),
+    "L-BFGS": partial(
+        _with_restarts, "L-BFGS-B", {"ftol": 1e-15, "gtol": 1e-10, "maxfun": 160_000}
+    ),
     "BIPOP-CMA-ES": _bipop_cma,
     "pycma": _cma_with_doubling_restarts,
     "L-SHADE": partial(_minion, "LSHADE"),

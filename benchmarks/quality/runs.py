@@ -35,6 +35,7 @@ PANELS = {
     "affine": Panel("affine", 10, _LONG, 2, ("BIPOP-CMA-ES", "L-SHADE")),
     "mixint": Panel("mixint", 10, _LONG, 3, ("pycma", "SciPy DE")),
     "cec2022": Panel("cec2022", 10, _LONG, 2, ("L-SHADE", "ARRDE")),
+    "largescale": Panel("largescale", 160, (100, 1000), 1, ("L-BFGS",)),
 }
 
 

@@ -21,7 +21,10 @@ from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import PyTree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, no_worse
-from rdide_jax._domain.space import unit_lengths
+
+# With a step size, the window of the restarts widens by its first width whenever the run has spent
+# so many evaluations for each variable.
+_WIDENING_TIME = 300
 
 
 def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -> State:
@@ -33,7 +36,7 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         fresh=jnp.array(False),
         spent=jnp.zeros(len(kinds), dtype),
         informed=jnp.full(len(kinds), x0 is None),
-        start=state.kept_member,
+        start=state.kept_member if state.space.spread is None else state.space.spread.origin,
         start_score=state.kept_score,
         sizes=jnp.ones(needs.limit_count, state.values.dtype) if needs.limit_count else None,
         violations=state.violations,
@@ -107,7 +110,8 @@ def propose(state: State) -> Trials:
     view, box = view_of(state), state.space.search_box
 
     def drawn() -> Array:
-        points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, box)
+        window = view.window[0] * view.unit, view.window[1] * view.unit
+        points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, window)
         points = jnp.where(state.generation == 0, state.population, points)
         if not view.noisy:
             points = operators.clamp(
@@ -194,9 +198,11 @@ def with_memories(state: State, memories: dict[str, PyTree]) -> State:
 
 def view_of(state: State) -> View:
     portfolio, (lower, upper) = state.learned, state.space.search_box
-    unit = unit_lengths((lower, upper))
+    unit, spent = state.space.unit, portfolio.spent.sum()
+    window = state.space.window(1 + spent / (_WIDENING_TIME * unit.size), portfolio.start)
     return View(
         box=(lower / unit, upper / unit),
+        window=(window[0] / unit, window[1] / unit),
         stream=state.stream,
         age=state.age,
         opening=state.generation <= opening_batches(portfolio, len(state.values)),

@@ -32,7 +32,6 @@ from rdide_jax._base.pytree import pytree
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
-from rdide_jax._domain.space import unit_lengths
 
 
 def extended(
@@ -48,9 +47,10 @@ def extended(
     """The stronger configuration, for problems that you want solved. It may improve by release.
 
     A run is a series of epochs, each of one search: quasi-Newton steps from differences, line
-    searches along the coordinates, Gaussian steps with a learned shape, or differential evolution
-    in which two replicators choose Cr and F. Each search gets a fixed share of the evaluations.
-    The best point survives. Nothing depends on the budget.
+    searches along the coordinates, Gaussian steps with a learned shape, differential evolution
+    in which two replicators choose Cr and F, or among many variables, steps along an estimated
+    gradient. Each search gets a share of the evaluations that suits the kind of problem. The
+    best point survives. Nothing depends on the budget.
 
     Args:
         population_size: how many points to evaluate at a time, at least 4. By default about
@@ -60,9 +60,9 @@ def extended(
         learning_rate: a weight changes by this share of its payoff's relative lead.
         floor: a weight below it does not fall further.
         memory_length: the generations over which payoffs are counted.
-        schedule: the searches to choose among: "quasi-newton", "coordinate", "differential", and
-            the Gaussian kinds "fast", "local", "patient" and "central". The first one begins,
-            unless another suits `x0` or `categorical` better.
+        schedule: the searches to choose among: "quasi-newton", "coordinate", "differential",
+            "gradient", and the Gaussian kinds "fast", "local", "patient" and "central". The first
+            one begins, unless another suits the problem better.
 
     >>> valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     >>> config = rdide_jax.extended()
@@ -135,6 +135,9 @@ class Extended(Algorithm):
     def doubt(self, state: State) -> Array | None:
         return state.learned.assessment and state.learned.assessment.doubt
 
+    def is_estimating(self, state: State) -> Array:
+        return jnp.array(False) if state.learned.assessment is None else noise.is_assessing(state)
+
     def crossover(self, state: State) -> Replicator:
         memory = state.learned.memories.get("differential")
         return memory.crossover if memory else _unused(state, state.config.crossover_rates)
@@ -144,7 +147,7 @@ class Extended(Algorithm):
             position, memory = state.learned.position, state.learned.memories.get("differential")
             if memory is None:
                 return Epoch(_unused(state, state.config.scale_factors), state.population, position)
-            unit = unit_lengths(state.space.search_box)[..., None, :]
+            unit = state.space.unit[..., None, :]
             return Epoch(memory.scale, memory.archive * unit, position)
 
         return full_width(state.layout.python_floats, describe, replace(state, aux=None))
@@ -164,10 +167,11 @@ class Extended(Algorithm):
             return self.first_state(state, needs, None)
         if needs.limit_count == room:
             return state
-        wider = self.first_state(
-            state, Needs(needs.limit_count, was_noisy, portfolio.residuals), portfolio.starts
+        narrow, wide = (
+            self.first_state(state, Needs(count, was_noisy, portfolio.residuals), None).learned
+            for count in (room, needs.limit_count)
         )
-        return replace(state, learned=scaling.widened(portfolio, wider.learned))
+        return replace(state, learned=scaling.widened(portfolio, narrow, wide))
 
     def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
         memories = state.learned.memories

@@ -1,6 +1,7 @@
 """One generation, whatever the algorithm: propose trials, and accept what they gave."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,16 @@ from rdide_jax._domain.outcome import Outcome
 def advance(state: State, evaluate: Evaluator, running: Array) -> State:
     """One generation of a state that its algorithm has prepared."""
     trials = state.algorithm.propose(state)
-    keys = noise_words(state.stream, len(trials.members))
-    outcome = evaluate(state.space.decode(trials.members), keys)
+    outcome = evaluate(state.space.decode(trials.members), noise_keys(state, evaluate.shares_keys))
     return accept(state, trials, outcome.astype(state.values.dtype), running)
+
+
+def noise_keys(state: State, shared: Any) -> Array:
+    """The words of each point's key. Even `shared` ones differ while a value is being estimated."""
+    words = noise_words(state.stream, len(state.values))
+    if shared is False:
+        return words
+    return jnp.where(shared & ~state.algorithm.is_estimating(state), words[:1], words)
 
 
 def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:

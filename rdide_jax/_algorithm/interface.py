@@ -76,6 +76,10 @@ class Algorithm(abc.ABC):
         """If the best value is an estimate under noise, by how much the truth may exceed it."""
         return None
 
+    def is_estimating(self, state: State) -> Array:
+        """Whether the next points are copies of one, whose values will be averaged."""
+        return jnp.array(False)
+
     def epoch(self, state: State) -> Any:
         """For `State.epoch`."""
         return None

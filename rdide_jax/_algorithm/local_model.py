@@ -1,8 +1,9 @@
 """A quadratic model of the objective near a point, with linear ones of the constraints.
 
 The quasi-Newton search feeds it differences, and the polish JAX's derivatives. Its curvature is
-BFGS's, or Gauss-Newton's if there are residuals; with constraints, its steps are those of SQP.
-Values are measured in units of the first gradient, so that no scale of the objective shows.
+BFGS's, L-BFGS's among many variables, or Gauss-Newton's if there are residuals; with constraints,
+its steps are those of SQP. Values are measured in units of the first gradient, so that no scale of
+the objective shows.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from rdide_jax._algorithm import quadratic_program
+from rdide_jax._algorithm import limited_memory, quadratic_program
 from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._domain.space import Box
@@ -59,15 +60,16 @@ class Model:
     value: Array
     scale: Array  # from the objective's units to the model's; 0 before the first point
     gradient: Array
-    inverse: Array  # of the Hessian
+    inverse: Array  # of the Hessian; with `steps`, only the diagonal that they correct
     guess: Array  # the part of it that still comes from the first guess
     damping: Array  # Levenberg's, for residuals
     step: Array
     slope: Array  # of the merit along the step
     penalty: Penalty | None
+    steps: limited_memory.Steps | None  # where a matrix would be too large
 
 
-def blank(point: Array, value: Array, limit_count: int) -> Model:
+def blank(point: Array, value: Array, limit_count: int, has_matrices: bool = True) -> Model:
     zero, size, penalty = jnp.zeros((), point.dtype), point.size, None
     vector = jnp.zeros_like(point)
     if limit_count:
@@ -76,7 +78,7 @@ def blank(point: Array, value: Array, limit_count: int) -> Model:
             jnp.zeros((limit_count, size), point.dtype),
         )
         penalty = Penalty(row, normals, row, row, vector, jnp.array(True))
-    matrix = jnp.zeros((size, size), point.dtype)
+    matrix = jnp.zeros((size, size), point.dtype) if has_matrices else vector
     return Model(
         point,
         value,
@@ -88,6 +90,7 @@ def blank(point: Array, value: Array, limit_count: int) -> Model:
         vector,
         zero,
         penalty,
+        None if has_matrices else limited_memory.no_steps(point),
     )
 
 
@@ -106,9 +109,12 @@ def merit(model: Model, values: Array, limits: Array | None) -> Array:
     return jnp.where(jnp.isnan(worse), jnp.inf, worse)
 
 
-def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
-    """Learn from the way to `there`, and plan the next step. `forget` drops the curvature."""
-    dtype, half = model.point.dtype, (box[1] - box[0]) / 2
+def move(model: Model, there: Slopes, box: Box, half: Array, forget: Array) -> Model:
+    """Learn from the way to `there`, and plan the next step. `forget` drops the curvature.
+
+    `half` is each variable's scale: half the width of its box, or of the window in that.
+    """
+    dtype, half = model.point.dtype, jnp.where(box[1] > box[0], half, 0)
     steepest = jnp.abs(there.gradient).max()
     forget |= model.scale == 0
     scale = jnp.where(forget, jnp.where(steepest > 0, 1 / steepest, 1), model.scale)
@@ -129,6 +135,14 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
         free &= jnp.where(gradient > 0, there.point > box[0], there.point < box[1])
     if fits:
         inverse, guess = _gauss_newton(moved, there.residual_slopes, free), model.guess
+    elif model.steps is not None:
+        way, turn = moved.point - model.point, jnp.where(free, gradient - model.gradient, 0)
+        steps, inverse = select(
+            forget,
+            (limited_memory.no_steps(gradient), _first_inverse(moved, there, half)),
+            limited_memory.remember(model.steps, model.inverse, way, turn),
+        )
+        moved, guess = replace(moved, steps=steps), model.guess
     else:
         first = jnp.where(
             np.eye(half.size, dtype=bool), _first_inverse(moved, there, half)[None], 0
@@ -141,7 +155,11 @@ def move(model: Model, there: Slopes, box: Box, forget: Array) -> Model:
         step = _solve(moved, jnp.zeros((0, half.size), dtype), jnp.zeros(0, dtype), box)[0]
     else:
         push = kept(jnp.where(free, gradient, 0))
-        step = open_part(-weighted_sum(push, inverse), there.point, box)
+        if moved.steps is None:
+            step = -weighted_sum(push, inverse)
+        else:
+            step = -limited_memory.times_inverse(moved.steps, inverse, push)
+        step = open_part(step, there.point, box)
     step = kept(jnp.where(free, step, 0))
     return replace(moved, step=step, slope=weighted_sum(step, gradient))
 

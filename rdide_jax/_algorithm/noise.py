@@ -43,7 +43,7 @@ def first_assessment(state: State) -> Assessment:
 def propose(state: State, trials: Trials) -> Trials:
     """The search's own trials, or while an assessment lasts, copies of its candidate."""
     candidate = state.learned.assessment.candidate[None]
-    return replace(trials, members=jnp.where(_is_assessing(state), candidate, trials.members))
+    return replace(trials, members=jnp.where(is_assessing(state), candidate, trials.members))
 
 
 def learn(
@@ -54,7 +54,7 @@ def learn(
     running: Array,
 ) -> State:
     """Give the batch to the assessment or to the search, whichever asked for it."""
-    assessing = running & _is_assessing(state)
+    assessing = running & is_assessing(state)
     searching, before = running & ~assessing, state
     # A survivor would only be a lucky draw, so every trial replaces its member.
     members, latest = select(searching, (trials.members, score), (state.population, scores(state)))
@@ -72,7 +72,7 @@ def learn(
     return replace(state, learned=learned, kept_member=member, kept_score=kept)
 
 
-def _is_assessing(state: State) -> Array:
+def is_assessing(state: State) -> Array:
     return state.generation >= state.learned.assessment.due
 
 

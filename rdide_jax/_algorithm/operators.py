@@ -111,10 +111,12 @@ def binomial_mask(stream: Array, rate: Array, shape: tuple[int, ...]) -> Array:
     return random.coins(stream, Purpose.CROSSOVER, shape, rate) | certain
 
 
-def redraw_outside(stream: Array, mutants: Array, box: Box) -> Array:
-    """Draw each component that left the box again, uniformly within its bounds."""
+def redraw_outside(stream: Array, mutants: Array, box: Box, window: Box | None = None) -> Array:
+    """Draw each component that left the box again, uniformly within it, or within `window`."""
     inside = (mutants >= box[0][None]) & (mutants <= box[1][None])
-    return jnp.where(inside, mutants, uniform_points(stream, Purpose.REDRAW, len(mutants), box))
+    return jnp.where(
+        inside, mutants, uniform_points(stream, Purpose.REDRAW, len(mutants), window or box)
+    )
 
 
 def halfway_to_bounds(mutants: Array, parents: Array, box: Box) -> Array:

@@ -99,7 +99,7 @@ class Published(Algorithm):
 
     def restarted(self, state: State) -> State:
         """A population that has drawn together could not follow, so all but one is drawn anew."""
-        size, box = len(state.values), state.space.search_box
+        size, box = len(state.values), state.space.window()
         drawn = operators.uniform_points(state.stream, Purpose.RESTART, size, box)
         return replace(state, population=drawn.at[0].set(state.kept_member))
 
@@ -138,7 +138,9 @@ def _propose(state: State) -> Trials:
 
     # (2) v = x[r1] + F (x[r2] - x[r3]). A component outside the box is drawn again.
     mutants = operators.rand_1(population, donors, config.scale_factors[0])
-    mutants = operators.redraw_outside(stream, mutants, state.space.search_box)
+    mutants = operators.redraw_outside(
+        stream, mutants, state.space.search_box, state.space.window()
+    )
     mutants = _with_choices(state, donors, mutants)
 
     # (3) u[j] = v[j] if uniform[0, 1) <= Cr[k] or j = j_rand, else x[i, j].
@@ -187,7 +189,7 @@ def _with_choices(state: State, donors: list[Array], mutants: Array) -> Array:
     base, plus, minus = (operators.rows(state.population, donor) for donor in donors)
     differ = space.decode(plus) != space.decode(minus)
     scale = state.config.scale_factors[0]
-    chosen = operators.mutate_choices(state.stream, base, differ, scale, space.search_box)
+    chosen = operators.mutate_choices(state.stream, base, differ, scale, space.window())
     return jnp.where(space.categorical[None], chosen, mutants)
 
 

@@ -6,6 +6,7 @@ at the size of the noise. This is the idea of ECnoise (Moré and Wild 2011), wit
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,9 +27,9 @@ _PLATEAU = 1e-2  # the roughness of values that do not change along the line, bu
 
 
 def with_line(points: Array, view: View) -> Array:
-    """`points`, of which the last now lead from the one before them towards the box's centre."""
-    start, (lower, upper) = points[-LINE], view.box
-    hair = _HAIR * float(np.finfo(points.dtype).eps) ** (1 / 3) * view.half
+    """`points`, of which the last now lead from the one before them towards the centre."""
+    start, (lower, upper) = points[-LINE], view.window
+    hair = _hair(view) * view.half
     step = jnp.where(start > (lower + upper) / 2, -hair, hair)
     # Steps of unlike sizes, so that they do not cancel in a function of the variables' sum.
     step *= 1 / jnp.arange(1, view.dimension + 1, dtype=points.dtype) ** 0.5
@@ -50,7 +51,7 @@ def updated(level: Array, batch: Batch, view: View) -> Array:
     A rougher finding counts at once, and a smoother one by half, since noise can hide by chance.
     """
     found = _measured(batch, view).astype(level.dtype)
-    floor = _ROUNDING * np.finfo(level.dtype).eps
+    floor = _ROUNDING * _precision(level.dtype)
     blended = jnp.maximum(found, jnp.sqrt(jnp.maximum(level, 0) * jnp.maximum(found, floor / 4)))
     return jnp.where(found >= 0, jnp.where(blended > floor, blended, 0), level)
 
@@ -62,32 +63,37 @@ def _measured(batch: Batch, view: View) -> Array:
         jnp.abs(weighted_sum(jnp.array(weights, table.dtype), line)).max()
         for weights in ([1, -1, -1, 1], [-1, 3, -3, 1])
     )
-    noise, size = third / math.sqrt(20), jnp.abs(first).max()
-    # The median distance to the other points' values tells how much the values vary.
-    gaps = jnp.abs(table[: 1 - LINE] - first[None]).max(axis=1)
-    gaps = jnp.where(gaps > 0, gaps, jnp.nan)
-    middle = ranks(Score(gaps, None)) == jnp.isfinite(gaps).sum(dtype=jnp.uint32) // 2
-    scale = jnp.where(middle, gaps, 0).sum()
+    size, scale = jnp.abs(first).max(), _usual_distance(table[: 1 - LINE], first)
     if batch.residuals is not None:
         scale = jnp.fmin(scale, size)  # a model that overflows elsewhere must not hide the noise
-    is_noise = (third > _STILL_FALLING * second) & (
-        noise > _ROUNDING * np.finfo(size.dtype).eps * size
-    )
-    level = jnp.where(is_noise, jnp.minimum(noise / scale, 1), 0)
-    # Values that were rounded to float32 can lie on a line by chance, but show in their last bits.
-    narrow = (table[-LINE:].astype(jnp.float32).astype(table.dtype) == table[-LINE:]).all()
+    # The third difference adds up the noise of four values, with weights whose squares sum to 20.
+    noise, rounding = third / math.sqrt(20), _ROUNDING * _precision(table.dtype) * size
+    noise = jnp.where((third > _STILL_FALLING * second) & (noise > rounding), noise, 0)
     if table.dtype != jnp.float32:
-        level = jnp.maximum(
-            level, jnp.where(narrow, np.finfo(np.float32).eps / 4 * size / scale, 0)
-        )
-    # A change that the dtype could not have shown is no sign of a plateau.
-    visible = (
-        scale * _HAIR * np.finfo(view.record.dtype).eps ** (1 / 3)
-        > _ROUNDING * np.finfo(size.dtype).eps * size
-    )
-    level = jnp.where((line == 0).all() & visible, _PLATEAU, level)
+        # Values that were rounded to float32 can lie on a line by chance, but end in zeros.
+        narrow = (table[-LINE:].astype(jnp.float32).astype(table.dtype) == table[-LINE:]).all()
+        noise = jnp.maximum(noise, jnp.where(narrow, _precision(jnp.float32) / 4 * size, 0))
+    # Equal values are a plateau only if the dtype could have shown a change.
+    is_flat = (line == 0).all() & (scale * _hair(view) > rounding)
+    level = jnp.where(is_flat, _PLATEAU, jnp.minimum(noise / scale, 1))
     known = jnp.isfinite(third) & jnp.isfinite(scale) & _is_continuous(view).any()
     return jnp.where(known, level, UNKNOWN)
+
+
+def _usual_distance(rows: Array, own: Array) -> Array:
+    """The median distance from `own` to the other finite rows; NaN if there is none."""
+    gaps = jnp.abs(rows - own[None]).max(axis=1)
+    gaps = jnp.where(gaps > 0, gaps, jnp.nan)
+    middle = ranks(Score(gaps, None)) == jnp.isfinite(gaps).sum(dtype=jnp.uint32) // 2
+    return jnp.where(middle, gaps, 0).sum()
+
+
+def _precision(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def _hair(view: View) -> float:
+    return _HAIR * _precision(view.record.dtype) ** (1 / 3)
 
 
 def _is_continuous(view: View) -> Array:

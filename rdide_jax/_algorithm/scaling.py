@@ -17,14 +17,13 @@ from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.pytree import select
 from rdide_jax._base.ranking import Score, total_violation
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._domain.space import unit_lengths
 
 
 def as_searches_see_it(
     state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
 ) -> tuple[State, Batch]:
     """The batch, free of units, and the state with what it has learned of the constraints."""
-    points = trials.members / unit_lengths(state.space.search_box)[None]
+    points = trials.members / state.space.unit[None]
     if state.slack is None or (limits := outcome.limits(state.slack.tolerance)) is None:
         return state, Batch(points, score, None, outcome.residuals)
     room = len(state.learned.sizes)
@@ -46,13 +45,25 @@ def as_searches_see_it(
     return state, Batch(points, Score(score.value, violation), limits, outcome.residuals)
 
 
-def widened(portfolio: Portfolio, blank: Portfolio) -> Portfolio:
-    """`portfolio`, with room for as many constraints as `blank` has."""
+def widened(portfolio: Portfolio, narrow: Portfolio, wide: Portfolio) -> Portfolio:
+    """`portfolio`, with more room where the blank `wide` has more than `narrow`."""
+
+    def shapes(blank: Portfolio, name: str) -> list[tuple[int, ...]]:
+        return [part.shape for part in jax.tree.leaves(blank.memories.get(name))]
 
     def widen(old: Array, new: Array) -> Array:
         widths = [(0, more - had) for had, more in zip(old.shape, new.shape, strict=True)]
         return jnp.pad(old, widths) if old.ndim else old
 
-    blank = replace(blank, memories={name: blank.memories[name] for name in portfolio.memories})
-    wider = jax.tree.map(widen, portfolio, blank)
-    return replace(wider, sizes=jnp.where(wider.sizes > 0, wider.sizes, 1))
+    memories = {
+        name: own
+        if shapes(narrow, name) == shapes(wide, name)
+        else jax.tree.map(widen, own, wide.memories[name])
+        for name, own in portfolio.memories.items()
+    }
+    assert portfolio.sizes is not None and wide.sizes is not None
+    return replace(
+        portfolio,
+        memories=memories,
+        sizes=wide.sizes.at[: len(portfolio.sizes)].set(portfolio.sizes),
+    )

@@ -14,17 +14,19 @@ from rdide_jax._algorithm.config import Config, is_valid
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.published import published
 from rdide_jax._algorithm.relaxation import first_slack
-from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT
+from rdide_jax._algorithm.searches.interface import GAUSS_NEWTON_LIMIT
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.pytree import PyTree, pytree, static, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._base.status import Status, first_failing_status
+from rdide_jax._domain.functions import read_noisy
 from rdide_jax._domain.layout import Layout, cast, read_bounds
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import Range, read_count
-from rdide_jax._domain.read_space import read_space, read_x0
+from rdide_jax._domain.read_space import check_x0, read_points, read_space
+from rdide_jax._domain.read_spread import read_step_size
 from rdide_jax._domain.space import Space
 
 EQUALITY_TOLERANCE = Range("equality_tolerance", 0, np.inf)
@@ -45,6 +47,7 @@ class StartOptions:
     categorical: PyTree = None
     log: PyTree = None
     equality_tolerance: Any = DEFAULT_EQUALITY_TOLERANCE
+    step_size: PyTree = None
 
 
 @pytree
@@ -67,22 +70,27 @@ def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
         int(constrained) if isinstance(constrained, np.bool_) else constrained or 0,
         0,
     )
-    return Needs(count and max(count, _USUAL_ROOM), bool(noisy), bool(residuals))
+    return Needs(count and max(count, _USUAL_ROOM), bool(read_noisy(noisy)), bool(residuals))
 
 
 def read_start(options: StartOptions, needs: Needs) -> Start:
     refuse_forked_process()
-    layout, low, high = read_bounds(options.lower, options.upper)
-    space, bounds_valid = read_space(
-        layout, low, high, options.integer, options.categorical, options.log
-    )
-    points, x0_valid = (
-        (None, True) if options.x0 is None else read_x0(layout, low, high, options.x0)
-    )
+    layout, low, high = read_bounds(options.lower, options.upper, options.x0)
+    points = None if options.x0 is None else read_points(layout, options.x0)
+    steps, steps_valid = read_step_size(layout, options.step_size, points)
+    x0_valid = True
+    if steps is not None:  # first, because the bounds that it is given are made from x0
+        points, x0_valid = check_x0(layout, low, high, points)
+    masks = options.integer, options.categorical, options.log
+    space, bounds_valid = read_space(layout, low, high, masks, points, steps)
+    if points is not None and steps is None:
+        points, x0_valid = check_x0(layout, low, high, points)
     config = _read_config(options.config, layout, 0 if points is None else len(points), needs)
     needs = config.algorithm.minded(needs)
     tolerance = EQUALITY_TOLERANCE.read(options.equality_tolerance)
     fault = first_failing_status(
+        (steps_valid, Status.INVALID_SETTING),
+        (x0_valid | (steps is None), Status.INVALID_X0),
         (bounds_valid, Status.INVALID_BOUNDS),
         (x0_valid, Status.INVALID_X0),
         (is_valid(config) & EQUALITY_TOLERANCE.holds(tolerance), Status.INVALID_SETTING),
@@ -102,7 +110,7 @@ def _read_config(config: Any, layout: Layout, given_points: int, needs: Needs) -
     size = config.size_for(layout.size)
     if not config.population_size:
         # Gauss-Newton needs a point and its differences in one batch.
-        fits = needs.residuals and layout.size <= FULL_MATRIX_LIMIT
+        fits = needs.residuals and layout.size <= GAUSS_NEWTON_LIMIT
         size = max(size, layout.size + 1 if fits else 0, given_points * needs.noisy)
     elif given_points > size:
         raise ValueError(
@@ -125,7 +133,7 @@ def first_state(start: Start, value_dtype: Any) -> State:
         lambda part: jnp.where(usable, part, jnp.zeros_like(part)), (start.space, start.x0)
     )
     space, stream = space.anchored(x0), random.first_stream(start.key_words)
-    population = operators.uniform_points(stream, random.Purpose.POPULATION, size, space.search_box)
+    population = operators.uniform_points(stream, random.Purpose.POPULATION, size, space.window())
     if x0 is not None:
         x0 = x0 if space.log is None else space.log.anchors[2:]
         population = population.at[: len(x0)].set(x0[:size])

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.searches import DEFAULT_SCHEDULE
 from rdide_jax._algorithm.state import State
 from rdide_jax._base import random
 from rdide_jax._base.compile import call_compiled
@@ -21,6 +22,15 @@ from rdide_jax._checkpoint.format import encode
 from rdide_jax._domain.ranges import Range
 
 _SECONDS = Range("checkpoint_seconds", 0, np.inf)
+_FIRST_DEFAULT_SCHEDULE = (
+    "quasi-newton",
+    "coordinate",
+    "fast",
+    "local",
+    "patient",
+    "central",
+    "differential",
+)
 
 
 class Journal:
@@ -106,6 +116,8 @@ def digest_arrays(tree: PyTree) -> str:
 
 def describe_config(config: Config) -> tuple[Any, ...]:
     schedule = config.extension and config.extension.schedule
+    if schedule == DEFAULT_SCHEDULE:  # a job that took the default is the same job in every release
+        schedule = _FIRST_DEFAULT_SCHEDULE
     return config.population_size, config.memory_length, schedule, digest_arrays(config)
 
 
@@ -115,6 +127,7 @@ def _differences(state: State, saved: State) -> list[str]:
         masks = space.integer, space.categorical, space.log and space.log.mask
         return {
             "the bounds": (state.layout, digest_arrays((space.lower, space.upper))),
+            "step_size": digest_arrays(space.spread and space.spread.step),
             "integer, categorical or log": [digest_arrays(mask) for mask in masks],
             "config": describe_config(config),
             "the constraints": digest_arrays(state.slack and state.slack.tolerance),

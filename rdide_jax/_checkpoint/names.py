@@ -16,7 +16,7 @@ from rdide_jax._algorithm.searches.ending import Progress
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.cache import Answer
-from rdide_jax._domain.space import LogScale, Space
+from rdide_jax._domain.space import LogScale, Space, Spread
 from rdide_jax._loop.history import History, Row
 from rdide_jax._loop.result import Result
 
@@ -28,7 +28,8 @@ STORED: dict[type, str] = {
     Published: "published:",
     Extended: "extended:",
     Extension: "extension: learning-rate schedule archive-share give-up",
-    Space: "space: lower upper integer categorical log",
+    Space: "space: lower upper integer categorical log spread",
+    Spread: "spread: origin step unbounded",
     LogScale: "log-scale: mask centre box anchors anchor-values",
     Score: "score: value violation",
     Replicator: "replicator: weights tried won",

@@ -17,7 +17,7 @@ class UserFunctions:
 
     fn: Callable[..., Any]
     args: tuple[Any, ...] = ()
-    noisy: bool = False
+    noisy: bool | str = False
     constraints: Callable[..., PyTree] | None = None
     equalities: Callable[..., PyTree] | None = None
     has_aux: bool = False
@@ -38,6 +38,7 @@ class UserFunctions:
             raise TypeError(
                 f"args must be a tuple, but is a {type(self.args).__name__}; write args=(data,)."
             )
+        read_noisy(self.noisy)
         if self.batch_size is not None:
             read_count("batch_size", self.batch_size, 1)
 
@@ -51,6 +52,12 @@ class UserFunctions:
     def is_bare(self) -> bool:
         """Whether there is only `fn`, which takes no key and returns one number."""
         return not (self.noisy or self.has_aux or self.residuals or self.limits)
+
+
+def read_noisy(noisy: Any) -> bool | str:
+    if isinstance(noisy, str) and noisy != "shared":
+        raise ValueError(f'noisy must be True, False or "shared", but is {noisy!r}.')
+    return noisy if isinstance(noisy, str) else bool(noisy)
 
 
 def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:

@@ -86,6 +86,23 @@ class Layout:
         paths = leaf_paths(self.structure)
         return [as_array(name + path, leaf) for path, leaf in zip(paths, leaves, strict=True)]
 
+    def leaves_like(self, name: str, tree: PyTree) -> list[Any]:
+        """`leaves_of`, where a scalar may stand for the whole tree, or for a whole leaf."""
+        if _is_scalar(tree):
+            return [as_array(name, tree)] * len(self.shapes)
+        leaves = self.leaves_of(name, tree)
+        for leaf, shape, path in zip(leaves, self.shapes, leaf_paths(self.structure), strict=True):
+            if leaf.shape not in (shape, ()):
+                raise ValueError(
+                    f"{name}{path} has shape {leaf.shape} where the bounds have shape {shape}."
+                )
+        return leaves
+
+
+def first_failure(holds: Any) -> int | None:
+    """The flat index of the first check that does not hold. Traced ones cannot be told."""
+    return None if is_traced(holds) or holds.all() else int(np.argmin(holds))
+
 
 def array_module(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
@@ -127,8 +144,22 @@ def is_real(dtype: Any) -> bool:
     return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
 
 
-def read_bounds(lower: PyTree, upper: PyTree) -> tuple[Layout, Any, Any]:
-    """The layout that two bounds describe, and both as flat vectors."""
+def read_bounds(lower: PyTree, upper: PyTree, x0: PyTree = None) -> tuple[Layout, Any, Any]:
+    """The layout that two bounds describe, and both as flat vectors. None is no bound.
+
+    If one is None and the other has no structure either, `x0` gives it.
+    """
+    if lower is None or upper is None:
+        shapeless = all(bound is None or _is_scalar(bound) for bound in (lower, upper))
+        if x0 is None and lower is upper:
+            raise ValueError("lower and upper are both None, so x0 and step_size are needed.")
+        lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        if shapeless and x0 is not None:
+            layout = read_bounds(x0, x0)[0]
+            low, high = (
+                layout.leaves_like(*named) for named in (("lower", lower), ("upper", upper))
+            )
+            return layout, layout.flatten(low, layout.dtype), layout.flatten(high, layout.dtype)
     (lows, structure), (highs, upper_structure) = _split(lower), _split(upper)
     if structure != upper_structure:
         if _is_scalar(lower):

@@ -18,6 +18,7 @@ from rdide_jax._domain.functions import (
     check_leading_axis,
     check_numbers,
     check_value,
+    read_noisy,
     split_aux,
 )
 from rdide_jax._domain.layout import Layout
@@ -44,6 +45,10 @@ class Evaluator(Protocol):
         """Whether a few evaluations too many would cost little, and go unseen."""
 
     @property
+    def shares_keys(self) -> Any:
+        """Whether all the points of a generation get one key. It may be traced."""
+
+    @property
     def is_vectorized(self) -> bool:
         """Whether it takes only the numbers of points that it was made for."""
 
@@ -58,7 +63,7 @@ class Objective:
     traces: dict[int, dict[str, TracedFunction]]
     args: tuple[Any, ...]
     layout: Layout = static()
-    noisy: bool = static()
+    noisy: bool | str = static()
     has_aux: bool = static()
     residuals: bool = static()
     batch_size: int | None = static()
@@ -75,6 +80,10 @@ class Objective:
         count = max(self.traces)
         cost = sum(part.program.operations for part in self.traces[count].values())
         return cost <= _CHEAP * self.layout.size * max(count, 1)
+
+    @property
+    def shares_keys(self) -> bool:
+        return self.noisy == "shared"
 
     @property
     def is_vectorized(self) -> bool:
@@ -149,7 +158,8 @@ def read_objective(functions: UserFunctions, layout: Layout, sizes: Iterable[int
             part for size in sizes for part in (min(most or size, size), size % (most or size))
         } - {0}
     traces = {count: _trace_all(functions, layout, count) for count in counts}
-    noisy, has_aux, residuals = map(bool, (functions.noisy, functions.has_aux, functions.residuals))
+    noisy = read_noisy(functions.noisy)
+    has_aux, residuals = bool(functions.has_aux), bool(functions.residuals)
     return Objective(traces, functions.args, layout, noisy, has_aux, residuals, most)
 
 

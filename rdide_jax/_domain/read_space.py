@@ -4,57 +4,71 @@ from typing import Any
 
 import numpy as np
 
-from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._domain.layout import Layout, array_module, as_array, cast, leaf_paths
+from rdide_jax._base.pytree import PyTree
+from rdide_jax._domain.layout import Layout, array_module, cast, first_failure, leaf_paths
+from rdide_jax._domain.read_spread import with_finite_bounds
 from rdide_jax._domain.space import LogScale, Space
 
 
 def read_space(
-    layout: Layout, low: Any, high: Any, integer: PyTree, categorical: PyTree, log: PyTree
+    layout: Layout, low: Any, high: Any, masks: tuple[PyTree, ...], points: Any, steps: Any
 ) -> tuple[Space, Any]:
-    """The space of these flat bounds, and whether traced bounds are valid."""
+    """The space of these flat bounds, and whether traced bounds are valid.
+
+    `masks` are the arguments integer, categorical and log. `points` and `steps` are flat, or None.
+    """
+    integer, categorical, log = masks
     whole = _read_mask(layout, "integer", integer)
     choices = _read_mask(layout, "categorical", categorical)
     scaled = _read_mask(layout, "log", log)
-    xp = array_module(low, high, whole, choices, scaled)
-    checks = [
-        (xp.isfinite(low) & xp.isfinite(high), f"Both must be finite in {layout.dtype}."),
-        (~xp.greater(low, high), "lower must not exceed upper; swap them."),
-    ]
-    lower, upper = low, high
+    xp = array_module(low, high, whole, choices, scaled, points, steps)
+    lower, upper, spread, checks = low, high, None, []
     if choices is not None:
         whole = choices if whole is None else xp.logical_or(whole, choices)
+        finite = xp.isfinite(low) & xp.isfinite(high)
+        checks.append((finite | ~choices, "It is categorical, so both must be finite."))
+    if steps is not None:
+        if scaled is not None:
+            checks.append(
+                (~scaled | (points > 0).all(axis=0), "It is in log, so x0 must be above 0.")
+            )
+        lower, upper, spread = with_finite_bounds(layout, low, high, points, steps, whole, scaled)
+    mend = f"Both must be finite in {layout.dtype}. For no bound, pass x0 and step_size."
+    checks.append((xp.isfinite(lower) & xp.isfinite(upper), mend))
+    checks.append((~xp.greater(lower, upper), "lower must not exceed upper; swap them."))
+    if scaled is not None:
+        positive = xp.greater_equal(lower, np.finfo(layout.dtype).tiny)
+        checks.append((~scaled | positive, "It is in log, so both must be above 0."))
     if whole is not None:
-        lower, upper = xp.where(whole, xp.ceil(low), low), xp.where(whole, xp.floor(high), high)
+        lower, upper = (
+            xp.where(whole, xp.ceil(lower), lower),
+            xp.where(whole, xp.floor(upper), upper),
+        )
         mend = (
             "It is an integer or categorical variable, and no whole number fits; widen the bounds."
         )
         checks.append((lower <= upper, mend))
-    if scaled is not None:
-        positive = xp.greater_equal(low, np.finfo(layout.dtype).tiny)
-        checks.append((~scaled | positive, "It is in log, so both must be above 0."))
-        if choices is not None:
-            mend = (
-                "It is in both log and categorical, but choices have no scale; take it out of one."
-            )
-            checks.append((~xp.logical_and(scaled, choices), mend))
+    if scaled is not None and choices is not None:
+        mend = "It is in both log and categorical, but choices have no scale; take it out of one."
+        checks.append((~xp.logical_and(scaled, choices), mend))
     valid = True
     for holds, mend in checks:
-        if (index := _first_failure(holds)) is not None:
+        if (index := first_failure(holds)) is not None:
             name = layout.variable_name(index)
             raise ValueError(f"{name} has lower={low[index]!s} and upper={high[index]!s}. {mend}")
         valid &= holds.all()
-    return Space(lower, upper, whole, choices, None if scaled is None else LogScale(scaled)), valid
+    scale = None if scaled is None else LogScale(scaled)
+    return Space(lower, upper, whole, choices, scale, spread), valid
 
 
-def read_x0(layout: Layout, low: Any, high: Any, x0: PyTree) -> tuple[Any, Any]:
-    """The starting points as rows, and whether they are in the box, as for `read_space`."""
-    points = _read_points(layout, x0)
+def check_x0(layout: Layout, low: Any, high: Any, points: Any) -> tuple[Any, Any]:
+    """The starting points, and whether they are in the box, as for `read_space`."""
     xp = array_module(points, low, high)
     inside = (points >= low[None]) & (points <= high[None])
     for bound in (low, high):
         inside |= points == cast(cast(bound, np.float32), layout.dtype)[None]
-    if (failure := _first_failure(inside)) is not None:
+    inside &= xp.isfinite(points)
+    if (failure := first_failure(inside)) is not None:
         row, index = divmod(failure, layout.size)
         raise ValueError(
             f"x0 has {layout.variable_name(index)} = {points[row, index]!s}, outside its bounds "
@@ -63,31 +77,20 @@ def read_x0(layout: Layout, low: Any, high: Any, x0: PyTree) -> tuple[Any, Any]:
     return xp.clip(points, low[None], high[None]), inside.all()
 
 
-def _first_failure(holds: Any) -> int | None:
-    return None if is_traced(holds) or holds.all() else int(np.argmin(holds))
-
-
 def _read_mask(layout: Layout, name: str, mask: PyTree) -> Any:
     if mask is None:
         return None
-    if isinstance(mask, bool | np.bool_):
-        leaves = [as_array(name, mask)] * len(layout.shapes)
-    else:
-        leaves = layout.leaves_of(name, mask)
-    for leaf, shape, path in zip(leaves, layout.shapes, leaf_paths(layout.structure), strict=True):
+    leaves = layout.leaves_like(name, mask)
+    for leaf, path in zip(leaves, leaf_paths(layout.structure), strict=True):
         if leaf.dtype != bool:
             raise TypeError(
                 f"{name}{path} must hold booleans, one for each variable, but has dtype "
                 f"{leaf.dtype}."
             )
-        if leaf.shape not in (shape, ()):
-            raise ValueError(
-                f"{name}{path} has shape {leaf.shape} where the bounds have shape {shape}."
-            )
     return layout.flatten(leaves, bool)
 
 
-def _read_points(layout: Layout, x0: PyTree) -> Any:
+def read_points(layout: Layout, x0: PyTree) -> Any:
     """One point, a pytree with a leading axis on each leaf, or a list of pytrees, as rows."""
     try:
         return _read_stacked_points(layout, x0)

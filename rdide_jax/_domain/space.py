@@ -1,5 +1,6 @@
 """The search space: between the user's values and the members that the algorithm moves."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,15 @@ class LogScale:
 
 
 @pytree
+class Spread:
+    """Where a run with a `step_size` begins. `Space.anchored` puts it in the members' units."""
+
+    origin: Array
+    step: Array
+    unbounded: Array  # on either side. The space has a far bound there, so that points stay finite
+
+
+@pytree
 class Space:
     """Flat bounds, of shape (D,), in the user's units. Those of an integer variable are whole."""
 
@@ -33,11 +43,33 @@ class Space:
     integer: Array | None  # the categorical variables too
     categorical: Array | None = None
     log: LogScale | None = None
+    spread: Spread | None = None
 
     @property
     def search_box(self) -> Box:
         """Where members move."""
         return self._widened() if self.log is None else self.log.box
+
+    @property
+    def unit(self) -> Array:
+        """For each variable, a power of two near half the width of the first window."""
+        return unit_lengths(self.window())
+
+    def window(self, widening: Any = 1, covering: Array | None = None) -> Box:
+        """Where points are drawn uniformly: the whole box, or the part around x0.
+
+        That part has the step size for its deviation, times `widening`. It reaches further by the
+        distance of the point that it is `covering`.
+        """
+        lower, upper = self.search_box
+        if (spread := self.spread) is None:
+            return lower, upper
+        reach = math.sqrt(3) * spread.step * widening
+        if covering is not None:
+            reach += jnp.abs(covering - spread.origin)
+        if self.categorical is not None:  # no choice is nearer than another
+            reach = jnp.where(self.categorical, jnp.inf, reach)
+        return jnp.maximum(lower, spread.origin - reach), jnp.minimum(upper, spread.origin + reach)
 
     def anchored(self, points: Array | None) -> "Space":
         """The space, ready for use. It gives back the bounds and these rows exactly."""
@@ -51,7 +83,10 @@ class Space:
         anchors = replace(self, log=LogScale(mask, centre)).encode(values)
         anchors = jnp.clip(anchors, anchors[:1], anchors[1:2])
         box = anchors[0], anchors[1]
-        return replace(self, log=LogScale(mask, centre, box, anchors, values))
+        if (spread := self.spread) is not None:
+            relative = jnp.log1p(spread.step / jnp.where(mask, spread.origin, 1))
+            spread = Spread(anchors[2], jnp.where(mask, relative, spread.step), spread.unbounded)
+        return replace(self, log=LogScale(mask, centre, box, anchors, values), spread=spread)
 
     def encode(self, points: Array) -> Array:
         """The members that stand for these points."""

@@ -56,7 +56,7 @@ class _Walk(NamedTuple):
 
 
 def descend(
-    probe: Probe, form: Slopes, start: Found, box: Box, may_go_on: MayGoOn
+    probe: Probe, form: Slopes, start: Found, box: Box, half: Array, may_go_on: MayGoOn
 ) -> tuple[Found, Array]:
     def iterate(walk: _Walk, evaluations: Array) -> tuple[_Walk, Found, Array]:
         model, length, afresh = walk.model, walk.length, walk.length == 0
@@ -76,6 +76,7 @@ def descend(
             ),
             there,
             box,
+            half,
             afresh,
         )
         shorter = jnp.clip(local_model.best_length(model, length, worse), length / 10, length / 2)

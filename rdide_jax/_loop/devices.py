@@ -172,6 +172,10 @@ class SpreadEvaluator:
         return False  # whoever spreads it has said so
 
     @property
+    def shares_keys(self) -> Any:
+        return self.evaluate.shares_keys
+
+    @property
     def is_vectorized(self) -> bool:
         return self.evaluate.is_vectorized
 

@@ -53,8 +53,8 @@ class Loop(NamedTuple):
     table: Row | None
 
 
-def read_plan(options: LoopOptions, origin: Start | State, noisy: bool) -> Plan:
-    size, polish = origin.config.population_size, read_polish(options.polish, noisy)
+def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) -> Plan:
+    size, polish = origin.config.population_size, read_polish(options.polish, bool(noisy))
     stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
     recorder = read_history(options.history, stop, size)
     generations = stop if polish is None else before_polish(stop, size)

@@ -39,7 +39,7 @@ class _Walk(NamedTuple):
 
 
 def descend(
-    probe: Probe, start: Found, box: Box, choice: Any, may_go_on: MayGoOn
+    probe: Probe, start: Found, box: Box, half: Array, choice: Any, may_go_on: MayGoOn
 ) -> tuple[Found, Array]:
     """`choice` is an Optax optimiser, or True for L-BFGS."""
     import optax  # here, because importing it takes longer than many runs
@@ -47,7 +47,7 @@ def descend(
     optimiser = optax.with_extra_args_support(
         optax.lbfgs(linesearch=None) if choice is True else choice
     )
-    half, dtype, value = (box[1] - box[0]) / 2, start.point.dtype, start.score.value
+    dtype, value = start.point.dtype, start.score.value
     here = _Here(start.point, value, jnp.zeros(half.shape, value.dtype))
     new_state, has_line_search = _first_state(optimiser, here, half)
     # An optimiser with a line search expects to descend; one like Adam may climb for a while.

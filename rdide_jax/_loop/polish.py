@@ -19,7 +19,6 @@ from rdide_jax._base.status import Status
 from rdide_jax._domain.layout import array_module
 from rdide_jax._domain.objective import Evaluator, noise_words
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._domain.space import unit_lengths
 from rdide_jax._loop import descent, optax_descent
 from rdide_jax._loop.descent import Found, Probe
 from rdide_jax._loop.stopping import Stop, meets_target
@@ -55,11 +54,13 @@ def polish_best(state: State, evaluate: Evaluator, stop: Stop, choice: Any) -> S
     share = stop.max_evaluations // _BUDGET_SHARE + state.config.population_size
     allowance = jnp.minimum(stop.max_evaluations - state.nfev, share)
     space, tolerance = state.space, state.slack and state.slack.tolerance
-    unit = unit_lengths(space.search_box)
+    unit = space.unit
     start = Found(best_member(state) / unit, best_score(state), state.aux)
     box = space.search_box[0] / unit, space.search_box[1] / unit
     if space.integer is not None:
         box = select(space.integer, (start.point, start.point), box)
+    lower, upper = space.window(covering=best_member(state))
+    half = jnp.where(box[1] > box[0], (upper / unit - lower / unit) / 2, 0)
 
     def outcome_at(point: Array, smooth: bool) -> Outcome:
         points = space.decode(point * unit)[None]
@@ -75,9 +76,9 @@ def polish_best(state: State, evaluate: Evaluator, stop: Stop, choice: Any) -> S
     by_model = choice is True and unit.size <= FULL_MATRIX_LIMIT
     probe, form = _richest_probe(outcome_at, tolerance, start.point, by_model)
     if by_model and (state.slack is None or form.limits is not None):
-        best, evaluations = descent.descend(probe, form, start, box, may_go_on)
+        best, evaluations = descent.descend(probe, form, start, box, half, may_go_on)
     else:
-        best, evaluations = optax_descent.descend(probe, start, box, choice, may_go_on)
+        best, evaluations = optax_descent.descend(probe, start, box, half, choice, may_go_on)
     kept = select(
         no_worse(start.score, best.score),
         (state.kept_member, state.kept_score, state.aux),

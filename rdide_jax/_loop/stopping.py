@@ -117,6 +117,9 @@ def _converged(state: State, tolerance: Array) -> Array:
     )
     # Halves, because a width can overflow.
     spread = points.max(axis=0) / 2 - points.min(axis=0) / 2
-    together = (spread <= tolerance.astype(spread.dtype) * (upper / 2 - lower / 2)).all()
+    half = upper / 2 - lower / 2
+    if space.spread is not None:
+        half = jnp.where(space.spread.unbounded, space.spread.step / 2, half)
+    together = (spread <= tolerance.astype(spread.dtype) * half).all()
     settled = have_settled(scores(state).feasible_value, state.first_best)
     return (together | settled) & state.algorithm.can_converge(state)

@@ -45,8 +45,9 @@ def init(
     categorical: PyTree = None,
     log: PyTree = None,
     equality_tolerance: ArrayLike = 1e-4,
-    noisy: bool = False,
+    noisy: bool | str = False,
     residuals: bool = False,
+    step_size: PyTree = None,
 ) -> State:
     """The state before the first evaluation. The arguments are those of `run`.
 
@@ -141,7 +142,7 @@ def step(
     state: State,
     args: tuple[Any, ...] = (),
     *,
-    noisy: bool = False,
+    noisy: bool | str = False,
     constraints: Callable[..., PyTree] | None = None,
     equalities: Callable[..., PyTree] | None = None,
     equality_tolerance: ArrayLike | None = None,

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
@@ -101,6 +102,11 @@ class _OneOf:
     def is_cheap(self) -> bool:
         # A switch makes the host wait.
         return len(self.objectives) == 1 and self.objectives[0].is_cheap
+
+    @property
+    def shares_keys(self) -> Any:
+        shares = [objective.shares_keys for objective in self.objectives]
+        return any(shares) and jnp.array(shares)[self.which]
 
     @property
     def is_vectorized(self) -> bool:

@@ -43,8 +43,8 @@ class Finished:
             if saved is not None:
                 if not _still_holds(batches[index], saved):
                     raise self._journal.refusal(["fn"])
-                self._pieces[index] = [_with_aux_of(batches[index], saved)]
-                self._counts[index] = len(saved.nfev)
+                if (usable := _as_new_runs_are(batches[index], saved)) is not None:
+                    self._pieces[index], self._counts[index] = [usable], len(saved.nfev)
 
     def count(self, index: int) -> int:
         return self._counts[index]
@@ -88,13 +88,23 @@ def _score_at(objective: Objective, start: Start, point: Array) -> Score:
     )
 
 
-def _with_aux_of(batch: Batch, saved: Result) -> Result:
-    """A checkpoint keeps the leaves of an aux's classes, but not the classes."""
-    if saved.aux is None:
+def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
+    """The saved runs; None if the rest could not be joined to them, and so all must be done again.
+
+    That happens when an earlier release has left the job unfinished, and kept other fields.
+    """
+    is_whole = len(saved.nfev) == len(batch.words)
+    if saved.aux is None and is_whole:
         return saved
-    form = jax.eval_shape(run_chunk, *batch.arguments(np.zeros(batch.mesh.size, int))).aux
-    aux = jax.tree.unflatten(jax.tree.structure(form), jax.tree.leaves(saved.aux))
-    return replace(saved, aux=aux, state=saved.state and replace(saved.state, aux=aux))
+    new = jax.eval_shape(run_chunk, *batch.arguments(np.zeros(batch.mesh.size, int)))
+    # A checkpoint keeps the leaves of an aux's classes, but not the classes.
+    aux = jax.tree.unflatten(jax.tree.structure(new.aux), jax.tree.leaves(saved.aux))
+    saved = replace(saved, aux=aux, state=saved.state and replace(saved.state, aux=aux))
+    forms = [
+        jax.tree.flatten(jax.tree.map(lambda part: str(part.shape[1:]), runs))
+        for runs in (saved, new)
+    ]
+    return saved if is_whole or forms[0] == forms[1] else None
 
 
 def _digests(batches: list[Batch]) -> dict[str, str]:

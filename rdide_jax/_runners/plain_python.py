@@ -38,7 +38,7 @@ def run_python(
     target: float | None = None,
     tolerance: float | None = None,
     x0: PyTree = None,
-    noisy: bool = False,
+    noisy: bool | str = False,
     constraints: Callable[..., Any] | None = None,
     integer: PyTree = None,
     history: bool | int = False,
@@ -60,6 +60,7 @@ def run_python(
     skip_infeasible: bool = False,
     workers: int | Executor | None = None,
     call_seconds: float | None = None,
+    step_size: PyTree = None,
 ) -> Result:
     """`run` for a plain Python function: a simulator, scikit-learn, a subprocess.
 
@@ -106,7 +107,7 @@ def resume_python(
     max_evaluations: int | None = None,
     target: float | None = None,
     tolerance: float | None = None,
-    noisy: bool = False,
+    noisy: bool | str = False,
     constraints: Callable[..., Any] | None = None,
     history: bool | int = False,
     progress: bool = False,

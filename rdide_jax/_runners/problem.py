@@ -29,7 +29,7 @@ class Problem:
     upper: PyTree
     args: tuple[Any, ...] = ()
     args_per_run: bool = static(default=False)
-    noisy: bool = static(default=False)
+    noisy: bool | str = static(default=False)
     constraints: Callable[..., PyTree] | None = static(default=None)
     integer: PyTree = None
     x0: PyTree = None
@@ -42,6 +42,7 @@ class Problem:
     residuals: bool = static(default=False)
     vectorized: bool = static(default=False)
     batch_size: int | None = static(default=None)
+    step_size: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from rdide_jax._base.pytree import PyTree, T, take
 from rdide_jax._base.ranking import Score
 from rdide_jax._base.status import Status
 from rdide_jax._domain.cache import Answer, Cache, point_keys
+from rdide_jax._domain.functions import read_noisy
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.driver import Loop, Plan, finish
 from rdide_jax._loop.history import row
@@ -55,7 +56,7 @@ class PythonRunner:
     def __init__(
         self, calls: PythonCalls, state: State, plan: Plan, caches: bool, start: Start | None
     ) -> None:
-        self._caches = caches
+        self._caches, self._shares_keys = caches, calls.functions.noisy == "shared"
         self._last: tuple[Array, np.ndarray, Outcome] | None = None  # the last generation
         self._witness: Any = None  # of a checkpoint that it has gone on from
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
@@ -89,7 +90,7 @@ class PythonRunner:
             self._stop = jax.device_put(self.plan.stop)  # once, and not at each call
             bare = jax.device_get(replace(state, aux=None, cache=None))  # from whichever device
             state = call_compiled(_open, bare, self.plan)
-            asked = ask_on_host(state, self._stop)
+            asked = ask_on_host(state, self._stop, self._shares_keys)
         self._turn = _Turn(state, asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
 
     def advance(self, generations: int) -> float:
@@ -108,7 +109,7 @@ class PythonRunner:
                 form = replace(outcome, aux=None)
                 asked = asked._replace(state=call_compiled(_fitted, asked.state, form, self.plan))
             state, place = tell_on_host(asked, outcome, count)
-            asked = ask_on_host(state, self._stop)
+            asked = ask_on_host(state, self._stop, self._shares_keys)
             if self.plan.recorder is not None:
                 self.plan.recorder.write(self._table, turn.recorded, call_compiled(row, state))
         words, seconds = np.asarray(asked.words), time.monotonic() - began
@@ -132,7 +133,7 @@ class PythonRunner:
 
     def digests(self) -> dict[str, str]:
         functions = self._calls.functions
-        flags = tuple(map(bool, (functions.noisy, functions.residuals, functions.has_aux)))
+        flags = read_noisy(functions.noisy), bool(functions.residuals), bool(functions.has_aux)
         function = fingerprint.digest((functions.fn, functions.limits, functions.args))
         digests = {"fn": function, "noisy, residuals or has_aux": str(flags)}
         return digests | origin_digests(self._start)

@@ -35,7 +35,7 @@ def run(
     target: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
     x0: PyTree = None,
-    noisy: bool = False,
+    noisy: bool | str = False,
     constraints: Callable[..., PyTree] | None = None,
     integer: PyTree = None,
     polish: Any = False,
@@ -54,14 +54,16 @@ def run(
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60,
+    step_size: PyTree = None,
 ) -> Result:
-    """Minimise `fn` over a box, in one compiled program. It works under `jit` and `vmap`.
+    """Minimise `fn`, in one compiled program. It works under `jit` and `vmap`.
 
     Args:
         fn: `fn(x, *args)` returns a scalar for one point. NaN ranks worst.
         lower: the box's lower corner: an array, a list of numbers, or a pytree of those.
             `x` has its structure, shapes and dtypes. Equal bounds fix a variable.
-        upper: the upper corner. Either corner may be a scalar.
+        upper: the upper corner. Either corner may be a scalar. With `step_size`, a bound may be
+            infinite, and a corner may be None. If both are, `x0` gives the structure.
         key: an integer seed or a JAX key, traced or not.
         args: a tuple of data for `fn` and `constraints`. New data compiles nothing.
         config: `published()`, the default, or `extended()`.
@@ -69,9 +71,13 @@ def run(
             and never exceeded.
         target: stop after the generation in which a feasible point has `fn <= target`.
         tolerance: stop when, in every variable, the population spans at most this share of
-            the box, or when its values, having improved, agree to the dtype's resolution.
+            the box, or of `step_size` where there is none, or when its values, having improved,
+            agree to the dtype's resolution.
         x0: a point to put in the first population, or several along a leading axis.
-        noisy: call `fn(x, key, *args)`, with a new key for each evaluation.
+        step_size: the first spread around `x0`, in the units of `x`: a scalar, or shaped like `x0`.
+            The search goes from there as far as it needs.
+        noisy: call `fn(x, key, *args)`, with a new key for each evaluation. With "shared", all the
+            points of a generation get one key, and so see the same minibatch or episode.
         constraints: `g(x, *args)` returns an array; `x` is feasible where all are <= 0.
         integer: booleans shaped like `lower`, true for the variables that are whole numbers.
         polish: True, to finish with quasi-Newton steps along JAX's derivatives, or an Optax
@@ -118,7 +124,7 @@ def resume(
     max_evaluations: ArrayLike | None = None,
     target: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
-    noisy: bool = False,
+    noisy: bool | str = False,
     constraints: Callable[..., PyTree] | None = None,
     polish: Any = False,
     history: bool | int = False,

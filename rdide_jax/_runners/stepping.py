@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._algorithm.generation import accept
+from rdide_jax._algorithm.generation import accept, noise_keys
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base.compile import call_compiled
-from rdide_jax._domain.objective import noise_words
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.stopping import NEVER, Stop, is_running, reason
 
@@ -28,13 +27,13 @@ class Asked(NamedTuple):
     words: Array  # the status, `nfev`, and two for each point's key
 
 
-def ask_on_host(state: State, stop: Stop = NEVER) -> Asked:
+def ask_on_host(state: State, stop: Stop = NEVER, shares_keys: bool = False) -> Asked:
     """The next points, for a state that holds no aux or cache."""
     part, rejoin = state.algorithm.active_part(state)
     if state.algorithm.pauses and not state.algorithm.is_prepared(part):
         part = replace(part, learned=call_compiled(_prepare, part))
         state = rejoin(part)
-    return Asked(state, *call_compiled(_ask, part, stop))
+    return Asked(state, *call_compiled(_ask, part, stop, shares_keys or None))
 
 
 def tell_on_host(asked: Asked, outcome: Outcome, calls: Any = None) -> tuple[State, Array | None]:
@@ -51,11 +50,11 @@ def _prepare(state: State) -> Any:
     return state.algorithm.prepare(state, jnp.array(True)).learned
 
 
-def _ask(state: State, stop: Stop) -> tuple[Trials, Array, Array]:
+def _ask(state: State, stop: Stop, shares_keys: Array | None) -> tuple[Trials, Array, Array]:
     # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
     trials = state.algorithm.propose(state)
     numbers = jnp.stack([reason(state, stop), state.nfev]).astype(jnp.uint32)
-    words = jnp.concatenate([numbers, noise_words(state.stream, len(trials.members)).ravel()])
+    words = jnp.concatenate([numbers, noise_keys(state, shares_keys is not None).ravel()])
     return trials, state.space.decode(trials.members), words
 
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from rdide_jax._algorithm.searches import coordinate, differential, gaussian, quasi_newton
+from rdide_jax._algorithm.searches import coordinate, differential, gaussian, gradient, quasi_newton
 from rdide_jax._algorithm.searches.gaussian import Settings
-from rdide_jax._algorithm.searches.interface import Kind, Terms, Traits
+from rdide_jax._algorithm.searches.interface import PROBING_LIMIT, Kind, Terms, Traits
 
 _HEAD_START = 300  # evaluations
+_MANY_WEIGHTS = 300  # from here on, a point with a step size is taken for the weights of a model
 _TOO_ROUGH = 1e-4  # for differences to be worth a short run's evaluations
 
 
@@ -56,6 +57,20 @@ def _differential_terms(traits: Traits) -> Terms:
     return Terms(share=24, delay=750) if traits.constraints else Terms(share=8, delay=250)
 
 
+def _gradient_claim(traits: Traits) -> Any:
+    """It opens where differences would use up the budget, or cannot be taken."""
+    if traits.choices:
+        return -1
+    if traits.dimension > PROBING_LIMIT:
+        return 2
+    unfit_for_differences = (traits.noisy or traits.dimension >= _MANY_WEIGHTS) | _is_tuning(traits)
+    return 2 * jnp.int32(traits.step_size & unfit_for_differences)
+
+
+def _gradient_terms(traits: Traits) -> Terms:
+    return Terms(share=6, delay=0) if traits.step_size else Terms(share=0.5, delay=100)
+
+
 KINDS = {
     "quasi-newton": Kind(
         quasi_newton.SEARCH, _quasi_newton_terms, claim=_quasi_newton_claim, finishes=True
@@ -81,5 +96,6 @@ KINDS = {
         Settings(0.005, 0.02, from_consensus=True),
     ),
     "differential": Kind(differential.SEARCH, _differential_terms, claim=_builds_on_x0),
+    "gradient": Kind(gradient.SEARCH, _gradient_terms, claim=_gradient_claim),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

@@ -19,7 +19,7 @@ _FLOOR = 0.25  # how many of a sample's choices are drawn from all there are, on
 
 def first_pool(view: View, start: Array, loyal: Array) -> Array:
     """Uniform choices, half of which are those of `start` if `loyal`."""
-    pool = operators.uniform_points(view.stream, Purpose.MEMBERS, _POOL, view.box)
+    pool = operators.uniform_points(view.stream, Purpose.MEMBERS, _POOL, view.window)
     kept = loyal & (jnp.arange(_POOL, dtype=jnp.int32) % 2 == 0)
     return jnp.where(kept[:, None], start[None], pool)
 
@@ -29,7 +29,7 @@ def sample(pool: Array, view: View) -> Array:
     shape = (view.size, view.dimension)
     picks = random.below(view.stream, Purpose.CHOICE, shape, _POOL, part=1)
     chance = _FLOOR / jnp.maximum(view.categorical.astype(jnp.float32).sum(), 2)
-    anew = operators.uniform_points(view.stream, Purpose.CHOICE_REDRAW, view.size, view.box)
+    anew = operators.uniform_points(view.stream, Purpose.CHOICE_REDRAW, view.size, view.window)
     redrawn = random.coins(view.stream, Purpose.CHOICE, shape, chance)
     return jnp.where(redrawn, anew, jnp.take_along_axis(pool, picks, axis=0, mode="clip"))
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.operators import look_up, rows
-from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, LEAP, Batch, Search, View
+from rdide_jax._algorithm.searches.interface import LEAP, PROBING_LIMIT, Batch, Search, View
 from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
@@ -79,7 +79,7 @@ def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: None
 
 def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
     axis = _axis(memory, view)
-    lower, upper = view.box[0][axis], view.box[1][axis]
+    lower, upper = view.window[0][axis], view.window[1][axis]
     slots = jnp.arange(view.size, dtype=lower.dtype)
     # A grid with both ends, whose inside is shifted anew each time.
     shift = random.uniform(view.stream, Purpose.GRID, (), lower.dtype) - 0.5
@@ -95,7 +95,8 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
         # Few values, and choices, are simply tried in turn. Their cells are alike in width.
         count = view.count[axis]
         turn = (memory.round.astype(slots.dtype) * view.size + slots) % count
-        listed = lower + (turn + 0.5) / count * (upper - lower)
+        least, most = view.box[0][axis], view.box[1][axis]
+        listed = least + (turn + 0.5) / count * (most - least)
         anywhere = lower + random.uniform(view.stream, Purpose.GRID, slots.shape, slots.dtype) * (
             upper - lower
         )
@@ -103,7 +104,9 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
         places = jnp.where(_listed(view)[axis], listed, places)
     on_axis = jnp.arange(view.dimension, dtype=jnp.int32) == axis
     return jnp.where(
-        on_axis[None], jnp.clip(places, lower, upper)[:, None], memory.point[None]
+        on_axis[None],
+        jnp.clip(places, view.box[0][axis], view.box[1][axis])[:, None],
+        memory.point[None],
     ), chosen
 
 
@@ -244,5 +247,5 @@ SEARCH = Search(
     _propose,
     _learn,
     _STORED,
-    lambda view: not view.noisy and view.dimension <= FULL_MATRIX_LIMIT,
+    lambda view: not view.noisy and view.dimension <= PROBING_LIMIT,
 )

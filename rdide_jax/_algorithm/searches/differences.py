@@ -36,17 +36,17 @@ def stencil(
     fineness: Array,
     roughness: Array,
     box: Box,
+    half: Array,
 ) -> Stencil:
     """Probes at least `reach` half-widths away, and at `fineness` times what rounding suggests.
 
     A rough objective is like one with fewer digits, so its `roughness` is another precision.
     """
-    eps, half = float(np.finfo(point.dtype).eps), (box[1] - box[0]) / 2
+    eps = float(np.finfo(point.dtype).eps)
+    diagonal = model.inverse if model.inverse.ndim == 1 else jnp.diag(model.inverse)
     # At this distance the curvature changes the value by about its rounding.
     rounding = np.finfo(model.value.dtype).eps * jnp.abs(model.value) * model.scale
-    felt = 2 * jnp.sqrt(
-        jnp.nan_to_num(rounding.astype(point.dtype) * jnp.abs(jnp.diag(model.inverse)))
-    )
+    felt = 2 * jnp.sqrt(jnp.nan_to_num(rounding.astype(point.dtype) * jnp.abs(diagonal)))
     least = jnp.where(central, _LEAST_CENTRAL * eps ** (1 / 3), _LEAST_ONE_SIDED * eps**0.5).astype(
         point.dtype
     )
@@ -58,7 +58,7 @@ def stencil(
     )
     rough = roughness.astype(point.dtype)
     clear = jnp.where(central, _LEAST_CENTRAL * rough ** (1 / 3), _LEAST_ONE_SIDED * rough**0.5)
-    distance = jnp.minimum(jnp.maximum(distance, clear * half), half / 2)
+    distance = jnp.minimum(jnp.maximum(distance, clear * half), (box[1] - box[0]) / 4)
     offset = jnp.where(point + distance <= box[1], distance, -distance)
     mirrored = (point - offset >= box[0]) & (point - offset <= box[1])
     second = jnp.where(mirrored, point - offset, point + 2 * offset)

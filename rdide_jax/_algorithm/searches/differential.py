@@ -15,7 +15,7 @@ from jax import Array, lax
 from rdide_jax._algorithm import operators, replicator
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._algorithm.searches import ending
-from rdide_jax._algorithm.searches.interface import Batch, Search, View
+from rdide_jax._algorithm.searches.interface import PROBING_LIMIT, Batch, Search, View
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.lanes import apart
@@ -71,7 +71,9 @@ def _blank(view: View) -> tuple[Memory, Array]:
 
 def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: None) -> Memory:
     """The drawn batch is the first slice. The run's best stays out, or all would gather there."""
-    members = operators.uniform_points(view.stream, Purpose.MEMBERS, len(memory.members), view.box)
+    members = operators.uniform_points(
+        view.stream, Purpose.MEMBERS, len(memory.members), view.window
+    )
     members, scores = _with_slice(
         (members, worst_like(memory.scores)), (drawn.points, drawn.scores), jnp.int32(0)
     )
@@ -107,7 +109,7 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
     if view.categorical is not None:
         plus, minus = (view.cell(operators.rows(members, donor))[0] for donor in donors)
         base = operators.rows(members, winners)
-        chosen = operators.mutate_choices(stream, base, plus != minus, scale / 2, view.box)
+        chosen = operators.mutate_choices(stream, base, plus != minus, scale / 2, view.window)
         mutants = jnp.where(view.categorical[None], chosen, mutants)
     rate = operators.look_up(view.config.crossover_rates, choices[0])[:, None]
     crossed = operators.binomial_mask(stream, rate, parents.shape) & filled
@@ -254,4 +256,13 @@ def _unfrozen(view: View, mutants: Array) -> Array:
 _STORED = {
     Memory: "differential: members scores archive crossover scale progress last-lap growth turn"
 }
-SEARCH = Search("differential", _blank, _begin, _propose, _learn, _STORED, contracts=True)
+SEARCH = Search(
+    "differential",
+    _blank,
+    _begin,
+    _propose,
+    _learn,
+    _STORED,
+    lambda view: not view.noisy and view.dimension <= PROBING_LIMIT,
+    contracts=True,
+)

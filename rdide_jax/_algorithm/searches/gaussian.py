@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm.operators import clamp, rows
-from rdide_jax._algorithm.searches import choices, ending
+from rdide_jax._algorithm.searches import choices, directions, ending
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
 from rdide_jax._algorithm.searches.pace import Pace, Rule, adapt, full_pace
 from rdide_jax._base import random
@@ -79,6 +79,7 @@ class Memory:
     consensus: Array  # the mean of those ends
     voters: Array
     votes: Array  # this epoch will be one
+    directions: Array | None  # beside a diagonal factor
 
 
 class Rates(NamedTuple):
@@ -112,8 +113,13 @@ def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: Sett
 
     share = random.uniform(view.stream, Purpose.FIRST_WIDTH, (), dtype)
     width = settings.narrowest * (settings.widest / settings.narrowest) ** share
+    if view.space.spread is not None:  # a run begins with the user's own step size
+        width = jnp.where(view.opening, 1 / math.sqrt(3), width)
+        # Under noise the best of the first batch is only a lucky one.
+        mean = jnp.where(view.opening & view.noisy, view.space.spread.origin / view.unit, mean)
     slowest = view.size / jnp.maximum(settings.crowd * view.dimension, view.size)
     begun = _round(view, mean, width * view.half, slowest, settings.from_best)
+    begun = replace(begun, directions=None) if memory.directions is None else begun
     return replace(begun, consensus=consensus, voters=voters, votes=settings.votes.astype(dtype))
 
 
@@ -130,11 +136,12 @@ def _round(view: View, mean: Array, deviation: Array, slowest: Array, loyal: Arr
         consensus=zeros,
         voters=zeros[0],
         votes=zeros[0],
+        directions=None if view.dimension <= FULL_MATRIX_LIMIT else directions.no_directions(mean),
     )
 
 
 def _propose(memory: Memory, view: View) -> tuple[Array, None]:
-    steps = _times(_draws(view), memory.factor)
+    steps = _times(_stretched(memory, _draws(view)), memory.factor)
     signs = jnp.array([1, -1], steps.dtype)[:, None, None]
     offsets = (signs * steps[None]).reshape(-1, view.dimension)[: view.size]
     points = _into_box(memory.mean[None] + offsets, view)
@@ -212,17 +219,29 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
     rate = pace.rate
     cooling = temper.cooling * view.size / dimension * (1 - rate)
     widening = jnp.exp(rate**temper.path * growth + rate**temper.swell * swell / 2 - cooling)
-    step = weighted_sum(selected, memory.factor) if full else selected * memory.factor
+    step = (
+        weighted_sum(selected, memory.factor)
+        if full
+        else _stretched(memory, selected[None])[0] * memory.factor
+    )
     mean = memory.mean + rate**temper.mean * step
     factor = widening * (memory.factor + rate**temper.shape / 2 * _times(stretch, memory.factor))
     factor = _within_limits(factor, mean, view)
+    if memory.directions is not None:
+        standard = selected / jnp.sqrt(weighted_sum(pull, pull))
+        learned = directions.learn(memory.directions, standard, view.size, rate**temper.shape)
+        memory = replace(memory, directions=learned)
     return replace(memory, mean=mean, factor=factor, path=path, pace=pace)
 
 
 def _within_limits(factor: Array, mean: Array, view: View) -> Array:
     """Bound each variable's deviation: above by the box, and for an integer, below by its step."""
     deviation = jnp.abs(factor) if factor.ndim == 1 else jnp.sqrt(weighted_sum(factor, factor))
-    wanted = jnp.minimum(deviation, (_WIDEST_UNDER_NOISE if view.noisy else _WIDEST) * view.half)
+    widest = (_WIDEST_UNDER_NOISE if view.noisy else _WIDEST) * view.half
+    if view.space.spread is not None:  # the further it has gone, the longer its steps may be
+        gone = jnp.abs(mean - view.space.spread.origin / view.unit)
+        widest = _WIDEST * jnp.clip(gone, view.half, view.box[1] / 2 - view.box[0] / 2)
+    wanted = jnp.minimum(deviation, widest)
     if view.integer is not None:
         lower, upper = view.cell(_into_box(mean[None], view)[0])
         falling = _DEVIATION_FALL / math.sqrt(view.dimension + _DEVIATION_DELAY)
@@ -246,6 +265,10 @@ def _draws(view: View) -> Array:
     """One row for each pair of samples."""
     shape = ((view.size + 1) // 2, view.dimension)
     return random.bell(view.stream, Purpose.GAUSSIAN, shape, view.record.dtype)
+
+
+def _stretched(memory: Memory, draws: Array) -> Array:
+    return draws if memory.directions is None else directions.stretched(memory.directions, draws)
 
 
 def _times(left: Array, factor: Array) -> Array:
@@ -276,6 +299,8 @@ def rates(size: int, dimension: int, noisy: bool = False) -> Rates:
 
 def _into_box(points: Array, view: View) -> Array:
     """Mirror space at the bounds, with rounded folds, so that an optimum on a bound is smooth."""
+    if view.space.spread is not None:
+        return _reflected(points, view)
     half, centre = view.half[None], (view.box[0] + view.box[1])[None] / 2
     offset, reach = (points - centre) * (1 / jnp.where(half > 0, half, 1)), 1 + _MARGIN
     phase = (offset - reach) / (4 * reach)
@@ -286,8 +311,20 @@ def _into_box(points: Array, view: View) -> Array:
     return clamp(jnp.where(jnp.abs(offset) <= 1 - _MARGIN, points, folded), view.box)
 
 
+def _reflected(points: Array, view: View) -> Array:
+    """`_into_box` for bounds that may be very far apart, with one fold at each."""
+    margin = _MARGIN * jnp.where(view.half > 0, view.half, 1)[None]
+    for bound, inwards in ((view.box[0][None], 1), (view.box[1][None], -1)):
+        depth = inwards * (points - bound)
+        mirrored = jnp.abs(depth + margin)
+        bent = jnp.where(mirrored < 2 * margin, mirrored**2 / (4 * margin), mirrored - margin)
+        points = jnp.where(depth < margin, bound + inwards * bent, points)
+    return clamp(points, view.box)
+
+
 _STORED = {
-    Memory: "gaussian: mean factor path pace progress pool average consensus voters votes",
+    Memory: "gaussian: mean factor path pace progress pool average consensus voters votes "
+    "directions",
     Pace: "pace: rate slowest drift power",
 }
 SEARCH = Search(

@@ -11,7 +11,10 @@ from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.space import Box, Space
 
-FULL_MATRIX_LIMIT = 100  # variables, above which no search holds D by D numbers
+FULL_MATRIX_LIMIT = 100  # variables, above which no search holds D by D numbers, but for a fit
+GAUSS_NEWTON_LIMIT = 200  # variables of a fit, up to which its residuals are put to use
+# Above this, a search that needs D evaluations for one step, or a crowd, is futile.
+PROBING_LIMIT = 1000
 LEAP = 0.01  # of a half-width: a better point that is nearer is the same one, polished
 
 
@@ -23,6 +26,8 @@ class Traits(NamedTuple):
     constraints: bool = False
     integers: bool = False
     choices: bool = False
+    noisy: bool = False
+    step_size: bool = False
     # These may be traced.
     mostly_integers: Any = False
     x0: Any = False
@@ -31,9 +36,10 @@ class Traits(NamedTuple):
 
 @pytree
 class View:
-    """The run, as a search sees it. Coordinates are unit-free: each box is 2 to 4 wide, or 0."""
+    """The run, as a search sees it, free of units: a first window is 2 to 4 wide, or 0."""
 
-    box: Box
+    box: Box  # no point may leave it
+    window: Box  # where points are drawn uniformly. It is the box, unless there is a step size
     stream: Array
     age: Array  # generations of this epoch, with the drawn one
     opening: Array  # it is the run's first
@@ -61,6 +67,8 @@ class View:
             residuals=self.residuals,
             constraints=self.limit_count > 0,
             integers=self.integer is not None,
+            noisy=self.noisy,
+            step_size=self.space.spread is not None,
             choices=self.categorical is not None,
             mostly_integers=self.integer is not None and 2 * self.integer.sum() > self.dimension,
             roughness=self.roughness,
@@ -68,7 +76,7 @@ class View:
 
     @property
     def half(self) -> Array:
-        return (self.box[1] - self.box[0]) / 2
+        return (self.window[1] - self.window[0]) / 2
 
     @property
     def integer(self) -> Array | None:

@@ -1,4 +1,4 @@
-"""Quasi-Newton steps from batched differences: BFGS, Gauss-Newton for residuals, or SQP.
+"""Quasi-Newton steps from batched differences: BFGS, L-BFGS, Gauss-Newton or SQP.
 
 A walker takes its differences at the end of the planned step, hoping that the step is good. If it
 is not, one batch searches along the line. A large batch holds several walkers.
@@ -6,7 +6,6 @@ is not, one batch searches along the line. A large batch holds several walkers.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,18 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm import local_model
+from rdide_jax._algorithm.limited_memory import Steps
 from rdide_jax._algorithm.local_model import Model, Slopes
 from rdide_jax._algorithm.operators import binomial_mask, clamp, look_up, rows
 from rdide_jax._algorithm.searches import differences, ending, neighbours
-from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
+from rdide_jax._algorithm.searches.interface import (
+    FULL_MATRIX_LIMIT,
+    GAUSS_NEWTON_LIMIT,
+    PROBING_LIMIT,
+    Batch,
+    Search,
+    View,
+)
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import kept, product, weighted_sum
 from rdide_jax._base.lanes import when
@@ -110,7 +117,12 @@ def _new_walker(view: View, start: Array, fallback: Array, is_near: Array) -> Wa
     plain = not (view.limit_count or view.residuals)
     near = float(np.finfo(start.dtype).eps) ** 0.25
     return Walker(
-        model=local_model.blank(start, jnp.zeros_like(view.first_best), view.limit_count),
+        model=local_model.blank(
+            start,
+            jnp.zeros_like(view.first_best),
+            view.limit_count,
+            _has_matrices(view) or view.limit_count > 0,
+        ),
         trial=start,
         fallback=fallback,
         bar=zero + jnp.inf,
@@ -198,9 +210,10 @@ def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array, astra
         moved = _arrive(walker, view, _slopes(walker, view, batch, seen.shape[1]), astray)
         return moved if view.integer is None else _at_best_neighbour(moved, walker, view)
 
-    if batch.limits is None and not view.residuals:
+    if batch.limits is None and not view.residuals and _has_matrices(view):
         return select(complete, arrived(), walker)
-    return when(complete, arrived, walker, usual=True, costly=True)  # it solves a quadratic program
+    # It solves a quadratic program, or is due only once in many batches.
+    return when(complete, arrived, walker, usual=True, costly=True)
 
 
 def _at_best_neighbour(moved: Walker, before: Walker, view: View) -> Walker:
@@ -222,7 +235,11 @@ def _at_best_neighbour(moved: Walker, before: Walker, view: View) -> Walker:
 
 def _has_jacobian(view: View, batch: Batch) -> bool:
     """Residuals may be very many, so they are never stored: their probes must fit in one batch."""
-    return batch.residuals is not None and len(batch.residuals) > view.dimension
+    return (
+        batch.residuals is not None
+        and len(batch.residuals) > view.dimension
+        and _has_matrices(view)
+    )
 
 
 def _slopes(walker: Walker, view: View, batch: Batch, columns: int) -> Slopes:
@@ -255,7 +272,7 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
     in_full = walker.length >= _FULL
     model = select(gain > 0, local_model.trusted(old, in_full), old)
     model = replace(model, damping=jnp.where(astray, _CAUTION * old.damping, model.damping))
-    model = local_model.move(model, there, box, walker.forget)
+    model = local_model.move(model, there, box, view.half, walker.forget)
     recent_gain = jnp.where(walker.forget, 0, _GAIN_MEMORY * walker.recent_gain + gain)
     # A step that met no bend was too short, and a first one has no known length.
     unbent = (
@@ -406,17 +423,25 @@ def _stencil(walker: Walker, view: View) -> differences.Stencil:
         fineness,
         view.roughness,
         _box(walker, view),
+        view.half,
     )
 
 
-def _suits(view: Any) -> bool:
-    return not view.noisy and view.dimension <= FULL_MATRIX_LIMIT
+def _has_matrices(view: View) -> bool:
+    fits = view.residuals and view.dimension < min(view.size, GAUSS_NEWTON_LIMIT + 1)
+    return fits or view.dimension <= FULL_MATRIX_LIMIT
+
+
+def _suits(view: View) -> bool:
+    limited = not view.limit_count and view.dimension <= PROBING_LIMIT
+    return not view.noisy and (_has_matrices(view) or limited)
 
 
 _STORED = {
     Walker: "walker: model trial fallback bar length hoping on-line table cursor central reach "
     "forget steps failures recent-gain done",
-    Model: "model: point value scale gradient inverse guess damping step slope penalty",
+    Model: "model: point value scale gradient inverse guess damping step slope penalty steps",
+    Steps: "steps: ways turns",
     local_model.Penalty: "penalty: limits normals multipliers weights force met",
 }
 SEARCH = Search("quasi_newton", _blank, _begin, _propose, _learn, _STORED, _suits)
