@@ -13,7 +13,7 @@ from rdide_jax._cli import rates
 from rdide_jax._cli.contenders import Case, compile_runs
 from rdide_jax._cli.report import in_one_line, machine, table
 
-_DIMENSIONS, _GENERATIONS, _REPEATS = (10_000, 100_000, 1_000_000), 30, 3
+_DIMENSIONS, _GENERATIONS, _REPEATS = (10_000, 100_000, 1_000_000), 12, 3
 
 
 def _ours(case: Case, seed: Array) -> tuple[Array, Array]:

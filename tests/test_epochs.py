@@ -12,7 +12,7 @@ from rdide_jax._algorithm.schedule import hand_over
 from rdide_jax._algorithm.searches.interface import Traits
 from tests.support import rosenbrock
 
-SIZE = 20  # in two variables, differential evolution then has one batch of members
+SIZE = 24  # in two variables, differential evolution then has one batch of members
 SPREAD = np.linspace(0, 1, SIZE, dtype=np.float32)
 
 
@@ -46,7 +46,7 @@ def test_a_gaussian_epoch():
     lengths = epoch_lengths("fast", cases, 50)
     assert lengths["improves"] == lengths["lags a little"] == []
     assert lengths["settles"][0] == 4 and lengths["lags far"][0] == 2
-    assert lengths["stalls"] == [2 + 34]  # it waits 30 + 30 D / size generations
+    assert lengths["stalls"] == [2 + 33]  # it waits 30 + 30 D / size generations
 
 
 def test_a_differential_epoch():
@@ -111,9 +111,10 @@ def test_the_search_that_is_owed_most_comes_next():
             memories=dict.fromkeys(names),
         )
         news = jnp.array(improved)
-        return hand_over(before, config, Traits(), jnp.float32(35), news, news)
+        traits = Traits(choices=True)
+        return hand_over(before, config, traits, jnp.float32(35), news, news)
 
-    # Shares are 0.4, 0.7 and 1.5, and delays 0, 35 and 800, so turns are at 250, 100 and 533.
+    # Shares are 0.4, 0.7 and 3, and delays 0, 35 and 800, so turns are at 250, 100 and 267.
     assert after_fast([100, 0, 0]).position == 1
     assert after_fast([100, 140, 0]).position == 0
     assert after_fast([400, 700, 0]).position == 2

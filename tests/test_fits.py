@@ -30,7 +30,8 @@ def in_a_pytree_with_nan(b, xp):
 def test_two_decays_against_least_squares(run, xp, x64):
     expected = optimize.least_squares(misfit, [3, 0.4, 200, 3], args=(np,), xtol=1e-14)
     fn = lambda b: in_a_pytree_with_nan(b, xp)
-    result = run(fn, 0, UPPER, key=0, config=SMOOTH, residuals=True, max_evaluations=600)
+    # Most starts end at the edge of the NaN, so 600 evaluations do for only a third of the seeds.
+    result = run(fn, 0, UPPER, key=0, config=SMOOTH, residuals=True, max_evaluations=12_000)
     assert result.fun == pytest.approx(2 * expected.cost, rel=1e-8)
     assert_allclose(result.x, expected.x, rtol=1e-4)
 

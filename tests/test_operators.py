@@ -60,18 +60,18 @@ def test_halfway_to_bounds():
 
 def test_a_tournament_winner_is_the_best_of_eight():
     scores = Score(jnp.arange(200.0)[::-1], None)
-    places = 199 - over_streams(lambda s: operators.tournament_winners(s, scores, 200))
+    places = 199 - over_streams(
+        lambda s: operators.tournament_winners(s, scores, jnp.int32(200), 200, 8)
+    )
     # The least of 8 uniform draws has mean 1/9 of the range.
     assert (places + 0.5).mean() == pytest.approx(200 / 9, rel=0.04)
 
 
-def test_current_to_winner_draws_on_the_archive():
-    population, archive = jnp.array([[1.0], [2], [4]]), jnp.array([[100.0], [200], [400]])
-    donors, archived = [jnp.array([1, 2, 0]), jnp.array([2, 0, 1])], jnp.array([False, False, True])
-    mutants = operators.current_to_winner_1(
-        population, population, jnp.zeros(3, int), donors, archive, archived, 0.5
-    )
-    expected = [1 + (0 + 2 - 4) / 2, 2 + (1 - 2 + 4 - 1) / 2, 4 + (1 - 4 + 1 - 200) / 2]
+def test_current_to_winner_on_worked_numbers():
+    population = jnp.array([[1.0], [2], [4]])
+    donors = [jnp.array([1, 2, 0]), jnp.array([2, 0, 1])]
+    mutants = operators.current_to_winner_1(population, population, jnp.zeros(3, int), donors, 0.5)
+    expected = [1 + (0 + 2 - 4) / 2, 2 + (1 - 2 + 4 - 1) / 2, 4 + (1 - 4 + 1 - 2) / 2]
     assert_array_equal(mutants[:, 0], expected)
 
 

@@ -155,7 +155,8 @@ def test_every_kind_of_parameter_with_a_branch_and_a_constraint():
 def test_no_trials_go_on_differences_of_a_rough_objective(rough):
     study = studied(lambda trial: rough(bowl(trial)), 100)
     points = np.array([list(params.values()) for params in tried(study)])
-    assert len(np.unique(points.round(4), axis=0)) > 95 and study.best_value < 0.1
+    # Three trials of each epoch measure the roughness. Differences would take dozens.
+    assert len(np.unique(points.round(4), axis=0)) > 90 and study.best_value < 0.1
 
 
 @pytest.mark.parametrize("seed", range(3))

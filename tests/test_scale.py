@@ -65,7 +65,7 @@ def test_the_accelerators_way_of_batching_gives_the_same_runs(monkeypatch):
 
 @pytest.fixture
 def three_cores(monkeypatch):
-    monkeypatch.setattr(_chunking, "_core_count", lambda: 3)
+    monkeypatch.setattr(_chunking, "core_count", lambda: 3)
     return {"devices": jax.devices()[:1]}
 
 

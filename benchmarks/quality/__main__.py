@@ -33,9 +33,9 @@ _ABLATIONS = {
     **{
         f"no {kind}": rdide_jax.extended(schedule=[name for name in _SCHEDULE if name != kind])
         for kind in _SCHEDULE
+        if kind not in ("fast", "gradient")  # they do not run on a small, smooth problem
     },
     "replicators frozen": rdide_jax.extended(learning_rate=0),
-    "no archive": _altered(archive_share=0.0),
     "no giving up": _altered(give_up=0.0),
 }
 

@@ -86,7 +86,7 @@ def main() -> None:
     add("--runs", nargs="+", type=whole_number(1))
     add("--population", nargs="+", type=whole_number(5))
     add("--dtype", nargs="+", choices=["float32", "float64"])
-    add("--generations", type=whole_number(2), default=300)
+    add("--generations", type=whole_number(2), default=100)
     add("--repeats", type=whole_number(1), default=3)
     add("--contenders", nargs="+", choices=list(_ALL))
     add("--out", type=Path, default=Path("results/throughput"), help="for the JSON and the plot")

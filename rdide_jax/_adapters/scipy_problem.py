@@ -11,7 +11,7 @@ from rdide_jax._domain.layout import unmasked
 from rdide_jax._runners.mapping import Calls, refuse_if_all_failed
 
 EQUALITY_TOLERANCE = 1e-6
-_FN = ("fn",)
+_ONLY_FUNC = None, ("fn",)
 
 
 class Evaluated(NamedTuple):
@@ -70,7 +70,7 @@ class Evaluator:
     def values(self, points: np.ndarray) -> np.ndarray:
         if self.vectorized:
             self.calls += 1
-            ((returned,),) = self.call_func([(points.T.copy(), None, _FN)])
+            ((returned,),) = self.call_func([(points.T.copy(), _ONLY_FUNC)])
             values = np.asarray(unmasked(returned))
             if values.size != len(points):
                 raise RuntimeError(
@@ -79,7 +79,7 @@ class Evaluator:
                 )
             return _real(values).ravel()
         self.calls += len(points)
-        items = [(point, None, _FN) for point in points.copy()]
+        items = [(point, _ONLY_FUNC) for point in points.copy()]
         values = np.array(list(map(_read_value, self.call_func(items))), float)
         refuse_if_all_failed(self.call_func)
         return values

@@ -16,6 +16,7 @@ from rdide_jax._algorithm.extended import extended
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations
 _MOST_DIGITS = 16
 _AGREEING_EPOCHS, _OUTVOTING = 3, 6  # so many end a run, and so many more for each that disagrees
+_EPOCHS_PER_DIGIT = 0.6  # a tight tolerance takes more
 _AGREEMENT = 1e-9  # of the spread of the first values
 _SKIPPED_SHARE = 0.1  # a point without a value tells little, and costs no call
 
@@ -175,7 +176,9 @@ class Convergence:
             end - best <= min(allowance, _AGREEMENT * self._spread) for end in run.epoch_ends
         )
         others = sum(end - best > allowance for end in run.epoch_ends)
-        unanimity = agreeing / (_AGREEING_EPOCHS + _OUTVOTING * others)
+        unanimity = agreeing / (
+            max(_AGREEING_EPOCHS, digits * _EPOCHS_PER_DIGIT) + _OUTVOTING * others
+        )
         return max((run.effort - self._since) / patience, unanimity)
 
 

@@ -43,6 +43,7 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         assessment=assessment,
         residuals=needs.residuals,
         roughness=jnp.array(0 if needs.noisy else roughness.UNKNOWN, state.values.dtype),
+        contracted=jnp.array(False),
         starts=x0,
     )
     view = view_of(replace(state, learned=portfolio))
@@ -50,7 +51,7 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
     suited = [search for search in searches if search.suits(view)] or searches
     blanks = {search.name: search.blank(view) for search in suited}
     portfolio = replace(portfolio, memories={name: blanks[name][0] for name in blanks})
-    position = opening(portfolio, state.config, view.traits._replace(x0=x0 is not None))
+    position = opening(portfolio, state.config, view.traits._replace(starts=_given(portfolio)))
     return replace(
         state,
         learned=replace(portfolio, position=position),
@@ -67,8 +68,9 @@ def restarted(state: State) -> State:
     old = state.learned
     portfolio = replace(
         old,
-        position=opening(old, state.config, view_of(state).traits._replace(x0=True)),
+        position=opening(old, state.config, view_of(state).traits._replace(starts=1)),
         fresh=jnp.array(False),
+        contracted=jnp.array(False),
         spent=jnp.zeros_like(old.spent),
         informed=jnp.zeros_like(old.informed),
         start=state.kept_member,
@@ -177,7 +179,8 @@ def can_converge(state: State) -> Array:
     usable = [kind.search.name in state.learned.memories for kind in scheduled(state.config)]
     if not any(map(all, zip(contracts, usable, strict=True))):
         return (state.age == 0) & (state.generation > 0)  # judge it as its search left it
-    return is_at(state.learned.position, contracts) & (state.age > 1)
+    just_ended = state.learned.contracted & (state.age == 0)  # the population is still its own
+    return just_ended | (is_at(state.learned.position, contracts) & (state.age > 1))
 
 
 def estimate(state: State, otherwise: Array) -> Array:
@@ -223,8 +226,11 @@ def view_of(state: State) -> View:
 
 def opening_batches(portfolio: Portfolio, size: int) -> int:
     """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
-    given = 0 if portfolio.starts is None else len(portfolio.starts)
-    return max(-(-(given + roughness.LINE * (portfolio.assessment is None)) // size), 1)
+    return max(-(-(_given(portfolio) + roughness.LINE * (portfolio.assessment is None)) // size), 1)
+
+
+def _given(portfolio: Portfolio) -> int:
+    return 0 if portfolio.starts is None else len(portfolio.starts)
 
 
 def _after_draw(state: State, view: View, batch: Batch) -> State:
@@ -235,7 +241,7 @@ def _after_draw(state: State, view: View, batch: Batch) -> State:
         level = jnp.where(
             left > 0, portfolio.roughness, roughness.updated(portfolio.roughness, batch, view)
         )
-        traits = view.traits._replace(x0=portfolio.starts is not None, roughness=level)
+        traits = view.traits._replace(starts=_given(portfolio), roughness=level)
         position = jnp.where(
             left == 0, opening(portfolio, state.config, traits), portfolio.position
         )

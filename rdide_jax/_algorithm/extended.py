@@ -88,7 +88,7 @@ class Epoch:
 
     Attributes:
         scale: the replicator over `config.scale_factors`.
-        archive: for each of differential evolution's members, the parent last displaced there.
+        archive: differential evolution's members; from an older checkpoint, its archive.
         position: the running search's index in the schedule.
     """
 
@@ -148,7 +148,8 @@ class Extended(Algorithm):
             if memory is None:
                 return Epoch(_unused(state, state.config.scale_factors), state.population, position)
             unit = state.space.unit[..., None, :]
-            return Epoch(memory.scale, memory.archive * unit, position)
+            points = memory.members if memory.archive is None else memory.archive
+            return Epoch(memory.scale, points * unit, position)
 
         return full_width(state.layout.python_floats, describe, replace(state, aux=None))
 

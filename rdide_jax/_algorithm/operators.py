@@ -77,19 +77,11 @@ def tournament_winners(
 
 
 def current_to_winner_1(
-    parents: Array,
-    population: Array,
-    winners: Array,
-    donors: Sequence[Array],
-    archive: Array,
-    archived: Array,
-    scale: Array,
+    parents: Array, population: Array, winners: Array, donors: Sequence[Array], scale: Array
 ) -> Array:
-    """`x[i] + F (x[winner] - x[i]) + F (x[r1] - y)`, where y is `x[r2]` or `archive[r2]`."""
-    plus, minus = donors
-    other = jnp.where(archived[:, None], rows(archive, minus), rows(population, minus))
-    pull = rows(population, winners) - parents
-    return parents + scale * (pull + (rows(population, plus) - other))
+    """`x[i] + F (x[winner] - x[i]) + F (x[r1] - x[r2])`."""
+    winner, plus, minus = (rows(population, index) for index in (winners, *donors))
+    return parents + scale * ((winner - parents) + (plus - minus))
 
 
 def mutate_choices(stream: Array, base: Array, differ: Array, scale: Array, box: Box) -> Array:

@@ -36,6 +36,7 @@ class Portfolio:
     assessment: Any
     residuals: bool = static()
     roughness: Array  # the last measure of it
+    contracted: Array  # the last epoch to end was of a search whose points close in together
     starts: Array | None  # the points of `x0`, which are evaluated before all others
 
 
@@ -86,7 +87,13 @@ def hand_over(
     # A search whose delay is endless still comes before one that cannot be used.
     turns = jnp.where(usable, jnp.minimum(turns, jnp.finfo(dtype).max), jnp.inf)
     position = jnp.argmin(jnp.where(finishers, -jnp.inf, turns)).astype(jnp.int32)
-    return replace(portfolio, position=position, spent=all_spent, informed=informed & ~finishers)
+    return replace(
+        portfolio,
+        position=position,
+        spent=all_spent,
+        informed=informed & ~finishers,
+        contracted=is_at(portfolio.position, [kind.search.contracts for kind in kinds]),
+    )
 
 
 def _usable(portfolio: Portfolio, config: Config) -> np.ndarray:

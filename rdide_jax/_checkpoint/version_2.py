@@ -47,6 +47,7 @@ def _complete_portfolio(state: dict[str, Any], read: Any, stored: Any) -> None:
     waiting = not read(state["generations"]).all()
     portfolio |= {
         "roughness": stored(np.full(age.shape, UNKNOWN, values.dtype)),
+        "contracted": stored(np.zeros(age.shape, bool)),
         "starts": state["members"] if waiting else None,
     }
     for name, memory in portfolio["memories"]["dict"]:

@@ -76,7 +76,7 @@ class PythonCalls:
         if not chunks:
             return []
         if functions.vectorized:
-            items = [(take(x, at), keys[at] if functions.noisy else None, names) for at in chunks]
+            items = [(take(x, at), (keys[at] if functions.noisy else None, names)) for at in chunks]
             return [
                 answer
                 for at, returned in zip(chunks, self._calls(items), strict=True)
@@ -85,7 +85,7 @@ class PythonCalls:
         build = partial(jax.tree.unflatten, structure)
         points = x if leaves[0] is x else map(build, zip(*leaves, strict=True))
         own_keys = keys if functions.noisy else [None] * len(keys)
-        items = [(point, key, names) for point, key in zip(points, own_keys, strict=True)]
+        items = [(point, (key, names)) for point, key in zip(points, own_keys, strict=True)]
         read = _read_bare if functions.is_bare else partial(self._read_one, names)
         return [read(returned) for at in chunks for returned in self._calls(items[at])]
 

@@ -161,9 +161,7 @@ class PythonRunner:
         if same is False:
             state = self._on_host(call_compiled, forgotten, state, score)
             self.restart(loop._replace(state=replace(state, aux=aux)))
-        elif (
-            same
-        ):  # or else `fn` has randomness of its own, and the old aux goes with the old value
+        elif same and _differ(aux, loop.state.aux):
             self._turn = self._turn._replace(aux=aux)
 
     def _compare(
@@ -244,6 +242,15 @@ def _best_and_members(state: State) -> tuple[Array, Score]:
         (state.population, scores(state)),
     )
     return state.space.decode(members), known
+
+
+def _differ(aux: PyTree, other: PyTree) -> bool:
+    """In their structure, or in numbers or strings. Other objects cannot be compared."""
+    if len({jax.tree.structure(aux), jax.tree.structure(other)}) > 1:
+        return True
+    pairs = zip(jax.tree.leaves(aux), jax.tree.leaves(other), strict=True)
+    comparable = (pair for pair in pairs if np.isscalar(pair[0]) or isinstance(pair[0], np.ndarray))
+    return not all(np.array_equal(*pair) for pair in comparable)
 
 
 def _scatter(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -19,13 +19,13 @@ _ORPHAN_CHECK_SECONDS = 1
 
 
 class RawCall:
-    """Calls some of `functions` at one item, which is `x`, its key or None, and their names."""
+    """Calls some of `functions` at one item, which is `(x, (key or None, their names))`."""
 
     def __init__(self, functions: dict[str, Callable[..., Any]], args: tuple[Any, ...]) -> None:
         self.functions, self.args = functions, args
 
-    def __call__(self, item: tuple[Any, Any, tuple[str, ...]]) -> list[Any]:
-        x, key, names = item
+    def __call__(self, item: tuple[Any, tuple[Any, tuple[str, ...]]]) -> list[Any]:
+        x, (key, names) = item
         returned = []
         try:
             for name in names:

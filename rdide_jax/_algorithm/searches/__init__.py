@@ -24,8 +24,8 @@ def _is_tuning(traits: Traits) -> Any:
     return traits.choices or traits.roughness > (0 if traits.integers else _TOO_ROUGH)
 
 
-def _builds_on_x0(traits: Traits) -> Any:
-    return traits.x0
+def _builds_on_x0(traits: Traits) -> bool:
+    return traits.starts > 0
 
 
 def _quasi_newton_terms(traits: Traits) -> Terms:
@@ -42,8 +42,13 @@ def _quasi_newton_claim(traits: Traits) -> Any:
 
 
 def _coordinate_claim(traits: Traits) -> Any:
-    plain = not (traits.x0 or traits.constraints or traits.residuals)
+    plain = not (traits.starts or traits.constraints or traits.residuals)
     return jnp.where(_is_tuning(traits), -1, jnp.int32(plain & traits.mostly_integers))
+
+
+def _fast_claim(traits: Traits) -> Any:
+    """Several starts are a sample, from whose better half it sets out."""
+    return _is_tuning(traits) & (traits.starts > 1)
 
 
 def _fast_terms(traits: Traits) -> Terms:
@@ -53,7 +58,7 @@ def _fast_terms(traits: Traits) -> Terms:
 
 def _differential_terms(traits: Traits) -> Terms:
     if not traits.integers:
-        return Terms(share=5, delay=1200)
+        return Terms(share=3, delay=800)
     return Terms(share=24, delay=750) if traits.constraints else Terms(share=8, delay=250)
 
 
@@ -78,7 +83,7 @@ KINDS = {
     "coordinate": Kind(
         coordinate.SEARCH, lambda _: Terms(share=0.15, delay=3), claim=_coordinate_claim
     ),
-    "fast": Kind(gaussian.SEARCH, _fast_terms, Settings(0.6, 0.6)),
+    "fast": Kind(gaussian.SEARCH, _fast_terms, Settings(0.6, 0.6), claim=_fast_claim),
     "local": Kind(
         gaussian.SEARCH,
         lambda _: Terms(share=2, delay=530),

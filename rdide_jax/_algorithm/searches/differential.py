@@ -42,7 +42,7 @@ _LAP, _LAP_PER_VARIABLE = 50, 15
 class Memory:
     members: Array
     scores: Score
-    archive: Array  # the parent that was last displaced from each place
+    archive: Array | None  # unused. A checkpoint of an earlier release has one, which is kept whole
     crossover: Replicator
     scale: Replicator
     progress: ending.Progress
@@ -63,9 +63,7 @@ def _blank(view: View) -> tuple[Memory, Array]:
     )
     no_lap = jnp.full_like(view.first_best, jnp.inf)
     progress, growth = ending.no_progress(view), jnp.zeros((), dtype)
-    memory = Memory(
-        members, scores, members, crossover, scale, progress, no_lap, growth, jnp.int32(0)
-    )
+    memory = Memory(members, scores, None, crossover, scale, progress, no_lap, growth, jnp.int32(0))
     return memory, jnp.zeros((2, view.size), jnp.uint32)
 
 
@@ -78,7 +76,9 @@ def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: None
         (members, worst_like(memory.scores)), (drawn.points, drawn.scores), jnp.int32(0)
     )
     growth = jnp.clip(_GROWTH * memory.growth, 1, _MOST_GROWTH)
-    begun = replace(_blank(view)[0], members=members, scores=scores, archive=members, growth=growth)
+    begun = replace(
+        _blank(view)[0], members=members, scores=scores, archive=memory.archive, growth=growth
+    )
     return replace(begun, turn=1 % _slices(begun, view, 0))
 
 
@@ -99,10 +99,7 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
 
     choices, scale, winners, donors = apart(view.age > 0, draw)
     parents, scale = _slice(members, start, size), scale[:, None]
-    archived = random.coins(stream, Purpose.ARCHIVE, (size,), view.config.extension.archive_share)
-    mutants = operators.current_to_winner_1(
-        parents, members, winners, donors, memory.archive, archived, scale
-    )
+    mutants = operators.current_to_winner_1(parents, members, winners, donors, scale)
     mutants = operators.halfway_to_bounds(mutants, parents, view.box)
     if view.integer is not None:
         mutants = _unfrozen(view, mutants)
@@ -119,13 +116,10 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
 def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Memory, Array]:
     config, slices = view.config, _slices(memory, view, view.age)
     start, filled = _place(memory, view)
-    parents, before, archive = _slice(
-        (memory.members, memory.scores, memory.archive), start, view.size
-    )
+    parents, before = _slice((memory.members, memory.scores), start, view.size)
     won = no_worse(relaxed(batch.scores, view.allowance), relaxed(before, view.allowance))
     after = select(won, batch.scores, before)
     survivors = jnp.where(won[:, None], batch.points, parents), after
-    archive = _with_slice(memory.archive, jnp.where(won[:, None], parents, archive), start)
     members, scores = _sifted(memory, view, survivors, start, (slices - 1) * view.size, filled)
 
     payoffs = shares_of_gain(relaxed(before, view.allowance), relaxed(after, view.allowance))
@@ -156,7 +150,7 @@ def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Me
     last_lap = jnp.where(lap_ends, least, memory.last_lap)
     turn = jnp.where(memory.turn + 1 < _slices(memory, view, view.age + 1), memory.turn + 1, 0)
     memory = Memory(
-        members, scores, archive, crossover, scale, progress, last_lap, memory.growth, turn
+        members, scores, memory.archive, crossover, scale, progress, last_lap, memory.growth, turn
     )
     return memory, stalled | outrun | ending.is_spent(living, view)
 

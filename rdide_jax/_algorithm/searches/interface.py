@@ -28,9 +28,9 @@ class Traits(NamedTuple):
     choices: bool = False
     noisy: bool = False
     step_size: bool = False
+    starts: int = 0  # the points in `x0`; known only when the first search is chosen
     # These may be traced.
     mostly_integers: Any = False
-    x0: Any = False
     roughness: Any = 0.0  # see `roughness.py`
 
 
