@@ -19,6 +19,12 @@ def busy(x: np.ndarray) -> float:
     return float(x @ x)
 
 
+def waiting(x: np.ndarray) -> float:
+    """As a function does that runs another program, or asks a server."""
+    time.sleep(_CALL_SECONDS)
+    return float(x @ x)
+
+
 def quick(x: np.ndarray) -> float:
     return float(x @ x)
 
@@ -48,14 +54,18 @@ def main() -> None:
         optimize.differential_evolution(quick, [(-5, 5)] * 10, workers=workers, **options)
 
     multiprocessing.set_start_method("spawn")
-    ours(quick, 480, None)  # to compile
-    serial, parallel = (_seconds(lambda count=count: ours(busy, 480, count)) for count in (None, 2))
+    ours(quick, 360, None)  # to compile
+    gains = [
+        _seconds(lambda fn=fn: ours(fn, 360, None)) / _seconds(lambda fn=fn: ours(fn, 360, 2))
+        for fn in (busy, waiting)
+    ]
     starts = [
         _seconds(lambda: ours(quick, 12, 2), _REPEATS) - _seconds(lambda: ours(quick, 12, None)),
         _seconds(lambda: theirs(2), _REPEATS) - _seconds(lambda: theirs(1)),
     ]
     rows = [
-        ["480 calls of 50 ms, times the serial rate, with the start", f"{serial / parallel:.2f}"],
+        ["times the serial rate, over 360 calls that compute for 50 ms", f"{gains[0]:.2f}"],
+        ["the same, for calls that wait for 50 ms", f"{gains[1]:.2f}"],
         ["seconds to start and end them", f"{starts[0]:.2f}"],
         ["the same for SciPy's, with spawn", f"{starts[1]:.2f}"],
     ]

@@ -13,22 +13,22 @@ from matplotlib import pyplot
 
 import rdide_jax
 
-BATCH, STEP_SIZE = 64, 0.1
+BATCH, STEP_SIZE = 64, 0.2
 STEPS, DT, MOST_TORQUE = 120, 0.05, 2.0
 
 
 def episode_cost(policy, key):
-    """The mean distance from upright, from 0 to 2. The motor is too weak to lift it in one go."""
+    """The mean distance from upright, plus a cost of speed. The motor cannot lift it in one go."""
 
     def advance(state, gust):
         angle, speed = state
         torque = MOST_TORQUE * policy(jnp.array([jnp.cos(angle), jnp.sin(angle), speed / 4]))
         speed = jnp.clip(speed + DT * (15 * jnp.sin(angle) + 3 * (torque + gust)), -8, 8)
-        return (angle + DT * speed, speed), 1 - jnp.cos(angle)
+        return (angle + DT * speed, speed), 1 - jnp.cos(angle) + 0.02 * speed**2
 
     start_key, wind_key = jax.random.split(key)
-    hanging = jnp.pi + 0.5 * jax.random.normal(start_key), jnp.zeros(())
-    _, distances = jax.lax.scan(advance, hanging, 0.3 * jax.random.normal(wind_key, (STEPS,)))
+    at_rest = jax.random.uniform(start_key, minval=-jnp.pi, maxval=jnp.pi), jnp.zeros(())
+    _, distances = jax.lax.scan(advance, at_rest, 0.3 * jax.random.normal(wind_key, (STEPS,)))
     return distances.mean()
 
 
@@ -66,7 +66,7 @@ def evolve(seed, generations):
 def open_es(seed, generations):
     """The peer, with the same shared wind. Its curve comes from episodes outside its budget."""
     first = new_policy(seed)[0]
-    strategy = Open_ES(BATCH, first, optimizer=optax.adam(0.02), std_schedule=lambda _: STEP_SIZE)
+    strategy = Open_ES(BATCH, first, optimizer=optax.adam(0.04), std_schedule=lambda _: STEP_SIZE)
     settings = strategy.default_params
 
     def generation(state, key):
@@ -81,7 +81,7 @@ def open_es(seed, generations):
     return strategy.get_mean(state), curve
 
 
-def main(generations=200, seeds=5, picture="evolve_policy.png"):
+def main(generations=300, seeds=7, picture="evolve_policy.png"):
     figure, axes = pyplot.subplots(figsize=(6, 3.6), layout="constrained")
     test = jax.vmap(lambda weights: mean_cost(weights, jax.random.key(99), episodes=500))
     costs = {"untrained": test(jax.vmap(lambda seed: new_policy(seed)[0])(jnp.arange(seeds)))}
@@ -90,7 +90,7 @@ def main(generations=200, seeds=5, picture="evolve_policy.png"):
         costs[name], episodes = test(policies), BATCH * np.arange(1, generations + 1)
         axes.plot(episodes, np.median(curves, axis=0), label=name)
         axes.fill_between(episodes, curves.min(axis=0), curves.max(axis=0), alpha=0.2)
-    axes.set(xlabel="episodes", ylabel="mean distance from upright")
+    axes.set(xlabel="episodes", ylabel="cost of an episode")
     axes.legend(title=f"median and range of {seeds} seeds")
     figure.savefig(picture, dpi=110)
     pyplot.close(figure)

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rdide_jax
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import VERSION
+from rdide_jax._checkpoint.journal import describe_config
 from rdide_jax._checkpoint.names import STORED
 from rdide_jax._domain.space import unit_lengths
 from tests import make_checkpoints
@@ -149,3 +150,10 @@ def test_later_versions_open_whole_and_go_on(version, tmp_path):
         text = "".join(file.read_text() for file in saved.glob("*/*/rdide_jax/metadata"))
         found = set(re.findall(r'"class": "([^"]*)"', text))
         assert found == {names.split(":")[0] for names in STORED.values()}
+
+
+def test_a_job_that_took_the_default_schedule_still_knows_its_checkpoint():
+    saved = rdide_jax.load(FOLDER / "version_2" / "searches").config
+    today = rdide_jax.init([0], [1], key=0, config=rdide_jax.extended(8)).config
+    assert saved.extension.schedule != today.extension.schedule
+    assert describe_config(saved) == describe_config(today)

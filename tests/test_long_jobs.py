@@ -72,6 +72,20 @@ def test_max_seconds_counts_the_run_and_not_compiling(run, monkeypatch, compilat
     assert result.nfev == 5 * 7 and compilations
 
 
+def test_max_seconds_counts_generations_that_are_slow_without_compiling(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(host, "time", clock := SimpleNamespace(monotonic=lambda: clock.now, now=0))
+
+    def each_step_takes_a_second():
+        clock.now += next(ticks) % 2
+        return clock.now
+
+    slow = SimpleNamespace(monotonic=each_step_takes_a_second)
+    monkeypatch.setattr("rdide_jax._runners.python_runner.time", slow)
+    result = rdide_jax.run_python(distance, *BOX, 0, config=PUBLISHED, max_seconds=5)
+    assert result.status == Status.MAX_SECONDS and result.nit < 10
+
+
 @each_runner
 def test_a_time_limit_ends_a_run_that_can_go_on(run):
     options = {"config": PUBLISHED, "max_evaluations": 400}

@@ -76,7 +76,10 @@ def _measured(batch: Batch, view: View) -> Array:
     # Equal values are a plateau only if the dtype could have shown a change.
     is_flat = (line == 0).all() & (scale * _hair(view) > rounding)
     level = jnp.where(is_flat, _PLATEAU, jnp.minimum(noise / scale, 1))
-    known = jnp.isfinite(third) & jnp.isfinite(scale) & _is_continuous(view).any()
+    # There is no line if nothing is continuous, if rounding swallows it, or in an older checkpoint.
+    length = jnp.abs(batch.points[-1] - batch.points[-LINE])
+    is_line = (length > 0).any() & (length <= LINE * _hair(view) * view.half).all()
+    known = jnp.isfinite(third) & jnp.isfinite(scale) & is_line
     return jnp.where(known, level, UNKNOWN)
 
 

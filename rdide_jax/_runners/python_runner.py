@@ -13,30 +13,27 @@ from jax import Array
 
 from rdide_jax._algorithm.generation import forget_ask
 from rdide_jax._algorithm.start import Start, fitted
-from rdide_jax._algorithm.state import State, scores
+from rdide_jax._algorithm.state import State
 from rdide_jax._base import fingerprint
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, take
-from rdide_jax._base.ranking import Score
 from rdide_jax._base.status import Status
 from rdide_jax._domain.cache import Answer, Cache, point_keys
 from rdide_jax._domain.functions import read_noisy
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.driver import Loop, Plan, finish
 from rdide_jax._loop.history import row
-from rdide_jax._loop.recheck import agree, forgotten
+from rdide_jax._loop.recheck import forgotten
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.compiled_runner import origin_digests
 from rdide_jax._runners.python_calls import PythonCalls
+from rdide_jax._runners.python_recheck import Witness, compare, differ, known_points, latest_points
 from rdide_jax._runners.stepping import Asked, ask_on_host, tell_on_host
 
 # Asked for in a row, and all in the cache, after which nothing new is taken to be coming.
 _STALE_POINTS, _STALE_BATCHES = 3000, 30
-_LONGEST_STEP = (
-    0.05  # seconds. The optimiser's own part of a generation is far less, unless it compiles
-)
-_BEYOND_SCATTER = 100  # times the gap between two evaluations; the best value is a lucky one
+_LONG_STEP = 0.05  # seconds. Nothing compiles in less
 
 
 class _Turn(NamedTuple):
@@ -58,7 +55,8 @@ class PythonRunner:
     ) -> None:
         self._caches, self._shares_keys = caches, calls.functions.noisy == "shared"
         self._last: tuple[Array, np.ndarray, Outcome] | None = None  # the last generation
-        self._witness: Any = None  # of a checkpoint that it has gone on from
+        self._slow_stages: set[tuple[int, int]] = set()
+        self._witness: Witness | None = None  # of a checkpoint that it has gone on from
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
         bare = replace(state, aux=None, cache=None)
@@ -118,7 +116,7 @@ class PythonRunner:
         self._last = turn.asked.points, keys, outcome
         # In one assignment, which Ctrl-C cannot split.
         self._turn = _Turn(state, asked, words, turn.recorded + 1, aux, cache)
-        return seconds if seconds > _LONGEST_STEP else 0
+        return seconds if self._has_compiled(state, seconds) else 0
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
         turn, plan = self._turn, self.plan if with_history else replace(self.plan, recorder=None)
@@ -138,71 +136,38 @@ class PythonRunner:
         digests = {"fn": function, "noisy, residuals or has_aux": str(flags)}
         return digests | origin_digests(self._start)
 
-    def witness(self) -> Any:
-        """Under noise, a value can be had again only with its key, which a state does not keep."""
+    def witness(self) -> Witness | None:
         if self._last is None or not self._calls.functions.noisy:
             return self._witness
-        points, keys, outcome = self._last
-        return take((np.asarray(points), keys, self._score(outcome)), self._known_rows())
+        return latest_points(self._calls, self._turn.state, *self._last)
 
     def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
-        self._witness = saved.get("witness")
-        if not self._calls.functions.noisy:
-            return self._compare(saved["state"], *self._known_points(saved["state"]))[0]
-        return self._witness and self._compare(saved["state"], *self._witness)[0]
+        state, self._witness = saved["state"], saved.get("witness")
+        witness = self._witness if self._calls.functions.noisy else known_points(self._calls, state)
+        return None if witness is None else compare(self._calls, state, witness).same
 
     def recheck(self) -> None:
         """Drop the state's values and its cache, unless the problem still gives them."""
-        loop = self.loop
         if self._calls.functions.noisy or not self.nfev:
             return
-        same, score, aux = self._compare(loop.state, *self._known_points(loop.state))
-        state = replace(loop.state, aux=None, cache=None)
+        loop = self.loop
+        same, score, aux = compare(self._calls, loop.state, known_points(self._calls, loop.state))
         if same is False:
+            state = replace(loop.state, aux=None, cache=None)
             state = self._on_host(call_compiled, forgotten, state, score)
             self.restart(loop._replace(state=replace(state, aux=aux)))
-        elif same and _differ(aux, loop.state.aux):
+        elif same and differ(aux, loop.state.aux):
             self._turn = self._turn._replace(aux=aux)
 
-    def _compare(
-        self, state: State, points: np.ndarray, keys: np.ndarray, then: Score
-    ) -> tuple[bool | None, Score, PyTree]:
-        """Whether these points score as they did, and the first one's score and aux today."""
-
-        def again() -> tuple[Score, list[Answer]]:
-            answers = self._calls.answers(self._layout.unflatten(points.copy()), keys.copy())
-            return self._score(self._calls.outcome(answers, self._dtype)), answers
-
-        def agrees(now: Score, scatter: Score) -> bool:
-            parts = zip(*map(jax.tree.leaves, (now, then, scatter)), strict=True)
-            return all(
-                agree(new, old, np.asarray(state.first_best), gap).all() for new, old, gap in parts
-            )
-
-        now, answers = again()
-        verdict: bool | None = agrees(now, jax.tree.map(np.zeros_like, now))
-        if not verdict:
-            # Many functions draw random numbers of their own, such as a training run. Only a
-            # change far beyond their scatter shows another problem.
-            scatter = jax.tree.map(_scatter, now, again()[0])
-            verdict = None if agrees(now, scatter) else False
-        return verdict, take(now, 0), answers[0].aux
-
-    def _known_points(self, state: State) -> tuple[np.ndarray, np.ndarray, Score]:
-        """The best point and other members, with keys and scores."""
-        bare = replace(state, aux=None, cache=None)
-        points, known = jax.device_get(self._on_host(call_compiled, _best_and_members, bare))
-        # A member that has no value may not have been evaluated.
-        rows = np.where(np.isnan(known.value), 0, np.arange(self._size + 1))[self._known_rows()]
-        return points[rows], np.zeros((len(rows), 2), np.uint32), take(known, rows)
-
-    def _known_rows(self) -> slice:
-        """A vectorized function gets a whole batch, which may be the only size that it takes."""
-        return slice(self._size if self._calls.functions.vectorized else 2)
-
-    def _score(self, outcome: Outcome) -> Score:
-        slack = self._turn.state.slack
-        return jax.device_get(self._on_host(outcome.score, slack and slack.tolerance))
+    def _has_compiled(self, state: State, seconds: float) -> bool:
+        """Each search compiles in its first generations. A later slow step is only slow."""
+        if seconds < _LONG_STEP:
+            return False
+        position = state.algorithm.schedule(state)[1]
+        stage = position is not None and int(position), min(int(state.age), 2)
+        is_new = stage not in self._slow_stages
+        self._slow_stages.add(stage)
+        return is_new
 
     def _answers(
         self, x: PyTree, keys: np.ndarray, cache: Cache | None
@@ -233,28 +198,3 @@ def _fitted(state: State, form: Outcome, plan: Plan) -> State:
 
 def _finish(loop: Loop, plan: Plan, status: Array) -> Result:
     return finish(loop, None, plan, status)
-
-
-def _best_and_members(state: State) -> tuple[Array, Score]:
-    members, known = jax.tree.map(
-        lambda best, others: jnp.concatenate([best[None], others]),
-        state.algorithm.best(state),
-        (state.population, scores(state)),
-    )
-    return state.space.decode(members), known
-
-
-def _differ(aux: PyTree, other: PyTree) -> bool:
-    """In their structure, or in numbers or strings. Other objects cannot be compared."""
-    if len({jax.tree.structure(aux), jax.tree.structure(other)}) > 1:
-        return True
-    pairs = zip(jax.tree.leaves(aux), jax.tree.leaves(other), strict=True)
-    comparable = (pair for pair in pairs if np.isscalar(pair[0]) or isinstance(pair[0], np.ndarray))
-    return not all(np.array_equal(*pair) for pair in comparable)
-
-
-def _scatter(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A bound on how far the function's own randomness moves a value."""
-    with np.errstate(all="ignore"):
-        gaps = np.where(agree(first, second), 0, np.abs(first - second))
-        return _BEYOND_SCATTER * np.where(np.isnan(gaps), np.inf, gaps).max()
