@@ -5,6 +5,7 @@ from typing import Any as _Any
 
 from rdide_jax import problems
 from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.costly import costly
 from rdide_jax._algorithm.extended import extended
 from rdide_jax._algorithm.published import published
 from rdide_jax._algorithm.state import State
@@ -29,6 +30,7 @@ __all__ = [
     "State",
     "Status",
     "ask",
+    "costly",
     "extended",
     "init",
     "load",

@@ -95,7 +95,7 @@ def plot_searches(result: Result | History, *, ax: Any = None, titles: Sequence[
 
     def draw(panel: Any, history: History) -> None:
         if history.search is None:
-            raise ValueError("published() has only one search; run with config=extended().")
+            raise ValueError("Only extended() has several searches; run with config=extended().")
         names, ran = (
             list(dict.fromkeys(history.schedule)),
             np.array(history.schedule)[history.search],

@@ -55,6 +55,11 @@ def _many_variables(path):
     rdide_jax.run(jnp.sum, None, None, 0, config=config, checkpoint=path, **options)
 
 
+def _costly(path):
+    options = {"config": rdide_jax.costly(2), "max_evaluations": 8, "checkpoint": path}
+    rdide_jax.run(jnp.sum, [0, 0], 1, 0, **options)
+
+
 def documented(state):
     """What docs/api.md promises of a state."""
     names = "population values violations best_x best_value generation nit nfev aux".split()
@@ -69,7 +74,7 @@ def documented(state):
 
 def write(folder):
     folder.mkdir()  # and refuse one that is there
-    for make in (_searches, _plain_python, _many, _many_variables):
+    for make in (_searches, _plain_python, _many, _many_variables, _costly):
         make(folder / make.__name__[1:])
     for name in ("searches", "plain_python"):
         (folder / f"{name}.json").write_text(json.dumps(documented(rdide_jax.load(folder / name))))

@@ -44,7 +44,7 @@ def test_refusals(result):
         rdide_jax.plot_convergence(rdide_jax.run(sphere, [0], [1], key=jax.random.key(0)))
     with pytest.raises(ValueError, match="1 axes, but the result has 2"):
         rdide_jax.plot_convergence(result, ax=pyplot.subplots()[1])
-    with pytest.raises(ValueError, match="only one search"):
+    with pytest.raises(ValueError, match="Only extended"):
         rdide_jax.plot_searches(result)
 
 

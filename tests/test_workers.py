@@ -131,7 +131,7 @@ def test_all_cores_are_no_more_than_windows_can_wait_for(monkeypatch):
     monkeypatch.setattr(workers, "core_count", lambda: 128)
     monkeypatch.setattr(workers, "_pools", lambda *_: (None, None))
     monkeypatch.setattr(workers.sys, "platform", "win32")
-    assert workers.Workers(RawCall({}, ()), -1, None)._count <= 61
+    assert workers.Workers(RawCall({}, ()), -1, None).count <= 61
 
 
 def test_the_drop_in_needs_no_loky_for_a_function_that_can_be_imported(monkeypatch):

@@ -7,12 +7,11 @@ constraints alike in size before a search sees them, and `noise.py` judges the a
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from rdide_jax._algorithm import epochs, noise, replicator, scaling
+from rdide_jax._algorithm import epochs, noise, scaling
 from rdide_jax._algorithm.config import (
     CROSSOVER_RATES,
     FLOOR,
@@ -23,7 +22,7 @@ from rdide_jax._algorithm.config import (
     read_population_size,
 )
 from rdide_jax._algorithm.interface import Algorithm, Needs
-from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.replicator import Replicator, unused
 from rdide_jax._algorithm.schedule import scheduled
 from rdide_jax._algorithm.searches import DEFAULT_SCHEDULE, KINDS
 from rdide_jax._algorithm.state import State, Trials
@@ -98,7 +97,6 @@ class Epoch:
 
 
 class Extended(Algorithm):
-    name = "extended"
     pauses = True
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
@@ -140,13 +138,15 @@ class Extended(Algorithm):
 
     def crossover(self, state: State) -> Replicator:
         memory = state.learned.memories.get("differential")
-        return memory.crossover if memory else _unused(state, state.config.crossover_rates)
+        config = state.config
+        return memory.crossover if memory else unused(config.crossover_rates, config.memory_length)
 
     def epoch(self, state: State) -> Epoch:
         def describe(state: State) -> Epoch:
             position, memory = state.learned.position, state.learned.memories.get("differential")
             if memory is None:
-                return Epoch(_unused(state, state.config.scale_factors), state.population, position)
+                scale = unused(state.config.scale_factors, state.config.memory_length)
+                return Epoch(scale, state.population, position)
             unit = state.space.unit[..., None, :]
             points = memory.members if memory.archive is None else memory.archive
             return Epoch(memory.scale, points * unit, position)
@@ -182,11 +182,3 @@ class Extended(Algorithm):
             return epochs.with_memories(part, memories | {name: part.learned.memories[name]})
 
         return epochs.with_memories(state, dict.fromkeys(memories) | {name: memories[name]}), rejoin
-
-
-def _unused(state: State, options: Array) -> Replicator:
-    """The replicator of a run that has no differential search, which stays as it began."""
-    one = replicator.uniform_replicator(
-        options.shape[-1], state.config.memory_length, options.dtype
-    )
-    return jax.tree.map(lambda part: jnp.broadcast_to(part, options.shape[:-1] + part.shape), one)

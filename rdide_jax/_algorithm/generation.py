@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.relaxation import EQUALITIES, INEQUALITIES
-from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._algorithm.state import State, Trials, tolerance_of
 from rdide_jax._base import random
 from rdide_jax._base.pytree import PyTree, select
 from rdide_jax._base.ranking import Score
@@ -33,7 +33,7 @@ def noise_keys(state: State, shared: Any) -> Array:
 
 def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:
     """Learn from the trials, and count them. A run that is not `running` stays as it is."""
-    score = outcome.score(state.slack and state.slack.tolerance)
+    score = outcome.score(tolerance_of(state))
     learned = state.algorithm.learn(state, trials, outcome, score, running)
     counted = replace(
         learned,

@@ -13,6 +13,8 @@ from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.outcome import Outcome
 
+_EVALUATIONS_PER_VARIABLE = 10_000
+
 
 class Needs(NamedTuple):
     """What a state must be made for, apart from its variables."""
@@ -20,6 +22,7 @@ class Needs(NamedTuple):
     limit_count: int = 0  # 0 without constraints
     noisy: bool = False
     residuals: bool = False
+    objectives: int = 0  # 0 for one value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +34,9 @@ class Algorithm(abc.ABC):
     the rest of its batch goes on.
     """
 
-    name: ClassVar[str]  # of the public function that configures it
     pauses: ClassVar[bool] = False  # whether a run can have to wait for `prepare`
+    # It takes long over each point, repeats none while another is left, and has `propose_one`.
+    deliberates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
@@ -55,6 +59,17 @@ class Algorithm(abc.ABC):
     @abc.abstractmethod
     def crossover(self, state: State) -> Replicator:
         """The replicator over crossover rates. The state may be a batch."""
+
+    def check(self, given: dict[str, Any]) -> None:
+        """Refuse options that it cannot work with. `given` has some of them, by their names."""
+        return
+
+    def default_budget(self, dimension: int) -> int:
+        return _EVALUATIONS_PER_VARIABLE * dimension
+
+    def propose_one(self, state: State, pending: Array, waiting: Array, place: Array) -> Array:
+        """A member for row `place` of `pending`, whose `waiting` rows are being evaluated."""
+        raise NotImplementedError
 
     def prepare(self, state: State, running: Array) -> State:
         """Work that is seldom due. An accelerator does it only once in several generations."""

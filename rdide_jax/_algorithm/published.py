@@ -80,8 +80,6 @@ def published(
 
 
 class Published(Algorithm):
-    name = "published"
-
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         """P[k] = 1 / K, and memories of M generations. `published` takes M from (13)."""
         rates, length = blank.config.crossover_rates, blank.config.memory_length
@@ -196,5 +194,6 @@ def _with_choices(state: State, donors: list[Array], mutants: Array) -> Array:
 def _with_equalities(state: State, trials: Trials, score: Score) -> tuple[State, Array]:
     """Relax them, and put the best trial aside, which selection under a relaxed rule may drop."""
     assert state.slack is not None and score.violation is not None
-    slack = tighten(state.slack, score.violation, state.age == 0, state.layout.size)
+    drawn = (state.age == 0) | (state.nfev == 0)  # points with `x0_values` are no sample
+    slack = tighten(state.slack, score.violation, drawn, state.layout.size)
     return with_record(replace(state, slack=slack), trials, score), slack.allowance

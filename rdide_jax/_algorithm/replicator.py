@@ -129,3 +129,9 @@ def changed(weights: Array, change: Array, floor: Array | float, tried: Array) -
     # Weights that sum to over 1 allow a change that overshoots zero.
     change = jnp.maximum(change, jnp.finfo(weights.dtype).eps - weights)
     return jnp.where(keep, weights, weights + change)
+
+
+def unused(options: Array, memory_length: int) -> Replicator:
+    """A replicator as it begins, for a run that has none. `options` may be those of a batch."""
+    one = uniform_replicator(options.shape[-1], memory_length, options.dtype)
+    return jax.tree.map(lambda part: jnp.broadcast_to(part, options.shape[:-1] + part.shape), one)

@@ -16,7 +16,7 @@ from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.pytree import select
 from rdide_jax._base.ranking import Score, total_violation
-from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.outcome import Outcome, folded
 
 
 def as_searches_see_it(
@@ -27,10 +27,7 @@ def as_searches_see_it(
     if state.slack is None or (limits := outcome.limits(state.slack.tolerance)) is None:
         return state, Batch(points, score, None, outcome.residuals)
     room = len(state.learned.sizes)
-    if limits.shape[1] > room:  # a state cannot grow inside the user's loop
-        limits = jnp.concatenate(
-            [limits[:, : room - 1], limits[:, room - 1 :].max(axis=1, keepdims=True)], axis=1
-        )
+    limits = folded(limits, room)
     sizes = ordered_sum(jnp.where(jnp.isfinite(limits), jnp.abs(limits), 0) / len(limits))
     sizes = jnp.pad(jnp.where(sizes > 0, sizes, 1), (0, room - len(sizes)), constant_values=1)
     sizes = jnp.where(state.generation == 0, sizes, state.learned.sizes)

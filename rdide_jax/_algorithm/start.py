@@ -12,6 +12,7 @@ from jax import Array
 from rdide_jax._algorithm import operators
 from rdide_jax._algorithm.config import Config, is_valid
 from rdide_jax._algorithm.interface import Needs
+from rdide_jax._algorithm.known import read_known, with_known
 from rdide_jax._algorithm.published import published
 from rdide_jax._algorithm.relaxation import first_slack
 from rdide_jax._algorithm.searches.interface import GAUSS_NEWTON_LIMIT
@@ -48,6 +49,7 @@ class StartOptions:
     log: PyTree = None
     equality_tolerance: Any = DEFAULT_EQUALITY_TOLERANCE
     step_size: PyTree = None
+    x0_values: Any = None
 
 
 @pytree
@@ -62,6 +64,7 @@ class Start:
     fault: Array
     layout: Layout = static()
     needs: Needs = static()
+    known: Outcome | None = None  # at the points of `x0`
 
 
 def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
@@ -75,7 +78,9 @@ def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
 
 def read_start(options: StartOptions, needs: Needs) -> Start:
     refuse_forked_process()
+    config = _read_config(options.config)
     layout, low, high = read_bounds(options.lower, options.upper, options.x0)
+    config.algorithm.check(vars(options) | {"dimension": layout.size, "bounds": (low, high)})
     points = None if options.x0 is None else read_points(layout, options.x0)
     steps, steps_valid = read_step_size(layout, options.step_size, points)
     x0_valid = True
@@ -85,7 +90,8 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
     space, bounds_valid = read_space(layout, low, high, masks, points, steps)
     if points is not None and steps is None:
         points, x0_valid = check_x0(layout, low, high, points)
-    config = _read_config(options.config, layout, 0 if points is None else len(points), needs)
+    known = read_known(options.x0_values, points, needs)
+    config = _sized(config, layout, 0 if points is None or known else len(points), needs)
     needs = config.algorithm.minded(needs)
     tolerance = EQUALITY_TOLERANCE.read(options.equality_tolerance)
     fault = first_failing_status(
@@ -95,24 +101,27 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
         (x0_valid, Status.INVALID_X0),
         (is_valid(config) & EQUALITY_TOLERANCE.holds(tolerance), Status.INVALID_SETTING),
     )
-    return Start(
-        space, random.key_words(options.key), config, points, tolerance, fault, layout, needs
-    )
+    words = random.key_words(options.key)
+    return Start(space, words, config, points, tolerance, fault, layout, needs, known)
 
 
-def _read_config(config: Any, layout: Layout, given_points: int, needs: Needs) -> Config:
+def _read_config(config: Any) -> Config:
     config = published() if config is None else config
     if not isinstance(config, Config):
         raise TypeError(
-            f"config must be what rdide_jax.published() or rdide_jax.extended() returns, "
+            f"config must be what rdide_jax.published(), extended() or costly() returns, "
             f"but is {config!r}."
         )
+    return config
+
+
+def _sized(config: Config, layout: Layout, given_points: int, needs: Needs) -> Config:
     size = config.size_for(layout.size)
     if not config.population_size:
         # Gauss-Newton needs a point and its differences in one batch.
         fits = needs.residuals and layout.size <= GAUSS_NEWTON_LIMIT
         size = max(size, layout.size + 1 if fits else 0, given_points * needs.noisy)
-    elif given_points > size:
+    elif given_points > size and not config.algorithm.deliberates:
         raise ValueError(
             f"x0 holds {given_points} points, but the population has {size} members. "
             "Pass fewer points, or raise population_size."
@@ -159,7 +168,14 @@ def first_state(start: Start, value_dtype: Any) -> State:
         fault=start.fault,
         layout=start.layout,
     )
+    if x0 is not None and start.known is not None:
+        return with_known(state, start.needs, x0, start.known)
     return config.algorithm.first_state(state, start.needs, x0)
+
+
+def plain_first_state(start: Start) -> State:
+    """For values that have the dtype of the points."""
+    return first_state(start, start.layout.dtype)
 
 
 def fitted(state: State, form: Outcome, noisy: bool) -> State:

@@ -97,6 +97,11 @@ def scores(state: State) -> Score:
     return Score(state.values, state.violations)
 
 
+def tolerance_of(state: State) -> Array | None:
+    """The user's, for equalities; None without constraints."""
+    return None if state.slack is None else state.slack.tolerance
+
+
 def best_score(state: State) -> Score:
     return state.algorithm.best(state)[1]
 

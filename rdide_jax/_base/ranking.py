@@ -105,3 +105,17 @@ def first_places(places: Array, count: int) -> Array:
 def best_index(scores: Score) -> Array:
     best = jax.tree.map(lambda part: part[..., None], best_of(scores))
     return jnp.argmax(no_worse(scores, best), axis=-1)
+
+
+def dominators(values: Array, violations: Array | None, rows: Array) -> Array:
+    """For each row of values, how many of the marked `rows` are better; all, if it is not marked.
+
+    A row is better if it has less violation, or as much, no higher value, and one that is lower.
+    """
+    values = jnp.where(jnp.isnan(values).any(axis=1, keepdims=True), jnp.inf, values)
+    covers = (values.T[:, None] <= values.T[:, :, None]).all(axis=0)
+    better = covers & ~covers.T
+    if violations is not None:
+        own, other = violations[:, None], violations[None]
+        better = jnp.where(other == own, better, other < own)
+    return jnp.where(rows, (better & rows[None]).sum(axis=1, dtype=jnp.int32), len(rows))

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.searches import DEFAULT_SCHEDULE
-from rdide_jax._algorithm.state import State
+from rdide_jax._algorithm.state import State, tolerance_of
 from rdide_jax._base import random
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.pytree import PyTree
@@ -130,7 +130,7 @@ def _differences(state: State, saved: State) -> list[str]:
             "step_size": digest_arrays(space.spread and space.spread.step),
             "integer, categorical or log": [digest_arrays(mask) for mask in masks],
             "config": describe_config(config),
-            "the constraints": digest_arrays(state.slack and state.slack.tolerance),
+            "the constraints": digest_arrays(tolerance_of(state)),
         }
 
     ours, theirs = parts(state), parts(saved)

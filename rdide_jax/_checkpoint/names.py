@@ -5,6 +5,7 @@ classes of a search's memory are listed by that search.
 """
 
 from rdide_jax._algorithm.config import Config, Extension
+from rdide_jax._algorithm.costly import Costly, Study
 from rdide_jax._algorithm.extended import Extended
 from rdide_jax._algorithm.noise import Assessment
 from rdide_jax._algorithm.published import Published
@@ -14,6 +15,7 @@ from rdide_jax._algorithm.schedule import Portfolio
 from rdide_jax._algorithm.searches import KINDS
 from rdide_jax._algorithm.searches.ending import Progress
 from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._algorithm.surrogate.observations import Observations
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.space import LogScale, Space, Spread
@@ -27,6 +29,9 @@ STORED: dict[type, str] = {
     Config: "settings: crossover-rates scale-factors floor batch memory-length extension algorithm",
     Published: "published:",
     Extended: "extended:",
+    Costly: "costly:",
+    Study: "study: seen starts started doubt",
+    Observations: "observations: points values limits violations numbers lags taken",
     Extension: "extension: learning-rate schedule archive-share give-up",
     Space: "space: lower upper integer categorical log spread",
     Spread: "spread: origin step unbounded",

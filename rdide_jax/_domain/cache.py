@@ -4,7 +4,10 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+
+from rdide_jax._base.pytree import PyTree
 
 
 class Answer(NamedTuple):
@@ -50,10 +53,10 @@ class Cache:
         return [point for point, _ in self.entries()]
 
 
-def point_keys(leaves: list[np.ndarray]) -> list[bytes]:
+def point_keys(x: PyTree) -> list[bytes]:
     """For each point of a batch, the bytes of what `fn` gets. 0.0 and -0.0 are one point."""
     rows = [
         np.ascontiguousarray(leaf + leaf.dtype.type(0)).reshape(len(leaf), -1).view(np.uint8)
-        for leaf in leaves
+        for leaf in jax.tree.leaves(x)
     ]
     return [row.tobytes() for row in np.concatenate(rows, axis=1)]

@@ -1,6 +1,7 @@
 """The user's objective and constraints: traced and checked once, then evaluated on populations."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -67,6 +68,7 @@ class Objective:
     has_aux: bool = static()
     residuals: bool = static()
     batch_size: int | None = static()
+    calls_fn: bool = static(default=True)  # otherwise only the constraints
 
     @property
     def dtype(self) -> np.dtype:
@@ -122,6 +124,8 @@ class Objective:
             )
 
         x = self.layout.unflatten(points)
+        if not self.calls_fn:
+            return Outcome(None, limits("constraints"), limits("equalities"))
         key = (jax.random.wrap_key_data(noise, impl=_KEY_KIND),) if self.noisy else ()
         returned, aux = split_aux(call("fn", x, *key), self.has_aux)
         numbers = as_rows(jnp, returned, count, self.dtype)
@@ -130,6 +134,25 @@ class Objective:
 
 def _joined(first: Array, second: Array) -> Array:
     return jnp.concatenate([first, second])
+
+
+def limits_at(evaluate: Evaluator, points: Array, size: int) -> Outcome:
+    """The constraints alone, at any number of points. `evaluate` takes `size` at a time."""
+
+    def is_objective(node: Any) -> bool:
+        return isinstance(node, Objective)
+
+    limits = jax.tree.map(
+        lambda node: replace(node, calls_fn=False) if is_objective(node) else node,
+        evaluate,
+        is_leaf=is_objective,
+    )
+    batches = jnp.pad(points, [(0, -len(points) % size), (0, 0)], mode="edge")
+    found = lax.map(
+        lambda batch: limits(batch, jnp.zeros((size, 2), jnp.uint32)),
+        batches.reshape(-1, size, points.shape[1]),
+    )
+    return jax.tree.map(lambda part: part.reshape(-1, part.shape[2])[: len(points)], found)
 
 
 def noise_words(stream: Array, size: int) -> Array:

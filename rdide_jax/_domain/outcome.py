@@ -55,3 +55,11 @@ class Outcome:
         """All but the aux, in the dtype of a state's values."""
         numbers = jax.tree.map(lambda part: part.astype(dtype), replace(self, aux=None))
         return replace(numbers, aux=self.aux)
+
+
+def folded(limits: Array, room: int) -> Array:
+    """At most `room` columns, for a state that cannot grow. The last is the largest of the rest."""
+    if limits.shape[1] <= room:
+        return limits
+    rest = limits[:, room - 1 :].max(axis=1, keepdims=True)
+    return jnp.concatenate([limits[:, : room - 1], rest], axis=1)

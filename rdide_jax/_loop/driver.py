@@ -1,6 +1,7 @@
 """The one compiled loop over generations."""
 
 import dataclasses
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from rdide_jax._algorithm.state import State
 from rdide_jax._base.lanes import max_over_lanes
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import pytree, static
-from rdide_jax._domain.objective import Evaluator, outcome_form
+from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._loop.blocks import BLOCK, block, whole_blocks
 from rdide_jax._loop.history import Recorder, Row, read_history, row
 from rdide_jax._loop.polish import before_polish, polish_best, read_polish
@@ -54,6 +55,7 @@ class Loop(NamedTuple):
 
 
 def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) -> Plan:
+    origin.config.algorithm.check(vars(options))
     size, polish = origin.config.population_size, read_polish(options.polish, bool(noisy))
     stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
     recorder = read_history(options.history, stop, size)
@@ -73,7 +75,10 @@ def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
 
 
 def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
-    state = first_state(origin, evaluate.dtype) if isinstance(origin, Start) else forget_ask(origin)
+    if isinstance(origin, Start):
+        state = first_state(_with_known_limits(origin, evaluate), evaluate.dtype)
+    else:
+        state = forget_ask(origin)
     state = fitted(state, outcome_form(evaluate, len(state.values), state.layout), plan.noisy)
     return Loop(state, jnp.int32(0), None if plan.recorder is None else plan.recorder.blank(state))
 
@@ -135,7 +140,7 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
 
     one_by_one = partial(repeat, one_generation)
     # A block may evaluate generations that are then dropped, so `fn` must be cheap.
-    if not evaluate.is_cheap or plan.progress:
+    if not evaluate.is_cheap or algorithm.deliberates or plan.progress:
         return one_by_one(loop)
     only_a_budget = all(
         part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)
@@ -158,6 +163,13 @@ def finish(
         polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
     status = reason(polished, plan.stop) if status is None else status
     return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
+
+
+def _with_known_limits(start: Start, evaluate: Evaluator) -> Start:
+    if start.known is None or start.x0 is None or not start.needs.limit_count:
+        return start
+    found = limits_at(evaluate, start.x0, start.config.population_size)
+    return replace(start, known=replace(found, value=start.known.value))
 
 
 def _percent(state: State, stop: Stop, running: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 
 from rdide_jax._algorithm.local_model import Slopes
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT
-from rdide_jax._algorithm.state import State, best_member, best_score
+from rdide_jax._algorithm.state import State, best_member, best_score, tolerance_of
 from rdide_jax._base.arithmetic import product
 from rdide_jax._base.pytree import select, take
 from rdide_jax._base.ranking import Score, no_worse
@@ -53,7 +53,7 @@ def polish_best(state: State, evaluate: Evaluator, stop: Stop, choice: Any) -> S
     """Descend from the best point, in the searches' coordinates, and keep aside what that gains."""
     share = stop.max_evaluations // _BUDGET_SHARE + state.config.population_size
     allowance = jnp.minimum(stop.max_evaluations - state.nfev, share)
-    space, tolerance = state.space, state.slack and state.slack.tolerance
+    space, tolerance = state.space, tolerance_of(state)
     unit = space.unit
     start = Found(best_member(state) / unit, best_score(state), state.aux)
     box = space.search_box[0] / unit, space.search_box[1] / unit

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm.start import with_aux
-from rdide_jax._algorithm.state import State
+from rdide_jax._algorithm.state import State, tolerance_of
 from rdide_jax._base.pytree import PyTree, select, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._domain.layout import array_module
@@ -52,7 +52,7 @@ def rechecked(state: State, evaluate: Evaluator) -> tuple[State, Array]:
     member, then = state.algorithm.best(state)
     member = jnp.where(used, member, state.population[0])
     outcome = outcome_at(evaluate, state.space.decode(member), copies).astype(state.values.dtype)
-    now = outcome.score(state.slack and state.slack.tolerance)
+    now = outcome.score(tolerance_of(state))
     same = jax.tree.map(lambda new, old: agree(new, old, state.first_best), now, then)
     changed = used & ~jnp.stack(jax.tree.leaves(same)).all()
 

@@ -110,7 +110,7 @@ def summarise(
     if stop.target is not None:
         success &= has_reached_target(state, stop)
     return Result(
-        x=jax.tree.map(lambda leaf: jnp.where(state.nfev > 0, leaf, jnp.nan), state.best_x),
+        x=jax.tree.map(lambda leaf: jnp.where(state.generation > 0, leaf, jnp.nan), state.best_x),
         fun=best.value,
         violation=violation,
         success=success,

@@ -15,7 +15,6 @@ from rdide_jax._domain.layout import as_array
 from rdide_jax._domain.ranges import Range
 
 EVALUATION_LIMIT = 2**31 - 1  # the counters are int32, which every accelerator has
-_EVALUATIONS_PER_VARIABLE = 10_000
 _TARGET = Range("target", -np.inf, np.inf)
 _TOLERANCE = Range("tolerance", 0, 1)
 
@@ -33,10 +32,14 @@ NEVER = Stop(np.int32(EVALUATION_LIMIT))
 def read_stop(origin: Start | State, max_evaluations: Any, target: Any, tolerance: Any) -> Stop:
     size = origin.config.population_size
     if max_evaluations is None:
-        default = _EVALUATIONS_PER_VARIABLE * origin.layout.size
+        default = origin.config.algorithm.default_budget(origin.layout.size)
         max_evaluations = min(max(default, size), EVALUATION_LIMIT)
     budget = _read_budget(max_evaluations, size)
-    if isinstance(origin, Start) and origin.x0 is not None and not is_traced(budget):
+    if (
+        isinstance(origin, Start)
+        and origin.x0 is not None
+        and not (origin.known or is_traced(budget))
+    ):
         least = -(-len(origin.x0) // size) * size
         if budget < least:
             raise ValueError(

@@ -11,9 +11,8 @@ from jax.typing import ArrayLike
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.generation import accept, advance, forget_ask
 from rdide_jax._algorithm.start import (
-    Start,
     StartOptions,
-    first_state,
+    plain_first_state,
     read_needs,
     read_start,
     with_aux,
@@ -48,6 +47,7 @@ def init(
     noisy: bool | str = False,
     residuals: bool = False,
     step_size: PyTree = None,
+    x0_values: ArrayLike | None = None,
 ) -> State:
     """The state before the first evaluation. The arguments are those of `run`.
 
@@ -60,7 +60,14 @@ def init(
     ((50, 2), (20, 5))
     """
     options = pick(StartOptions, locals())
-    return call_compiled(_init, read_start(options, read_needs(constrained, noisy, residuals)))
+    if constrained and x0_values is not None:
+        raise ValueError(
+            "init cannot know the constraints at x0, so x0_values does not go with constrained. "
+            "Use run or run_python, or give x0 alone, and tell the known values when it is asked."
+        )
+    return call_compiled(
+        plain_first_state, read_start(options, read_needs(constrained, noisy, residuals))
+    )
 
 
 @fit_for_shard_map
@@ -184,10 +191,6 @@ def _bare(state: State, *told: Any) -> State:
 
 def _call(function: Callable[..., T], state: State, *others: Any) -> T:
     return full_width(state.layout.python_floats, call_compiled, function, state, *others)
-
-
-def _init(start: Start) -> State:
-    return first_state(start, start.layout.dtype)
 
 
 def _ask(state: State) -> tuple[PyTree, State]:

@@ -103,7 +103,7 @@ def objective_digests(objective: Objective) -> dict[str, str]:
 
 
 def origin_digests(origin: Start | State | None) -> dict[str, str]:
-    return {"x0": digest_arrays(origin.x0)} if isinstance(origin, Start) else {}
+    return {"x0": digest_arrays((origin.x0, origin.known))} if isinstance(origin, Start) else {}
 
 
 def _segment(loop: Loop, evaluate: Evaluator, plan: Plan, generations: Array) -> tuple[Loop, Array]:

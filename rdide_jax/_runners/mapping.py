@@ -5,9 +5,9 @@ import dataclasses
 import numbers
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -19,6 +19,18 @@ Map = Callable[..., Iterable[Any]]
 Calls = Callable[[list[Any]], Iterable[Any]]  # for each item, what `RawCall` gives, or None
 
 _CALL_SECONDS = Range("call_seconds", 1e-6, np.inf)
+
+
+@runtime_checkable
+class Pool(Protocol):
+    """`Calls` that can also be started one by one."""
+
+    count: int | None  # of the workers, if that is known
+
+    def submit(self, item: Any) -> Future[Any]: ...
+
+    def wait(self, awaited: list[Future[Any]]) -> None:
+        """Until one is done."""
 
 
 def open_calls(
@@ -34,7 +46,8 @@ def open_calls(
                 "call_seconds ends the process of a call, so it needs workers to be a number of "
                 "processes, and not None, an Executor or a map. Pass workers=1 or more."
             )
-        mapper = mapper if workers is None else workers.map
+        if workers is not None:
+            return _ExecutorCalls(workers, call)
         calls = partial(map, call) if mapper is map else partial(_through, mapper, call)
         return contextlib.nullcontext(calls)
     is_count = isinstance(workers, numbers.Integral) and not isinstance(workers, bool)
@@ -58,6 +71,29 @@ def _through(mapper: Map, call: RawCall, items: list[Any]) -> Iterator[Any]:
     if len(returned) != len(items):
         raise ValueError(f"map was given {len(items)} items, but returned {len(returned)}.")
     return (one.result() if hasattr(one, "result") else one for one in returned)
+
+
+class _ExecutorCalls(contextlib.AbstractContextManager["_ExecutorCalls"]):
+    count = None
+
+    def __init__(self, executor: Executor, call: RawCall) -> None:
+        self._executor, self._call = executor, call
+        self._open: list[Future[Any]] = []
+
+    def __call__(self, items: list[Any]) -> Iterator[Any]:
+        return _through(self._executor.map, self._call, items)
+
+    def __exit__(self, *_: Any) -> None:
+        for future in self._open:
+            future.cancel()
+
+    def submit(self, item: Any) -> Future[Any]:
+        future = self._executor.submit(_Fresh(self._call), item)
+        self._open = [*(other for other in self._open if not other.done()), future]
+        return future
+
+    def wait(self, awaited: list[Future[Any]]) -> None:
+        wait(awaited, return_when=FIRST_COMPLETED)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,6 +34,11 @@ def pick(group: type[T], options: Options) -> T:
 
 
 def start_for(options: Options, functions: UserFunctions) -> Start:
+    if functions.has_aux and options["x0_values"] is not None:
+        raise ValueError(
+            "x0_values holds no aux, so with has_aux=True, result.aux could be unknown. Leave one "
+            "of them out."
+        )
     needs = read_needs(bool(functions.limits), functions.noisy, functions.residuals)
     return read_start(pick(StartOptions, options), needs)
 

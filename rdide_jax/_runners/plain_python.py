@@ -5,9 +5,11 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
@@ -16,12 +18,15 @@ from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width, has_x64, on_the_cpu, on_this_device
 from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._domain.cache import Cache, point_keys
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._loop.driver import LoopOptions, read_plan
+from rdide_jax._loop.history import read_history
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.host import HostOptions, supervise
-from rdide_jax._runners.mapping import Map, open_calls
+from rdide_jax._runners.mapping import Map, Pool, open_calls
 from rdide_jax._runners.options import Options, pick, read_state, start_for
+from rdide_jax._runners.overlapping import OverlappingRunner
 from rdide_jax._runners.python_calls import PythonCalls, raw_call
 from rdide_jax._runners.python_runner import PythonRunner
 
@@ -61,6 +66,7 @@ def run_python(
     workers: int | Executor | None = None,
     call_seconds: float | None = None,
     step_size: PyTree = None,
+    x0_values: ArrayLike | None = None,
 ) -> Result:
     """`run` for a plain Python function: a simulator, scikit-learn, a subprocess.
 
@@ -83,7 +89,8 @@ def run_python(
         workers: a number of processes to make the calls in, -1 for one on each core, or an
             `Executor`. Processes need the `workers` extra. They are never forked, take lambdas
             and a notebook's functions, and need no `__main__` guard. A call whose process dies
-            ranks worst, and one warning at the end gives the count.
+            ranks worst, and one warning at the end gives the count. With `costly`, a new call
+            starts as soon as one ends, so the run depends on their timing.
         call_seconds: with a number of `workers`, end a call that takes longer. It ranks worst.
 
     The other arguments are those of `run`.
@@ -156,13 +163,32 @@ def _launch(origin: Start | State, options: Options) -> Result:
     with open_calls(call, options["map"], options["workers"], options["call_seconds"]) as calls:
         python = PythonCalls(functions, calls, options["skip_infeasible"])
         with on_the_cpu():
+            make: Callable[..., PythonRunner] = PythonRunner
+            in_batches = functions.vectorized or functions.noisy == "shared"
+            if isinstance(calls, Pool) and origin.config.algorithm.deliberates and not in_batches:
+                plan = replace(plan, recorder=read_history(options["history"], plan.stop, 1))
+                make = partial(
+                    OverlappingRunner, calls, calls.count or origin.config.population_size
+                )
             if isinstance(origin, Start):
-                state = full_width(origin.layout.python_floats, call_compiled, _first_state, origin)
-                runner = PythonRunner(python, state, plan, options["cache"], origin)
+                runner = make(python, _first(origin, python), plan, options["cache"], origin)
             else:
-                runner = PythonRunner(python, origin, plan, options["cache"], None)
+                runner = make(python, origin, plan, options["cache"], None)
                 runner.recheck()
             return supervise(runner, runner.loop, host, plan.progress)
+
+
+def _first(start: Start, calls: PythonCalls) -> State:
+    """With `x0_values`, the constraints are called at `x0`, and a cache starts with it."""
+    cache = None
+    if start.known is not None:
+        x, values = start.layout.unflatten(np.array(start.x0)), np.asarray(start.known.value)
+        names, answers = point_keys(x), calls.known_answers(x, values)
+        found = calls.outcome(answers, start.layout.dtype)
+        start = replace(start, known=replace(found, value=values, residuals=None))
+        cache = None if calls.functions.residuals else Cache(zip(names, answers, strict=True))
+    state = full_width(start.layout.python_floats, call_compiled, _first_state, start)
+    return replace(state, cache=cache)
 
 
 def _first_state(start: Start) -> State:

@@ -43,6 +43,7 @@ class Problem:
     vectorized: bool = static(default=False)
     batch_size: int | None = static(default=None)
     step_size: PyTree = None
+    x0_values: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Calling plain Python functions on a batch of points, and reading what they return."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any
 
@@ -48,12 +48,32 @@ class PythonCalls:
         if not self._skips:
             return self._answers(x, keys, (*limits, "fn"))
         answers = self._answers(jax.tree.map(np.copy, x), keys, limits)
-        met = [one.inequalities is not None and (one.inequalities <= 0).all() for one in answers]
-        places = np.flatnonzero(met)
+        places = np.flatnonzero(list(map(_is_met, answers)))
         valued = self._answers(take(x, places), keys[places], ("fn",))
         for place, own in zip(places, valued, strict=True):
             answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
         return answers
+
+    def in_steps(self, x: PyTree, key: np.ndarray) -> Generator[Any, Any, Answer]:
+        """For the one point of `x`, yield each item to call, and be sent what that returned."""
+        point, limits = take(x, 0), tuple(self.functions.limits)
+        own_key, names = key if self.functions.noisy else None, (*limits, "fn")
+        if not self._skips:
+            return self._read_one(names, (yield point, (own_key, names)))
+        answer = self._read_one(limits, (yield jax.tree.map(np.copy, point), (own_key, limits)))
+        if not _is_met(answer):
+            return answer
+        own = self._read_one(("fn",), (yield point, (own_key, ("fn",))))
+        return answer._replace(value=own.value, aux=own.aux)
+
+    def known_answers(self, x: PyTree, values: np.ndarray) -> list[Answer]:
+        """For points at which only the constraints need be called."""
+        answers, names = [_FAILED] * len(values), tuple(self.functions.limits)
+        if names:
+            answers = self._answers(x, np.zeros((len(values), 2), np.uint32), names)
+        if self.functions.residuals:
+            return answers
+        return [one._replace(value=value) for one, value in zip(answers, values, strict=True)]
 
     def refuse_if_all_failed(self) -> None:
         refuse_if_all_failed(self._calls)
@@ -137,6 +157,10 @@ class PythonCalls:
         return cast(
             np.array([row if row.size == width else row.repeat(width) for row in rows]), dtype
         )
+
+
+def _is_met(answer: Answer) -> bool:
+    return answer.inequalities is not None and bool((answer.inequalities <= 0).all())
 
 
 def _read_bare(returned: list[Any] | None) -> Answer:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm.state import State, scores
+from rdide_jax._algorithm.state import State, scores, tolerance_of
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, take
@@ -85,7 +85,7 @@ def _count(calls: PythonCalls, state: State) -> int:
 
 
 def _score(state: State, outcome: Outcome) -> Score:
-    tolerance = state.slack and state.slack.tolerance
+    tolerance = tolerance_of(state)
     return jax.device_get(full_width(state.layout.python_floats, outcome.score, tolerance))
 
 

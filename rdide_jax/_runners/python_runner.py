@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -55,7 +55,8 @@ class PythonRunner:
     ) -> None:
         self._caches, self._shares_keys = caches, calls.functions.noisy == "shared"
         self._last: tuple[Array, np.ndarray, Outcome] | None = None  # the last generation
-        self._slow_stages: set[tuple[int, int]] = set()
+        self._slow_stages: set[tuple[str, int, int]] = set()
+        self._compiling = 0.0  # seconds so far
         self._witness: Witness | None = None  # of a checkpoint that it has gone on from
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
@@ -71,8 +72,9 @@ class PythonRunner:
 
     @property
     def status(self) -> int:
-        cache = self._turn.cache
-        is_stale = cache and cache.stale >= max(_STALE_POINTS, _STALE_BATCHES * self._size)
+        cache, may_return = self._turn.cache, not self._turn.state.algorithm.deliberates
+        patience = max(_STALE_POINTS * may_return, _STALE_BATCHES * self._size)
+        is_stale = cache and cache.stale >= patience
         return int(self._turn.words[0]) or (Status.CONVERGED if is_stale else Status.RUNNING)
 
     @property
@@ -88,7 +90,7 @@ class PythonRunner:
             self._stop = jax.device_put(self.plan.stop)  # once, and not at each call
             bare = jax.device_get(replace(state, aux=None, cache=None))  # from whichever device
             state = call_compiled(_open, bare, self.plan)
-            asked = ask_on_host(state, self._stop, self._shares_keys)
+            asked = self._ask(state)
         self._turn = _Turn(state, asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
 
     def advance(self, generations: int) -> float:
@@ -97,26 +99,9 @@ class PythonRunner:
         keys = turn.words[2:].reshape(-1, 2)
         answers, new = self._answers(x, keys.copy(), turn.cache)
         self._calls.refuse_if_all_failed()
-        outcome = self._calls.outcome(answers, self._dtype)
-        count = None if turn.cache is None else np.int32(len(new))
-
-        began, asked = time.monotonic(), turn.asked
-        with self._precision():
-            if self._limit_count != outcome.limit_count:
-                self._limit_count = outcome.limit_count
-                form = replace(outcome, aux=None)
-                asked = asked._replace(state=call_compiled(_fitted, asked.state, form, self.plan))
-            state, place = tell_on_host(asked, outcome, count)
-            asked = ask_on_host(state, self._stop, self._shares_keys)
-            if self.plan.recorder is not None:
-                self.plan.recorder.write(self._table, turn.recorded, call_compiled(row, state))
-        words, seconds = np.asarray(asked.words), time.monotonic() - began
-        aux = turn.aux if place is None or int(place) < 0 else answers[int(place)].aux
-        cache = turn.cache and turn.cache.extended(new, len(answers))
-        self._last = turn.asked.points, keys, outcome
-        # In one assignment, which Ctrl-C cannot split.
-        self._turn = _Turn(state, asked, words, turn.recorded + 1, aux, cache)
-        return seconds if self._has_compiled(state, seconds) else 0
+        compiling = self._compiling
+        self._take_in(turn.asked, keys, answers, new)
+        return self._compiling - compiling
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
         turn, plan = self._turn, self.plan if with_history else replace(self.plan, recorder=None)
@@ -159,15 +144,42 @@ class PythonRunner:
         elif same and differ(aux, loop.state.aux):
             self._turn = self._turn._replace(aux=aux)
 
-    def _has_compiled(self, state: State, seconds: float) -> bool:
+    def _ask(self, state: State) -> Asked:
+        return ask_on_host(state, self._stop, self._shares_keys)
+
+    def _take_in(
+        self, asked: Asked, keys: np.ndarray, answers: list[Answer], new: dict[bytes, Answer]
+    ) -> None:
+        """End a generation. `new` has those of the answers that did not come from the cache."""
+        turn, outcome, points = self._turn, self._calls.outcome(answers, self._dtype), asked.points
+        count = None if turn.cache is None else np.int32(len(new))
+        with self._stepping("generation"):
+            if self._limit_count != outcome.limit_count:
+                self._limit_count = outcome.limit_count
+                form = replace(outcome, aux=None)
+                asked = asked._replace(state=call_compiled(_fitted, asked.state, form, self.plan))
+            state, place = tell_on_host(asked, outcome, count)
+            asked = self._ask(state)
+            if self.plan.recorder is not None:
+                self.plan.recorder.write(self._table, turn.recorded, call_compiled(row, state))
+            aux = turn.aux if place is None or int(place) < 0 else answers[int(place)].aux
+            cache = turn.cache and turn.cache.extended(new, len(answers))
+            self._last = points, keys, outcome
+            # In one assignment, which Ctrl-C cannot split.
+            self._turn = _Turn(state, asked, np.asarray(asked.words), turn.recorded + 1, aux, cache)
+
+    @contextlib.contextmanager
+    def _stepping(self, name: str) -> Iterator[None]:
         """Each search compiles in its first generations. A later slow step is only slow."""
-        if seconds < _LONG_STEP:
-            return False
-        position = state.algorithm.schedule(state)[1]
-        stage = position is not None and int(position), min(int(state.age), 2)
-        is_new = stage not in self._slow_stages
-        self._slow_stages.add(stage)
-        return is_new
+        began = time.monotonic()
+        with self._precision():
+            yield
+        if (seconds := time.monotonic() - began) > _LONG_STEP:
+            state = self._turn.state
+            position = state.algorithm.schedule(state)[1]
+            stage = name, position is not None and int(position), min(int(state.age), 2)
+            self._compiling += seconds * (stage not in self._slow_stages)
+            self._slow_stages.add(stage)
 
     def _answers(
         self, x: PyTree, keys: np.ndarray, cache: Cache | None
@@ -175,7 +187,7 @@ class PythonRunner:
         """An answer for each point, and those that the cache did not have."""
         if cache is None:
             return self._calls.answers(x, keys), {}
-        names = point_keys(jax.tree.leaves(x))
+        names = point_keys(x)
         missing = {name: place for place, name in enumerate(names) if cache.get(name) is None}
         places = np.array(list(missing.values()), int)
         new = dict(zip(missing, self._calls.answers(take(x, places), keys[places]), strict=True))

@@ -55,6 +55,7 @@ def run(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60,
     step_size: PyTree = None,
+    x0_values: ArrayLike | None = None,
 ) -> Result:
     """Minimise `fn`, in one compiled program. It works under `jit` and `vmap`.
 
@@ -66,7 +67,7 @@ def run(
             infinite, and a corner may be None. If both are, `x0` gives the structure.
         key: an integer seed or a JAX key, traced or not.
         args: a tuple of data for `fn` and `constraints`. New data compiles nothing.
-        config: `published()`, the default, or `extended()`.
+        config: `published()`, the default, `extended()` or `costly()`.
         max_evaluations: the budget, 10,000 D by default. It is spent in whole generations,
             and never exceeded.
         target: stop after the generation in which a feasible point has `fn <= target`.
@@ -74,6 +75,7 @@ def run(
             the box, or of `step_size` where there is none, or when its values, having improved,
             agree to the dtype's resolution.
         x0: a point to put in the first population, or several along a leading axis.
+        x0_values: `fn`'s values at the points of `x0`, which then do not count in `nfev`.
         step_size: the first spread around `x0`, in the units of `x`: a scalar, or shaped like `x0`.
             The search goes from there as far as it needs.
         noisy: call `fn(x, key, *args)`, with a new key for each evaluation. With "shared", all the

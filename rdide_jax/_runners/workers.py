@@ -24,6 +24,8 @@ from rdide_jax._runners import raw_calls
 _MOST_ON_WINDOWS = 60  # it can wait for only 63 things at once, and a pool needs three for itself
 _TIMED_OUT, _DIED = "took longer than call_seconds", "ended with the death of their process"
 
+Reply = futures.Future[Any]  # what a call has returned, or None if it failed
+
 
 def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -44,7 +46,9 @@ class Workers:
     ) -> None:
         if count == -1:
             count = min(core_count(), _MOST_ON_WINDOWS if sys.platform == "win32" else sys.maxsize)
-        self._count, self._seconds = count, seconds
+        self.count: int | None = count
+        self._seconds = seconds
+        self._queue: deque[tuple[Reply, Any]] = deque()
         self._new_pool, self._dumps = _pools(call, needs_loky)
         self._workers: list[_Worker] = []
         self._failures: Counter[str] = Counter()
@@ -52,7 +56,7 @@ class Workers:
 
     def __enter__(self) -> "Workers":
         try:
-            for _ in range(self._count):  # they start while the first generation compiles
+            for _ in range(self.count or 0):  # they start while the first generation compiles
                 self._workers.append(_Worker(self._new_pool()))
         except BaseException:
             self._close(kill=True)
@@ -66,19 +70,22 @@ class Workers:
             warnings.warn(message, RuntimeWarning, stacklevel=_outside_the_package())
 
     def __call__(self, items: list[Any]) -> list[Any]:
-        results: list[Any] = [None] * len(items)
-        waiting = deque(range(len(items)))
-        while waiting or any(worker.place is not None for worker in self._workers):
-            for number, worker in enumerate(self._workers):
-                if failure := worker.collect(results, self._seconds):
-                    self._failures.update([failure] * (worker.place is not None))
-                    worker.close(kill=True)
-                    self._workers[number] = _Worker(self._new_pool())
-                elif waiting and worker.takes(waiting[0], items[waiting[0]], self._dumps):
-                    waiting.popleft()
-            self._wait(bool(waiting))
-        self._calls += len(items)
-        return results
+        replies = [self._enqueue(item) for item in items]
+        while self._queue or any(worker.reply for worker in self._workers):
+            for reply in self._serve():
+                reply.result()  # an exception ends the others
+            self._wait()
+        return [reply.result() for reply in replies]
+
+    def submit(self, item: Any) -> Reply:
+        reply = self._enqueue(item)
+        self._serve()
+        return reply
+
+    def wait(self, awaited: list[Reply]) -> None:
+        while not any(reply.done() for reply in awaited):
+            self._wait()
+            self._serve()
 
     def refuse_if_all_failed(self) -> None:
         """After a whole batch, that can only mean that something is wrong."""
@@ -89,10 +96,31 @@ class Workers:
                 f"function works in a process of its own{mend}."
             )
 
-    def _wait(self, has_work: bool) -> None:
+    def _enqueue(self, item: Any) -> Reply:
+        self._queue.append((reply := futures.Future[Any](), item))
+        return reply
+
+    def _serve(self) -> list[Reply]:
+        """Take in the calls that have ended, which are returned, and give out new ones."""
+        ended = []
+        for number, worker in enumerate(self._workers):
+            reply = worker.reply
+            if failure := worker.collect(self._seconds):
+                worker.close(kill=True)
+                self._workers[number] = _Worker(self._new_pool())
+                if reply:
+                    self._failures[failure] += 1
+                    reply.set_result(None)
+            elif self._queue and worker.takes(*self._queue[0], self._dumps):
+                self._queue.popleft()
+            ended += [reply] if reply and reply.done() else []
+        self._calls += len(ended)
+        return ended
+
+    def _wait(self) -> None:
         """Until a call ends or is overdue, or a process that is needed has started."""
-        calling = [worker for worker in self._workers if worker.place is not None]
-        awaited = [one.future for one in (self._workers if has_work else calling) if one.future]
+        calling = [worker for worker in self._workers if worker.reply]
+        awaited = [one.future for one in (self._workers if self._queue else calling) if one.future]
         timeout = None
         if self._seconds is not None and calling:
             timeout = max(min(one.began for one in calling) + self._seconds - time.monotonic(), 0)
@@ -110,12 +138,12 @@ class Workers:
 class _Worker:
     def __init__(self, pool: Any) -> None:
         self.pool, self.began = pool, 0.0
-        self.place: int | None = None  # of the item that it is calling
+        self.reply: Reply | None = None  # to the item that it is calling
         # Starting and importing come first, and do not count as part of a call.
         self.future: futures.Future[Any] | None = pool.submit(raw_calls.load_in_worker)
         self._has_started = False
 
-    def takes(self, place: int, item: Any, dumps: Callable[[Any], bytes]) -> bool:
+    def takes(self, reply: Reply, item: Any, dumps: Callable[[Any], bytes]) -> bool:
         if self.future is not None:
             return False
         try:
@@ -126,15 +154,15 @@ class _Worker:
             self.future = futures.Future()
             self.future.set_exception(error)
             return False
-        self.place, self.began = place, time.monotonic()
+        self.reply, self.began = reply, time.monotonic()
         return True
 
-    def collect(self, results: list[Any], seconds: float | None) -> str | None:
+    def collect(self, seconds: float | None) -> str | None:
         """Take in a call that has ended. Returns why the process must be replaced, if it must."""
         if self.future is None:
             return None
         if not self.future.done():
-            if seconds is None or self.place is None:
+            if seconds is None or self.reply is None:
                 return None
             return _TIMED_OUT if time.monotonic() - self.began >= seconds else None
         error = self.future.exception()
@@ -142,10 +170,11 @@ class _Worker:
             raise RuntimeError(f"A worker could not load the function: {error!r}") from error
         if isinstance(error, futures.BrokenExecutor) and error.__cause__ is None:
             return _DIED
-        returned = self.future.result()
-        if self.place is not None:
-            results[self.place] = returned
-        self.future, self.place, self._has_started = None, None, True
+        if self.reply and error is not None:
+            self.reply.set_exception(error)
+        elif self.reply:
+            self.reply.set_result(self.future.result())
+        self.future, self.reply, self._has_started = None, None, True
         return None
 
     def close(self, kill: bool) -> None:

@@ -1,0 +1,1 @@
+"""Tuning with tens of evaluations, beside Optuna's samplers."""

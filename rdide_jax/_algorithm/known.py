@@ -1,0 +1,64 @@
+"""`x0_values`: results that the user already has are a first generation that costs nothing."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._algorithm.generation import accept
+from rdide_jax._algorithm.interface import Needs
+from rdide_jax._algorithm.state import State, Trials, tolerance_of
+from rdide_jax._base.pytree import take
+from rdide_jax._base.ranking import dominators
+from rdide_jax._base.status import Status
+from rdide_jax._domain.layout import as_array
+from rdide_jax._domain.outcome import Outcome
+
+
+def read_known(x0_values: Any, points: Any, needs: Needs) -> Outcome | None:
+    """It lacks the constraints, which are for the runner to evaluate."""
+    if x0_values is None:
+        return None
+    if points is None:
+        raise ValueError("x0_values are fn's values at the points of x0, but no x0 was given.")
+    values, count = as_array("x0_values", x0_values), len(points)
+    if needs.residuals and values.ndim == 2:
+        values = (values.astype(float) ** 2).sum(axis=1)
+    shape = (count, needs.objectives) if needs.objectives else (count,)
+    if values.shape != shape and not (count == 1 and values.shape == shape[1:]):
+        raise ValueError(
+            f"x0_values has shape {values.shape}, but x0 holds {count} point{'s' * (count > 1)}; "
+            f"it must have shape {shape}"
+            + ", or a row of residuals for each" * needs.residuals
+            + "."
+        )
+    return Outcome(values.reshape(shape).astype(float))
+
+
+def with_known(blank: State, needs: Needs, members: Array, known: Outcome) -> State:
+    """The first state, which has learned from these members."""
+    known = known.astype(blank.values.dtype)
+    if not blank.algorithm.deliberates:
+        members, known = _best_batch(blank, members, known)
+    state = blank.algorithm.first_state(blank, needs, members)
+    usable = state.fault == Status.RUNNING.value
+    state = accept(state, Trials(members, state.pending.notes), known, usable)
+    return replace(state, nfev=blank.nfev)
+
+
+def _best_batch(state: State, members: Array, known: Outcome) -> tuple[Array, Outcome]:
+    """If there are too few, uniform members fill it. They rank worst, and are soon replaced."""
+    size, count = len(state.values), len(members)
+    if count > size:
+        value, violation = known.score(tolerance_of(state))
+        lags = dominators(value.reshape(count, -1), violation, jnp.ones(count, bool))
+        return take((members, known), jnp.argsort(lags)[:size])
+
+    def padded(part: Array) -> Array:
+        return jnp.concatenate(
+            [part, jnp.full((size - count, *part.shape[1:]), jnp.nan, part.dtype)]
+        )
+
+    return state.population.at[:count].set(members), jax.tree.map(padded, known)

@@ -1,0 +1,102 @@
+"""A run in plain Python that starts a new call as soon as any has ended.
+
+Each finished call is a generation of one point. So the run depends on the order in which they end.
+"""
+
+from collections.abc import Generator
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._base.compile import call_compiled
+from rdide_jax._domain.cache import Answer, point_keys
+from rdide_jax._domain.objective import noise_words
+from rdide_jax._loop.stopping import Stop, reason
+from rdide_jax._runners.mapping import Pool
+from rdide_jax._runners.python_runner import PythonRunner
+from rdide_jax._runners.stepping import Asked
+
+_FIRST_CALLS = 4  # if so many fail at the start, something is wrong
+
+
+class _Flight(NamedTuple):
+    member: np.ndarray  # these three have one row
+    point: np.ndarray
+    key: np.ndarray
+    steps: Generator[Any, Any, Answer]  # see `PythonCalls.in_steps`
+    future: Future[Any]
+
+
+class OverlappingRunner(PythonRunner):
+    def __init__(self, pool: Pool, count: int, *others: Any) -> None:
+        """Up to `count` calls are in flight. The others are the arguments of `PythonRunner`."""
+        self._pool, self._count = pool, count
+        self._flights: dict[int, _Flight] = {}  # by their place among the pending points
+        super().__init__(*others)
+
+    def advance(self, generations: int) -> float:
+        compiling, before = self._compiling, self._turn.recorded
+        while self._turn.recorded == before:
+            futures = {place: flight.future for place, flight in self._flights.items()}
+            if ended := [place for place, future in futures.items() if future.done()]:
+                # An exception comes last, so that it loses no other call.
+                for place in sorted(ended, key=lambda at: futures[at].exception() is not None):
+                    self._land(place)
+            elif len(futures) < min(self._count, int(self.plan.stop.max_evaluations) - self.nfev):
+                self._launch()
+            else:
+                self._pool.wait(list(futures.values()))
+        if self._turn.recorded >= _FIRST_CALLS:
+            self._calls.refuse_if_all_failed()
+        return self._compiling - compiling
+
+    def _ask(self, state: State) -> Asked:
+        """Only the status. A point is chosen when there is a worker for it."""
+        none: Any = None
+        return Asked(state, none, none, call_compiled(_status, state, self._stop))
+
+    def _launch(self) -> None:
+        """Start a call at a new point, unless the cache can answer in its place."""
+        state, cache = self._turn.state, self._turn.cache
+        waiting = np.array([place in self._flights for place in range(self._count)])
+        pending = np.tile(np.asarray(state.population)[:1], (self._count, 1))
+        for place, flight in self._flights.items():
+            pending[place] = flight.member[0]
+        place = int(np.argmin(waiting))
+        with self._stepping("choice"):
+            chosen = call_compiled(_choose, state, pending, waiting, np.int32(place))
+            member, point, key = map(np.array, chosen)
+        x = self._layout.unflatten(point)
+        if cache and (answer := cache.get(point_keys(x)[0])):
+            self._take_in(self._as_asked(member, point), key, [answer], {})
+            return
+        steps = self._calls.in_steps(x, key[0].copy())
+        self._flights[place] = _Flight(member, point, key, steps, self._pool.submit(next(steps)))
+
+    def _land(self, place: int) -> None:
+        flight = self._flights.pop(place)
+        try:
+            item = flight.steps.send(flight.future.result())
+        except StopIteration as end:
+            new = {point_keys(self._layout.unflatten(flight.point))[0]: end.value}
+            self._take_in(self._as_asked(flight.member, flight.point), flight.key, [end.value], new)
+        else:
+            self._flights[place] = flight._replace(future=self._pool.submit(item))
+
+    def _as_asked(self, member: Any, point: Any) -> Asked:
+        return self._turn.asked._replace(trials=Trials(member, None), points=point)
+
+
+def _status(state: State, stop: Stop) -> Array:
+    one_by_one = replace(state, config=replace(state.config, population_size=1))
+    return jnp.stack([reason(one_by_one, stop), state.nfev]).astype(jnp.uint32)
+
+
+def _choose(state: State, pending: Array, waiting: Array, place: Array) -> tuple[Array, ...]:
+    member = state.algorithm.propose_one(state, pending, waiting, place)[None]
+    return member, state.space.decode(member), noise_words(state.stream, len(pending))[place][None]

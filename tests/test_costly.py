@@ -1,0 +1,179 @@
+"""`costly` as its users see it. Most tests share the programs for three variables."""
+
+import itertools
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdide_jax
+from rdide_jax import Status, costly
+from tests.support import BOX, Spy, assert_identical, sphere
+
+
+def bowl(x):
+    """Random search would need about 100,000 evaluations to get below 1e-3."""
+    return float(((x - 0.25) ** 2).sum())
+
+
+def run(fn, box=BOX, budget=40, seed=0, **options):
+    """The result, and the points that were evaluated."""
+    seen = []
+
+    def watched(x, *others):
+        seen.append(x.copy())
+        return fn(x, *others)
+
+    options = {"config": costly(), "max_evaluations": budget} | options
+    return rdide_jax.run_python(watched, *box, seed, **options), np.array(seen)
+
+
+def test_many_studies_in_one_float32_program():
+    spy = Spy(sphere)
+    study = lambda seed: rdide_jax.run(spy, *BOX, seed, config=costly(3), max_evaluations=40)
+    result = jax.jit(jax.vmap(study))(jnp.arange(3))
+    assert result.fun.dtype == jnp.float32 and (result.fun < 1e-3).all()
+    assert (result.nfev == 39).all() and len(spy.seen) == 3 * 39
+    assert len(np.unique(spy.seen, axis=0)) > 3 * 33  # they share the centre and some corners
+
+
+def test_units_do_not_matter():
+    first, points = run(bowl, budget=20)
+    other, scaled = run(lambda x: 2.0**-60 * bowl(x / 2**40), ([-(2.0**40)] * 3, 2.0**40), 20)
+    assert (scaled == 2**40 * points).all() and other.fun == 2.0**-60 * first.fun
+    assert run(lambda x: 1e6 + bowl(x))[0].fun < 1e6 + 1e-3
+
+
+@pytest.mark.parametrize("flaw", [np.nan, np.inf, 1e30])
+def test_failures_and_outliers_steer_it_away(flaw):
+    result, points = run(lambda x: flaw if x[0] > 0.4 or x[1] < -0.3 else bowl(x), budget=70)
+    failed = (points[:, 0] > 0.4) | (points[:, 1] < -0.3)
+    assert result.fun < 5e-3 and failed[10:].mean() < 0.3  # of the box, 0.55 fails
+
+
+def test_a_flat_or_failing_objective_still_gets_new_points():
+    for value, status in [(1.0, Status.MAX_EVALUATIONS), (np.nan, Status.NO_FINITE_VALUE)]:
+        result, points = run(lambda x, value=value: value, budget=15)
+        assert result.status == status and len(np.unique(points, axis=0)) == 15
+
+
+def test_it_goes_on_improving_with_a_full_memory(optimised):
+    valley = lambda x: float(np.abs(x - 0.25).sum() + 5 * abs(x[0] - x[1]))
+    first = run(valley, budget=None)[0]
+    later = rdide_jax.resume_python(valley, first.state, max_evaluations=330)
+    assert first.nfev == 200 and later.fun < first.fun / 3
+
+
+def test_no_point_comes_twice_while_another_is_left():
+    masks = {
+        "integer": [True] * 3,
+        "categorical": [True, False, False],
+        "log": [False, False, True],
+    }
+    result, points = run(bowl, ([0, -1, 1], [2, 1, 5]), 100, config=costly(4), cache=True, **masks)
+    assert result.status == Status.CONVERGED and result.nfev == 45
+    assert set(map(tuple, points)) == set(itertools.product(range(3), range(-1, 2), range(1, 6)))
+    points = run(bowl, ([0, -1, 1], [2, 1, 5]), 44, config=costly(4), **masks)[1]
+    assert len(np.unique(points, axis=0)) == 44
+
+
+def test_choices_log_scales_and_constraints():
+    def fn(x):
+        return (np.log10(x[0]) + 4) ** 2 + (x[1] != 3) - x[2] / 10
+
+    masks = {"log": [True, False, False], "categorical": [False, True, False]}
+    masks |= {"integer": [False, False, True], "constraints": lambda x: 1e9 * (x[2] - 12.5)}
+    result = run(fn, ([1e-8, 0, 0], [1, 4, 30]), 60, **masks)[0]
+    assert result.x[1:].tolist() == [3, 12] and result.x[0] == pytest.approx(1e-4, rel=0.3)
+
+
+def test_under_noise_the_value_is_the_models_and_not_a_lucky_draw():
+    values = []
+
+    def fn(x, key):
+        values.append(bowl(x) + 0.1 * np.random.default_rng(key).normal())
+        return values[-1], x
+
+    result = run(fn, budget=70, noisy=True, has_aux=True)[0]
+    assert bowl(result.x) < 0.08 and (result.aux == result.x).all()
+    assert abs(result.fun - bowl(result.x)) < 0.1 < bowl(result.x) - min(values)
+
+
+def test_x0_comes_first_and_a_saved_run_goes_on_bit_for_bit(tmp_path):
+    x0 = np.linspace(-1, 1, 9).reshape(3, 3)
+    (whole, points), first = run(bowl, budget=12, x0=x0), run(bowl, budget=2 + 6, x0=x0)[0]
+    rdide_jax.save(tmp_path, first.state)
+    resumed = rdide_jax.resume_python(bowl, rdide_jax.load(tmp_path), max_evaluations=12)
+    assert (points[:3] == x0).all()
+    assert_identical(resumed, whole)
+    moved = rdide_jax.resume_python(lambda x: 1 + bowl(-x), whole.state, max_evaluations=50)
+    assert 1 <= moved.fun < 1.01
+
+
+def test_ask_and_tell_run_as_run_many_does():
+    state = rdide_jax.init(*BOX, 0, config=costly(2))
+    for _ in range(6):
+        points, state = rdide_jax.ask(state)
+        state = rdide_jax.tell(state, points[:, 0])
+    problems = [rdide_jax.Problem(lambda x: x[0], *BOX)]
+    many = rdide_jax.run_many(problems, [0], config=costly(2), max_evaluations=12)
+    assert many.fun[0, 0] == state.best_value == -1
+
+
+def test_a_slow_call_holds_up_no_other():
+    """The first call ends only when the other worker has made all the rest."""
+    released, calls = threading.Event(), itertools.count(1)
+
+    def fn(x):
+        number = next(calls)
+        if number == 25:
+            released.set()
+        assert number > 1 or released.wait(timeout=200)
+        return bowl(x)
+
+    with ThreadPoolExecutor(2) as pool:
+        result, points = run(fn, budget=25, config=costly(2), workers=pool, history=True)
+    assert result.nfev == len(np.unique(points, axis=0)) == len(points) == 25
+    assert (
+        result.history.nfev.tolist() == list(range(1, 26)) and result.fun == bowl(result.x) < 0.05
+    )
+
+
+def test_a_checkpoint_keeps_every_finished_call_of_the_workers(tmp_path):
+    folder = tmp_path / "calls"
+    folder.mkdir()
+
+    def fn(x, limit):
+        if len(list(folder.iterdir())) >= limit:
+            time.sleep(1)  # so that the other call has ended
+            raise KeyError("no licence")
+        (folder / x.tobytes().hex()).touch()
+        return float(x @ x)
+
+    options = {"config": costly(), "workers": 2, "max_evaluations": 15, "skip_infeasible": True}
+    options |= {"constraints": lambda x, _: x[0] - 2}
+    with pytest.raises(KeyError) as caught:
+        rdide_jax.run_python(fn, *BOX, 0, args=(9,), checkpoint=tmp_path / "run", **options)
+    state = rdide_jax.load(tmp_path / "run")
+    assert state.nfev == caught.value.partial_result.nfev == len(list(folder.iterdir())) >= 9
+    del options["config"]
+    result = rdide_jax.resume_python(fn, state, args=(99,), **options)
+    assert result.nfev == len(list(folder.iterdir())) == 15
+
+
+@pytest.mark.parametrize(
+    ("box", "options", "message"),
+    [
+        (([0] * 51, 1), {}, "up to 50 variables.*51.*extended"),
+        (([0], [np.inf]), {}, "finite.*extended"),
+        ((None, None), {"x0": [0], "step_size": 1}, "step_size.*extended"),
+        (BOX, {"tolerance": 0.1}, "costly.*tolerance"),
+    ],
+)
+def test_refusals(box, options, message):
+    with pytest.raises(ValueError, match=message):
+        run(pytest.fail, box, **options)

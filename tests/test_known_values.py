@@ -1,0 +1,84 @@
+"""`x0_values`, in every configuration."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdide_jax
+from tests.support import BOX, BRIEF, PUBLISHED, Spy, farthest
+
+STARTS = np.random.default_rng(0).uniform(-1, 1, (60, 3)).astype(np.float32)
+STARTS[1] = 0.26
+VALUES = np.abs(STARTS - np.float32(0.25)).max(axis=1)
+CONFIGS = {"published": PUBLISHED, "extended": BRIEF, "costly": rdide_jax.costly(20)}
+
+
+def overlap(points):
+    return (np.array(points)[:, None] == STARTS[None]).all(axis=2).any()
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("published", 2), ("published", 60), ("extended", 2), ("costly", 60)]
+)
+def test_known_points_are_used_and_not_paid_for(name, count):
+    spy, options = Spy(farthest), {"config": CONFIGS[name], "max_evaluations": 20}
+    solve = lambda values: rdide_jax.run(
+        spy, *BOX, 0, x0=STARTS[:count], x0_values=values, **options
+    )
+    result = jax.jit(solve)(VALUES[:count])
+    assert result.nfev == len(spy.seen) == 20 and not overlap(spy.seen)
+    assert result.fun == farthest(result.x) <= VALUES[1]
+
+
+def test_the_search_builds_on_them():
+    def solve(**known):
+        options = {"config": rdide_jax.costly(), "max_evaluations": 4}
+        return rdide_jax.run_python(lambda x: ((x - 0.25) ** 2).sum(), *BOX, 0, **known, **options)
+
+    values = ((STARTS[2:] - 0.25) ** 2).sum(axis=1)
+    assert solve(x0=STARTS[2:], x0_values=values).fun < values.min() / 10 < solve().fun
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_only_the_constraints_are_called_at_them(plain):
+    """The best of them is not feasible. The next meets the target, so nothing need be evaluated."""
+    spy, second = Spy(farthest), np.sort(VALUES)[1]
+    options = {"x0": STARTS, "x0_values": VALUES, "target": second, "config": PUBLISHED}
+    options |= {"constraints": lambda x: 0.02 - abs(x - 0.25).max(axis=-1), "vectorized": plain}
+    result = (rdide_jax.run_python if plain else rdide_jax.run)(spy, *BOX, 0, **options)
+    assert result.success and result.nfev == 0 and not spy.batches
+    assert (result.x == STARTS[np.argsort(VALUES)[1]]).all() and result.fun == second
+
+
+def test_a_cache_starts_with_them():
+    seen, options = [], {"config": rdide_jax.extended(), "max_evaluations": 60, "cache": True}
+    fn = lambda x: seen.append(x) or ((x - 0.25) ** 2).sum()
+    x0 = STARTS.astype(float)
+    result = rdide_jax.run_python(
+        fn, *BOX, 0, x0=x0, x0_values=((x0 - 0.25) ** 2).sum(1), **options
+    )
+    assert not overlap(seen) and result.nfev == len(seen) and result.fun < 1e-10
+
+
+def test_init_and_run_many_take_one_point_or_residuals():
+    assert rdide_jax.init(*BOX, 0, x0=STARTS[1], x0_values=-3).best_value == -3
+    known = {"x0": [[0.5] * 3], "x0_values": [[0.0, 0.0]], "residuals": True}
+    problem = rdide_jax.Problem(lambda x: x[:2] - 0.5, *BOX, **known)
+    result = rdide_jax.run_many([problem], [0, 1], max_evaluations=50)
+    assert (result.x == 0.5).all() and (result.fun == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x0": STARTS, "x0_values": [1, 2]}, r"x0_values has shape \(2,\).*60 points"),
+        ({"x0_values": [1]}, "no x0"),
+        ({"x0": [2, 0, 0], "x0_values": 1}, r"x\[0\] = 2.0, outside"),
+        ({"x0": [0, 0, 0], "x0_values": "low"}, "x0_values must hold real numbers"),
+        ({"x0": [0, 0, 0], "x0_values": 1, "has_aux": True}, "x0_values.*has_aux"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        rdide_jax.run(jnp.sum, *BOX, 0, **options)
