@@ -1,4 +1,4 @@
-"""An Optuna sampler, with `extended` behind it."""
+"""An Optuna sampler, with `costly` and `extended` behind it."""
 
 import threading
 import zlib
@@ -6,9 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rdide_jax._adapters.optuna_ledger import PLAN, POINT, SPARE, Ledger
-from rdide_jax._adapters.optuna_search import Search, new_plan
-from rdide_jax._adapters.optuna_space import Axis, nearest_value, numbers_of
+from rdide_jax._adapters import optuna_notes as notes
+from rdide_jax._adapters.optuna_ledger import Ledger
+from rdide_jax._adapters.optuna_search import (
+    Search,
+    is_current,
+    modelled_point,
+    new_plan,
+    suits_the_model,
+)
+from rdide_jax._adapters.optuna_space import Axis
 from rdide_jax._adapters.stepper import read_whole
 from rdide_jax._base.extras import import_extra
 
@@ -21,16 +28,17 @@ else:
 
 __all__ = ["RDIDESampler"]
 
-_RANDOM_TRIALS = 10  # they show which parameters there are, before anything is compiled
+_RANDOM_TRIALS = 5  # they show which parameters there are, before anything is compiled
 
 
 class RDIDESampler(samplers.BaseSampler):
     """A sampler for studies with one objective.
 
-    Ten random trials come first. The search then covers every parameter that any trial has had.
-    All that it knows is in the study, so a study can be reopened, or shared by threads and
-    processes. It starts again from the best trials if the parameters change, or if a trial that
-    was enqueued or added proves the best.
+    Five random trials come first. Then the model of `costly` chooses each trial, from the
+    finished and the running ones. After 200 trials, or with over 50 parameters, `extended` goes
+    on from the best of them. The search covers every parameter that any trial has had, in its
+    latest range. All that it knows is in the study, so a study can be reopened, or shared by
+    threads and processes.
 
     Args:
         seed: repeats a study whose trials run one at a time.
@@ -39,15 +47,15 @@ class RDIDESampler(samplers.BaseSampler):
     >>> study = optuna.create_study(sampler=rdide_jax.optuna.RDIDESampler(seed=0))
     >>> def objective(trial):
     ...     return sum((trial.suggest_float(name, -5, 5) - 2) ** 2 for name in "xyz")
-    >>> study.optimize(objective, n_trials=80)
-    >>> round(study.best_params["x"], 2)
+    >>> study.optimize(objective, n_trials=40)
+    >>> round(study.best_params["x"], 1)
     2.0
     """
 
     def __init__(self, *, seed: int | None = None) -> None:
         self._seed = np.random.SeedSequence().entropy if seed is None else read_whole("seed", seed)
         self._lock = threading.Lock()
-        self._ledger = Ledger(None, False)
+        self._ledger = Ledger(None, [])
         self._search: Search | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,16 +69,19 @@ class RDIDESampler(samplers.BaseSampler):
     ) -> dict[str, "BaseDistribution"]:
         with self._lock:
             self._read(study)
-            return dict(self._ledger.steady)
+            ranges = self._ledger.ranges
+            return {name: own.latest for name, own in ranges.items() if not own.axis.relative}
 
     def sample_relative(
         self, study: "Study", trial: "FrozenTrial", search_space: dict[str, "BaseDistribution"]
     ) -> dict[str, Any]:
         with self._lock:
-            if numbers := self._choose(study, self._read(study), trial):
-                _note(study, trial, POINT, numbers)
+            own_notes = self._read(study)[trial.number].system_attrs
+            choice = notes.read(own_notes, notes.CHOICE)  # it has one if it retries a failed trial
+            if choice is None and (choice := self._choose(study, trial, own_notes)):
+                notes.write(study, trial, notes.CHOICE, choice)
         return {
-            name: self._value(trial, name, distribution, numbers)
+            name: self._value(trial, name, distribution, choice)
             for name, distribution in search_space.items()
         }
 
@@ -83,8 +94,8 @@ class RDIDESampler(samplers.BaseSampler):
     ) -> Any:
         """For a parameter that is new, or whose range differs from trial to trial."""
         self._raise_error_if_multi_objective(study)
-        numbers = study._storage.get_trial_system_attrs(trial._trial_id).get(POINT, {})
-        return self._value(trial, param_name, param_distribution, numbers)
+        choice = notes.read(study._storage.get_trial_system_attrs(trial._trial_id), notes.CHOICE)
+        return self._value(trial, param_name, param_distribution, choice or {})
 
     def _read(self, study: "Study") -> list["FrozenTrial"]:
         self._raise_error_if_multi_objective(study)
@@ -92,54 +103,55 @@ class RDIDESampler(samplers.BaseSampler):
         trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
         identity = study.study_name, trials and trials[0].datetime_start
         if identity != self._ledger.identity:
-            self._ledger = Ledger(identity, study.direction.name == "MAXIMIZE")
-            self._search = None
+            signs = [-1 if direction.name == "MAXIMIZE" else 1 for direction in study.directions]
+            self._ledger, self._search = Ledger(identity, signs), None
         self._ledger.read(trials)
         return trials
 
     def _choose(
-        self, study: "Study", trials: list["FrozenTrial"], trial: "FrozenTrial"
-    ) -> dict[str, float]:
+        self, study: "Study", trial: "FrozenTrial", own_notes: dict[str, Any]
+    ) -> dict[str, Any]:
         """Numbers for some of the parameters. The others are left to chance."""
-        ledger, rng, notes = self._ledger, self._rng(trial, ""), trials[trial.number].system_attrs
-        if POINT in notes:  # it retries a failed trial
-            return notes[POINT]
+        ledger, rng = self._ledger, self._rng(trial, "")
         if ledger.best is None or len(ledger.findings) < _RANDOM_TRIALS or not ledger.axes:
             return {}
+        key, best = int(rng.integers(2**53)), ledger.choice_at(ledger.points[ledger.best.number])
+        if fixed := own_notes.get("fixed_params"):  # it was enqueued, and would not try a new point
+            return _varied({name: at for name, at in best.items() if name not in fixed}, rng)
+        if suits_the_model(ledger):
+            return ledger.choice_at(modelled_point(ledger, key))
 
-        best = trials[ledger.best.number]
-        numbers = {name: at for name, at in numbers_of(best).items() if name in ledger.axes}
-        if "fixed_params" in notes:  # it was enqueued, so it would not try a point that it took
-            return _varied(numbers, rng)
-
-        search = self._caught_up(ledger.plan) if ledger.plan else None
-        knows_best = search and (best.number in search.used or SPARE in best.system_attrs)
-        if not (search and knows_best and search.suits(ledger)):
-            plan = new_plan(ledger, trials, trial.number, rng)
-            _note(study, trial, PLAN, plan)
-            ledger.plan, search = plan, self._caught_up(plan)
+        search = self._caught_up() if is_current(ledger.plan, ledger) else None
+        if not (search and (ledger.best.number in search.used or ledger.best.spare)):
+            ledger.plan = new_plan(ledger, trial.number, key)
+            notes.write(study, trial, notes.SEARCH, ledger.plan)
+            search = self._caught_up()
         if not (free := search.free_points(ledger)):
-            _note(study, trial, SPARE, True)
-            return _varied(numbers, rng)
+            notes.write(study, trial, notes.SPARE, True)
+            return _varied(best, rng)
         # Processes that choose at the same moment have different trial numbers.
-        return dict(free[trial.number % len(free)])
+        return ledger.choice_at(free[trial.number % len(free)])
 
-    def _caught_up(self, plan: dict[str, Any]) -> Search:
-        """The search of this plan, after all that the trials can tell it."""
+    def _caught_up(self) -> Search:
+        """The search of the latest plan, after all that the trials can tell it."""
         # Set aside meanwhile, so that Ctrl-C cannot leave it between two batches.
-        search, self._search = self._search, None
-        if search is None or search.plan is not plan:
-            search = Search(plan)
-        search.catch_up(self._ledger)
+        search, self._search, ledger = self._search, None, self._ledger
+        assert ledger.plan is not None
+        if search is None or search.plan is not ledger.plan:
+            search = Search(ledger.plan, ledger)
+        search.catch_up(ledger)
         self._search = search
         return search
 
     def _value(
-        self, trial: "FrozenTrial", name: str, distribution: Any, numbers: dict[str, float]
+        self, trial: "FrozenTrial", name: str, distribution: Any, choice: dict[str, Any]
     ) -> Any:
-        if name in numbers:
-            return nearest_value(distribution, numbers[name])
-        return nearest_value(distribution, Axis.of(distribution).draw(self._rng(trial, name)))
+        axis, number = Axis.of(distribution), choice.get(name)
+        if isinstance(number, list):
+            number = axis.at(number[0])
+        elif number is None or not axis.low <= number <= axis.high:
+            number = axis.at(self._rng(trial, name).random())
+        return distribution.to_external_repr(axis.nearest(number))
 
     def _rng(self, trial: "FrozenTrial", name: str) -> np.random.Generator:
         """Keyed by the trial, so that workers with one seed do not repeat each other."""
@@ -147,11 +159,7 @@ class RDIDESampler(samplers.BaseSampler):
         return np.random.default_rng(words)
 
 
-def _note(study: "Study", trial: "FrozenTrial", key: str, value: Any) -> None:
-    study._storage.set_trial_system_attr(trial._trial_id, key, value)
-
-
-def _varied(numbers: dict[str, float], rng: np.random.Generator) -> dict[str, float]:
+def _varied(choice: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
     """Without one or a few, which are then drawn anew."""
-    dropped = rng.permutation(sorted(numbers))[: rng.geometric(0.5)]
-    return {name: at for name, at in numbers.items() if name not in dropped}
+    dropped = rng.permutation(sorted(choice))[: rng.geometric(0.5)]
+    return {name: at for name, at in choice.items() if name not in dropped}

@@ -1,5 +1,6 @@
-"""Studies share a few programs: three floats, smooth or rough, and one mixed space."""
+"""Studies share a few programs: most have three floats."""
 
+import json
 import pickle
 import threading
 
@@ -8,10 +9,24 @@ import optuna
 import pytest
 from optuna.trial import TrialState
 
+from rdide_jax._adapters import optuna_search
 from rdide_jax.optuna import RDIDESampler
+from tests.support import ROOT
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 checks = pytest.importorskip("optuna.testing.pytest_samplers")
+
+
+@pytest.fixture(autouse=True)
+def _an_early_handover(request, monkeypatch):
+    """So that short studies go through both the model and `extended`."""
+    if "modelled" not in request.fixturenames:
+        monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", 14)
+
+
+@pytest.fixture
+def modelled():
+    """The model chooses as many trials as it does for users."""
 
 
 class TestOptunasOwnChecks(
@@ -130,6 +145,79 @@ def test_ranges_that_change():
     study.optimize(objective, n_trials=90)
     assert all(abs(params["y"] - params["x"]) <= 1 for params in tried(study))
     assert study.best_value < 1e-6
+
+
+def test_a_failure_by_chance_does_no_lasting_harm(modelled):
+    def objective(trial):
+        value = bowl(trial)
+        return np.nan if trial.number in (10, 20, 21) else value
+
+    assert studied(objective, 50).best_value < 1e-3
+
+
+def test_narrowed_ranges_are_searched_with_the_trials_in_them(modelled):
+    def objective(trial):
+        return sum((trial.suggest_float(name, *ends) - 3) ** 2 for name in "xyz")
+
+    ends = -10, 10
+    study = studied(objective, 30)
+    ends = 2, 5
+    study.optimize(objective, n_trials=20)
+    later = np.array([list(params.values()) for params in tried(study)[30:]])
+    assert len(np.unique(later, axis=0)) == 20 and ((later >= 2) & (later <= 5)).all()
+    assert min(trial.value for trial in study.trials[30:35]) < 0.05  # too soon for a new start
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_ranges_that_depend_on_each_other(modelled, seed):
+    def objective(trial):
+        low = trial.suggest_float("low", 0, 10)
+        high = trial.suggest_float("high", low, 10)
+        return (low - 2) ** 2 + (high - 7) ** 2 + (trial.suggest_float("mid", low, high) - 6) ** 2
+
+    assert studied(objective, 70, seed).best_value < 0.01
+
+
+def test_a_changed_step_is_followed_and_no_trial_comes_twice(modelled):
+    def objective(trial):
+        return sum((trial.suggest_int(name, 0, 12, step=step) - 5) ** 2 for name in "xyz")
+
+    step = 4
+    study = studied(objective, 25)
+    step = 1
+    study.optimize(objective, n_trials=25)
+    assert study.best_value == 0 and len({str(params) for params in tried(study)[26:]}) == 24
+
+
+def test_running_trials_are_kept_away_from(modelled):
+    study = studied(bowl, 6)
+    running = [study.ask() for _ in range(6)]
+    points = np.array([(bowl(trial), *trial.params.values())[1:] for trial in running])
+    gaps = np.linalg.norm(points[:, None] - points[None], axis=2)
+    assert gaps[np.triu_indices(6, 1)].min() > 0.3
+
+
+def test_each_note_is_small():
+    def objective(trial):
+        return sum(trial.suggest_float(f"{'long ' * 10}{n}", -1, 1) ** 2 for n in range(60))
+
+    study = studied(objective, 5)
+    running = [study.ask() for _ in range(45)]
+    assert len(set(map(objective, running))) == 45
+    notes = [note for trial in study.trials for note in trial.system_attrs.values()]
+    assert len(notes) > 90 and max(len(json.dumps(note)) for note in notes) < 4000
+
+
+@pytest.mark.parametrize("handover", [14, 200])
+def test_a_study_of_an_earlier_release_goes_on(handover, monkeypatch):
+    monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", handover)
+    study = studied(bowl, 0)
+    ranges = dict.fromkeys("xyz", optuna.distributions.FloatDistribution(-5, 5))
+    for old in json.loads((ROOT / "tests/checkpoints/version_2/study.json").read_text()):
+        study.add_trial(optuna.trial.create_trial(distributions=ranges, **old))
+    before = study.best_value
+    study.optimize(bowl, n_trials=25)
+    assert study.best_value < before / 100
 
 
 def test_every_kind_of_parameter_with_a_branch_and_a_constraint():

@@ -5,26 +5,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# A range depends on other parameters if so many have each lasted for fewer than so many trials.
+_BRIEF_RANGES, _BRIEF_TRIALS = 3, 5
+
 
 class Axis(NamedTuple):
     """A parameter's range, in the numbers that Optuna stores. A category is its index."""
 
     low: float
     high: float
-    step: float | None
-    log: bool
-    categorical: bool
+    step: float | None = None
+    log: bool = False
+    categorical: bool = False
+    relative: bool = False  # its numbers are shares of whatever range a trial has
 
     @classmethod
     def of(cls, distribution: Any) -> "Axis":
         if hasattr(distribution, "choices"):
-            return cls(0, len(distribution.choices) - 1, 1, False, True)
-        return cls(distribution.low, distribution.high, distribution.step, distribution.log, False)
+            return cls(0, len(distribution.choices) - 1, 1, categorical=True)
+        return cls(distribution.low, distribution.high, distribution.step, distribution.log)
 
-    def covering(self, other: "Axis") -> "Axis":
-        if (self.log, self.categorical) != (other.log, other.categorical):
-            return other
-        return self._replace(low=min(self.low, other.low), high=max(self.high, other.high))
+    def holds(self, number: float) -> bool:
+        return abs(self.nearest(number) - number) <= 1e-8 * (self.step or 0)
+
+    def nearest(self, number: float) -> float:
+        return float(self.decode(self.encode(number)))
 
     def encode(self, number: float) -> float:
         """The nearest value of the variable, which counts steps where there are any."""
@@ -38,22 +43,48 @@ class Axis(NamedTuple):
             return variable
         return min(self.low + variable * self.step, self.high)
 
-    def draw(self, rng: np.random.Generator) -> float:
+    def at(self, share: float) -> float:
+        low, high = self._ends()
+        number = (1 - share) * low + share * high
+        return self.nearest(math.exp(number) if self.log else number)
+
+    def share_of(self, number: float) -> float:
+        low, high = self._ends()
+        return ((math.log(number) if self.log else number) - low) / (high - low)
+
+    def _ends(self) -> tuple[float, float]:
         margin = (self.step or 0) / 2  # so that the steps at the ends get a whole share
-        low, high, share = self.low - margin, self.high + margin, rng.random()
-        if self.log:
-            return math.exp((1 - share) * math.log(low) + share * math.log(high))
-        return (1 - share) * low + share * high
+        low, high = self.low - margin, self.high + margin
+        return (math.log(low), math.log(high)) if self.log else (low, high)
 
 
-def nearest_value(distribution: Any, number: float) -> Any:
-    """What `trial.suggest_...` is to return."""
-    axis = Axis.of(distribution)
-    return distribution.to_external_repr(float(axis.decode(axis.encode(number))))
+class Ranges(NamedTuple):
+    """The distributions that one parameter has had. The search follows the latest.
+
+    If they keep changing, they depend on other parameters. A number would then often lie outside
+    the range that its trial turns out to have, so the search chooses a share of that range.
+    """
+
+    latest: Any
+    trials: int = 0  # that have had it, in a row
+    brief_ones: int = 0
+
+    def then(self, distribution: Any) -> "Ranges":
+        if distribution == self.latest:
+            return self._replace(trials=self.trials + 1)
+        return Ranges(distribution, 1, self.brief_ones + (self.trials < _BRIEF_TRIALS))
+
+    @property
+    def axis(self) -> Axis:
+        is_relative = self.brief_ones >= _BRIEF_RANGES
+        return Axis(0, 1, relative=True) if is_relative else Axis.of(self.latest)
 
 
-def numbers_of(trial: Any) -> dict[str, float]:
-    return {
-        name: distribution.to_internal_repr(trial.params[name])
-        for name, distribution in trial.distributions.items()
-    }
+def as_options(axes: dict[str, Axis]) -> dict[str, Any]:
+    """The arguments of `run` that describe this space."""
+    rows = [
+        (axis.encode(axis.low), axis.encode(axis.high), bool(axis.step), axis.categorical, axis.log)
+        for axis in axes.values()
+    ]
+    names = "lower", "upper", "integer", "categorical", "log"
+    return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))

@@ -122,10 +122,10 @@ class Iterations:
     def _begin(self) -> Stepper:
         known, box = self.population.best(self._size), self._box
         stepper = Stepper(
-            box.lower,
-            box.upper,
-            self._key,
-            extended(self._size),
+            lower=box.lower,
+            upper=box.upper,
+            key=self._key,
+            config=extended(self._size),
             x0=known.points,
             integer=box.integer,
             constrained=known.inequalities.shape[1] + 2 * known.equalities.shape[1],

@@ -1,17 +1,18 @@
 """Ask and tell for `extended`, in NumPy's float64 whatever JAX's setting."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.extended import extended
+from rdide_jax._algorithm.start import StartOptions, plain_first_state, read_needs, read_start
 from rdide_jax._algorithm.state import State
+from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import on_the_cpu
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
-from rdide_jax._runners.ask_tell import init
 from rdide_jax._runners.stepping import ask_on_host, tell_on_host
 
 
@@ -29,13 +30,16 @@ class Stepper:
     """`points` are waiting for their values. JAX's setting is changed only inside the methods."""
 
     def __init__(
-        self, lower: np.ndarray, upper: np.ndarray, key: int, config: Config, **options: Any
+        self, constrained: bool | int = False, known: Outcome | None = None, **options: Any
     ) -> None:
+        """`known` is what the points of `x0` gave. The other arguments are those of `init`."""
         for name in ("integer", "categorical", "log"):
             if not np.any(options.get(name)):  # an option that is off is not compiled
                 options[name] = None
         with jax.enable_x64(True), on_the_cpu():
-            self._ask(init(lower, upper, key, config=config, **options))
+            given = StartOptions(**options, x0_values=known and known.value)
+            start = replace(read_start(given, read_needs(constrained, False, False)), known=known)
+            self._ask(call_compiled(plain_first_state, start))
 
     def tell(self, values: np.ndarray, constraints: Any = None, equalities: Any = None) -> None:
         limits = (
