@@ -2,8 +2,10 @@
 
 import multiprocessing
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,15 @@ def waiting(x: np.ndarray) -> float:
     """As a function does that runs another program, or asks a server."""
     time.sleep(_CALL_SECONDS)
     return float(x @ x)
+
+
+def uneven(x: np.ndarray, log: Path) -> float:
+    """It takes from one to six seconds, and adds them to the log."""
+    seconds = 1 + 5 * np.random.default_rng(x.view(np.uint64)).random()
+    time.sleep(seconds)
+    with log.open("a") as file:
+        print(seconds, file=file)
+    return float(np.abs(x - 1).sum())
 
 
 def quick(x: np.ndarray) -> float:
@@ -63,13 +74,19 @@ def main() -> None:
         _seconds(lambda: ours(quick, 12, 2), _REPEATS) - _seconds(lambda: ours(quick, 12, None)),
         _seconds(lambda: theirs(2), _REPEATS) - _seconds(lambda: theirs(1)),
     ]
+    with tempfile.TemporaryDirectory() as folder:
+        log, config = Path(folder, "seconds"), rdide_jax.costly(4)
+        options = {"args": (log,), "config": config, "max_evaluations": 100, "workers": 4}
+        whole = _seconds(lambda: rdide_jax.run_python(uneven, [-5] * 7, 5, 0, **options))
+        share = np.loadtxt(log).sum() / (4 * whole)
     rows = [
         ["times the serial rate, over 360 calls that compute for 50 ms", f"{gains[0]:.2f}"],
         ["the same, for calls that wait for 50 ms", f"{gains[1]:.2f}"],
         ["seconds to start and end them", f"{starts[0]:.2f}"],
         ["the same for SciPy's, with spawn", f"{starts[1]:.2f}"],
+        ["share of the time that four are busy with costly(4), over 100 calls", f"{share:.2f}"],
     ]
-    print(table(["two workers", ""], rows))
+    print(table(["two workers, but for the last row", ""], rows))
     print(f"\n{in_one_line(machine('loky', 'scipy'))}")
 
 

@@ -1,7 +1,7 @@
 """Tune a scikit-learn model, with a cache and a checkpoint, beside TPE and random search.
 
 The first search goes on from its checkpoint if you stop it and start again. For a slower model,
-also pass a process pool's `map`.
+also pass `workers`.
 The data are the diabetes study's, from B. Efron, T. Hastie, I. Johnstone and R. Tibshirani.
 """
 
@@ -49,7 +49,7 @@ def unexplained(settings, training, held_out, outcomes, held_out_outcomes):
     return 1 - model.score(held_out[:, :kept], held_out_outcomes)
 
 
-def main(budgets=(50, 100, 300), seeds=10, checkpoint="results/tune_sklearn"):
+def main(budgets=(25, 50, 100), seeds=10, checkpoint="results/tune_sklearn"):
     data = load_splits()
 
     def tune(seed, checkpoint=None, callback=None):
@@ -58,7 +58,7 @@ def main(budgets=(50, 100, 300), seeds=10, checkpoint="results/tune_sklearn"):
             **SPACE,
             key=seed,
             args=data,
-            config=rdide_jax.extended(),
+            config=rdide_jax.costly(),
             max_evaluations=max(budgets),
             cache=True,
             checkpoint=checkpoint,

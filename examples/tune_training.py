@@ -1,6 +1,6 @@
 """Tune the training of an Equinox network, beside Optuna's TPE and random search.
 
-The objective trains one network. `run` maps it over a batch of settings, so those train at once.
+The objective trains one network, and `costly()` chooses each setting from all the earlier ones.
 The data are the UCI optical digits, by E. Alpaydin and C. Kaynak.
 """
 
@@ -65,7 +65,7 @@ def train(settings, training, held_out):
     return loss_and_accuracy(layers, settings["activation"], *held_out)
 
 
-def main(budgets=(50, 100, 300), seeds=20):
+def main(budgets=(25, 50, 100), seeds=10):
     training, validation, test = load_splits()
 
     def tune(seed, callback):
@@ -75,7 +75,7 @@ def main(budgets=(50, 100, 300), seeds=20):
             key=seed,
             args=(training, validation),
             has_aux=True,
-            config=rdide_jax.extended(),
+            config=rdide_jax.costly(),
             max_evaluations=max(budgets),
             callback=callback,
         )

@@ -32,8 +32,7 @@ def test_mass_trials():
     assert success[3] >= 0.9 and success[0] < success[3]
 
 
-def test_tune_training(capsys, only):
-    only("fast")
+def test_tune_training(capsys):
     result, best = example("tune_training")(budgets=(12, 48), seeds=2)
     assert result.fun == best["rdide_jax"].min() < 0.7 and 0.8 < result.aux <= 1  # chance is 0.1
     lines = capsys.readouterr().out.splitlines()
@@ -42,6 +41,11 @@ def test_tune_training(capsys, only):
         assert (values[:, 1] <= values[:, 0]).all() and line.startswith(name)
         printed = [float(word) for word in line.split()[-3::2]]
         assert printed == pytest.approx([(first + second) / 2, abs(first - second) / 2], abs=1e-4)
+
+
+def test_tune_many_seeds():
+    tuned, untuned = example("tune_many_seeds")(seeds=2, budget=20)
+    assert (tuned < untuned).all() and (tuned < 0.7).all()  # the mean alone gives 1
 
 
 def test_fit_ode(only):
@@ -57,8 +61,7 @@ def test_evolve_policy(tmp_path):
     assert (tmp_path / "curves.png").stat().st_size > 10_000
 
 
-def test_tune_sklearn(tmp_path, monkeypatch, only):
-    only("fast")
+def test_tune_sklearn(tmp_path, monkeypatch):
     module, fits = importlib.import_module("tune_sklearn"), []
     decoded = module.decoded
     monkeypatch.setattr(module, "decoded", lambda x: fits.append(decoded(x)) or decoded(x))
