@@ -13,7 +13,7 @@ from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.folder import load, save
 from rdide_jax._loop.history import History
 from rdide_jax._loop.result import Result
-from rdide_jax._plots import plot_convergence, plot_crossover_rates, plot_searches
+from rdide_jax._plots import plot_convergence, plot_crossover_rates, plot_front, plot_searches
 from rdide_jax._runners.ask_tell import ask, init, step, tell
 from rdide_jax._runners.many import run_many
 from rdide_jax._runners.plain_python import resume_python, run_python
@@ -36,6 +36,7 @@ __all__ = [
     "load",
     "plot_convergence",
     "plot_crossover_rates",
+    "plot_front",
     "plot_searches",
     "problems",
     "published",

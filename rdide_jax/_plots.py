@@ -1,4 +1,4 @@
-"""Pictures of a run's history. They need the `plot` extra."""
+"""Pictures of a run's history, and of its front. They need the `plot` extra."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -53,6 +53,7 @@ def plot_convergence(
 
     For a batch, the line is the median over runs and the band spans the quartiles. The axis is
     logarithmic unless a value is negative; a curve that leaves at the bottom has reached 0.
+    With several objectives, it draws the hypervolume of the front, which rises.
 
     Args:
         minimum: the known minimum, to draw the error instead of the value.
@@ -65,18 +66,16 @@ def plot_convergence(
     """
 
     def draw(panel: Any, history: History) -> None:
-        usable = ~np.isnan(history.fun)
-        if history.violation is not None:
-            usable &= history.violation == 0
-        values = np.where(usable, history.fun, np.inf).astype(float) - (minimum or 0)
+        name, values = _progress(history, minimum)
         low, median, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0, method="nearest")
         evaluations = history.nfev.max(axis=0)
         (line,) = panel.plot(evaluations, median, label=label, linewidth=1.2)
         panel.fill_between(evaluations, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         finite = median[np.isfinite(median)]
-        if (finite > 0).any() and (minimum is not None or (low >= 0).all()):
+        falls = history.hypervolume is None
+        if falls and (finite > 0).any() and (minimum is not None or (low >= 0).all()):
             panel.set_yscale("log")
-        panel.set(xlabel="evaluations", ylabel="best value" if minimum is None else "error")
+        panel.set(xlabel="evaluations", ylabel=name)
         panel.ticklabel_format(axis="x", style="sci", scilimits=(0, 4))
 
     return _draw_panels(draw, result, ax, titles)
@@ -108,6 +107,77 @@ def plot_searches(result: Result | History, *, ax: Any = None, titles: Sequence[
         panel.set(xlabel="evaluations", xscale="log", ylim=(len(names) - 0.5, -0.5))
 
     return _draw_panels(draw, result, ax, titles)
+
+
+def plot_front(result: Result, *, ax: Any = None, labels: Sequence[str] = ()) -> Any:
+    """Draw the trade-offs of a run with `objectives`, and return the figure.
+
+    Two objectives give a scatter. More give parallel axes, on which each point is a line. The
+    balanced point, `result.x`, is marked. Each run of a batch has a colour of its own.
+
+    Args:
+        ax: Matplotlib axes to draw on. By default a new figure is made.
+        labels: the objectives' names.
+
+    >>> pair = lambda x: jnp.stack([x[0] ** 2, (x[0] - 2) ** 2])
+    >>> result = rdide_jax.run(pair, [-5], [5], key=0, objectives=2, max_evaluations=1000)
+    >>> rdide_jax.plot_front(result, labels=["cost", "weight"]).savefig("front.png")
+    """
+    if not hasattr(result.front, "fun"):
+        raise ValueError(
+            "The result has no front, or fronts of several shapes; run with objectives."
+        )
+    assert result.front is not None
+    count, sizes = np.shape(result.fun)[-1], np.ravel(result.front.size)
+    labels = list(labels) or [f"objective {number}" for number in range(count)]
+    if len(labels) != count:
+        raise ValueError(f"labels has {len(labels)} names, but the result has {count} objectives.")
+    if not sizes.any():
+        raise ValueError("The front is empty: no feasible point had finite values.")
+    tables = np.asarray(result.front.fun, float).reshape(len(sizes), -1, count)
+    fronts = [table[:size] for table, size in zip(tables, sizes, strict=True) if size]
+    chosen = np.asarray(result.fun, float).reshape(-1, count)[sizes > 0]
+    panel = _new_panels(1)[0] if ax is None else ax
+    (_draw_scatter if count == 2 else _draw_parallel_axes)(panel, fronts, chosen, labels)
+    return panel.figure
+
+
+def _draw_scatter(panel: Any, fronts: list[Any], chosen: np.ndarray, labels: list[str]) -> None:
+    for front in fronts:
+        panel.scatter(*front.T, s=14)
+    panel.scatter(*chosen.T, s=90, facecolors="none", edgecolors="black", label="result.x")
+    panel.set(xlabel=labels[0], ylabel=labels[1])
+    panel.legend(fontsize="small")
+
+
+def _draw_parallel_axes(
+    panel: Any, fronts: list[Any], chosen: np.ndarray, labels: list[str]
+) -> None:
+    least, most = np.quantile(np.concatenate(fronts), [0, 1], axis=0)
+    width = np.where(most > least, most - least, 1)
+    for number, front in enumerate(fronts):
+        panel.plot(((front - least) / width).T, color=f"C{number}", alpha=0.35, linewidth=0.8)
+    line, *_ = panel.plot(((chosen - least) / width).T, color="black", linewidth=2)
+    for place, (low, high) in enumerate(zip(least, most, strict=True)):
+        panel.vlines(place, 0, 1, color="grey", linewidth=0.8)
+        panel.text(place, -0.02, f"{low:.3g}", ha="center", va="top", fontsize="small")
+        panel.text(place, 1.02, f"{high:.3g}", ha="center", va="bottom", fontsize="small")
+    panel.set(xticks=range(len(labels)), xticklabels=labels, yticks=[], ylim=(-0.1, 1.2))
+    panel.margins(x=0.08)
+    panel.legend([line], ["result.x"], fontsize="small", loc="upper center", frameon=False)
+
+
+def _progress(history: History, minimum: float | None) -> tuple[str, np.ndarray]:
+    """What to draw against evaluations, and its name."""
+    if history.hypervolume is not None:
+        if minimum is not None:
+            raise ValueError("minimum is for a single value, but the run has several objectives.")
+        return "hypervolume", np.where(history.hypervolume > 0, history.hypervolume, np.nan)
+    usable = ~np.isnan(history.fun)
+    if history.violation is not None:
+        usable &= history.violation == 0
+    values = np.where(usable, history.fun, np.inf).astype(float) - (minimum or 0)
+    return "best value" if minimum is None else "error", values
 
 
 def _draw_panels(

@@ -32,7 +32,7 @@ _RANDOM_TRIALS = 5  # they show which parameters there are, before anything is c
 
 
 class RDIDESampler(samplers.BaseSampler):
-    """A sampler for studies with one objective.
+    """A sampler for studies with one objective or several.
 
     Five random trials come first. Then the model of `costly` chooses each trial, from the
     finished and the running ones. After 200 trials, or with over 50 parameters, `extended` goes
@@ -93,12 +93,10 @@ class RDIDESampler(samplers.BaseSampler):
         param_distribution: "BaseDistribution",
     ) -> Any:
         """For a parameter that is new, or whose range differs from trial to trial."""
-        self._raise_error_if_multi_objective(study)
         choice = notes.read(study._storage.get_trial_system_attrs(trial._trial_id), notes.CHOICE)
         return self._value(trial, param_name, param_distribution, choice or {})
 
     def _read(self, study: "Study") -> list["FrozenTrial"]:
-        self._raise_error_if_multi_objective(study)
         # From the storage, because Hyperband's view of a study hides the other brackets.
         trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
         identity = study.study_name, trials and trials[0].datetime_start

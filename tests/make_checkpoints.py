@@ -60,6 +60,16 @@ def _costly(path):
     rdide_jax.run(jnp.sum, [0, 0], 1, 0, **options)
 
 
+def _front(path):
+    problems, config = (
+        [rdide_jax.Problem(jnp.cos, [0, 0], 1, objectives=2, front_size=3)],
+        rdide_jax.extended(schedule=["coordinate"]),
+    )
+    rdide_jax.run_many(
+        problems, [0], config=config, max_evaluations=30, keep_state=True, checkpoint=path
+    )
+
+
 def documented(state):
     """What docs/api.md promises of a state."""
     names = "population values violations best_x best_value generation nit nfev aux".split()
@@ -74,7 +84,7 @@ def documented(state):
 
 def write(folder):
     folder.mkdir()  # and refuse one that is there
-    for make in (_searches, _plain_python, _many, _many_variables, _costly):
+    for make in (_searches, _plain_python, _many, _many_variables, _costly, _front):
         make(folder / make.__name__[1:])
     for name in ("searches", "plain_python"):
         (folder / f"{name}.json").write_text(json.dumps(documented(rdide_jax.load(folder / name))))

@@ -48,6 +48,12 @@ def test_tune_many_seeds():
     assert (tuned < untuned).all() and (tuned < 0.7).all()  # the mean alone gives 1
 
 
+def test_trade_off(tmp_path):
+    sizes, errors = example("trade_off")(budget=25, picture=tmp_path / "front.png").T
+    assert (np.diff(sizes) > 0).all() and (np.diff(errors) < 0).all() and len(sizes) > 4
+    assert errors[-1] < 0.3 and (tmp_path / "front.png").stat().st_size > 10_000
+
+
 def test_fit_ode(only):
     only("quasi-newton")
     fitted, at_the_true_rates = example("fit_ode")(series=3)

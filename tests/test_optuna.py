@@ -30,7 +30,9 @@ def modelled():
 
 
 class TestOptunasOwnChecks(
-    checks.BasicSamplerTestCase, checks.RelativeSamplerTestCase, checks.SingleOnlySamplerTestCase
+    checks.BasicSamplerTestCase,
+    checks.RelativeSamplerTestCase,
+    checks.MultiObjectiveSamplerTestCase,
 ):
     @pytest.fixture
     def sampler(self):
@@ -257,8 +259,17 @@ def test_whole_numbers_are_not_left_wrong_while_digits_are_spent(seed):
     assert studied(objective, 300, seed).best_params["layers"] == 14
 
 
+def test_several_directions():
+    def objective(trial):
+        x = np.array([trial.suggest_float(name, -5, 5) for name in "xyz"])
+        return np.linalg.norm(x - 1), -np.linalg.norm(x + 1)
+
+    study = studied(objective, 400, directions=["minimize", "maximize"])
+    # On the true front, the distances add up to 3.46. A thousandth of the box is as near.
+    detours = np.array([trial.values[0] - trial.values[1] for trial in study.best_trials])
+    assert (detours < 3.6).sum() > 30
+
+
 def test_refusals():
-    with pytest.raises(ValueError, match=r"multi-objective.*RDIDESampler"):
-        studied(lambda trial: (bowl(trial), 0), 1, directions=["minimize"] * 2)
     with pytest.raises(TypeError, match="seed must be an integer"):
         RDIDESampler(seed=0.5)

@@ -48,7 +48,9 @@ def modelled_point(ledger: Ledger, key: int) -> Point:
         np.array(pending + points[:1])[np.minimum(places, len(pending))],
         places < len(pending),
     )
-    options = StartOptions(**as_options(ledger.axes), key=key, config=costly())
+    options = StartOptions(
+        **as_options(ledger.axes), key=key, config=costly(), objectives=ledger.objectives
+    )
     with jax.enable_x64(True), on_the_cpu():
         start = read_start(options, read_needs(len(ledger.constraints), False, False))
         return tuple(call_compiled(_next_point, start, *arguments).tolist())
@@ -63,7 +65,8 @@ def new_plan(ledger: Ledger, number: int, key: int) -> dict[str, Any]:
     size = max(usual_size(len(ledger.axes)), ledger.plan["size"] if ledger.plan else 0)
     while size < 2 * len(ledger.running):
         size *= 2
-    starts = sorted(ledger.points, key=ledger.findings.__getitem__)[:size]
+    starts = sorted(ledger.points, key=ledger.findings.__getitem__)
+    starts = starts if ledger.objectives else starts[:size]  # any may be on the front
     return {"trial": number, "key": key, "size": size, "problem": ledger.problem, "starts": starts}
 
 
@@ -84,6 +87,7 @@ class Search:
             x0=np.array([ledger.points[number] for number in plan["starts"]]),
             known=ledger.outcome([ledger.findings[number] for number in plan["starts"]]),
             constrained=len(ledger.constraints),
+            objectives=ledger.objectives,
         )
 
     def catch_up(self, ledger: Ledger) -> None:

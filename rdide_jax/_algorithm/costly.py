@@ -123,6 +123,9 @@ class Costly(Algorithm):
         seen = remember(study.seen, state.space, members, outcome, tolerance, every)
         started = None if study.starts is None else study.started | _among(study.starts, members)
 
+        if state.archive is not None:  # it keeps the best points, so any one value will do here
+            score = score._replace(value=score.value[:, 0])
+
         def latest(old: Array | None, new: Any) -> Any:
             return None if old is None else jnp.concatenate([old, new])[-size:]
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdide_jax._algorithm.front import archive
 from rdide_jax._algorithm.relaxation import EQUALITIES, INEQUALITIES
 from rdide_jax._algorithm.state import State, Trials, tolerance_of
 from rdide_jax._base import random
-from rdide_jax._base.pytree import PyTree, select
+from rdide_jax._base.pytree import PyTree, select, take
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.objective import Evaluator, noise_words
 from rdide_jax._domain.outcome import Outcome
@@ -34,17 +35,21 @@ def noise_keys(state: State, shared: Any) -> Array:
 def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:
     """Learn from the trials, and count them. A run that is not `running` stays as it is."""
     score = outcome.score(tolerance_of(state))
+    if state.archive is not None:
+        state = replace(state, archive=archive.add(state.archive, trials.members, score, running))
     learned = state.algorithm.learn(state, trials, outcome, score, running)
     counted = replace(
         learned,
         generation=state.generation + 1,
         nfev=state.nfev + len(trials.members),
         stream=random.next_stream(state.stream),
-        first_best=jnp.where(state.age == 0, score.feasible_value.min(), state.first_best),
         slack=learned.slack and replace(learned.slack, kinds=jnp.int32(_kinds_of(outcome))),
     )
+    if state.archive is None:
+        first_best = jnp.where(state.age == 0, score.feasible_value.min(), state.first_best)
+        counted = replace(counted, first_best=first_best)
     if outcome.aux is not None:
-        counted = replace(counted, aux=_aux_of_best(learned, trials.members, score, outcome.aux))
+        counted = replace(counted, aux=_kept_aux(learned, trials.members, score, outcome.aux))
     return select(running, counted, learned)
 
 
@@ -59,11 +64,17 @@ def _kinds_of(outcome: Outcome) -> int:
     return INEQUALITIES * inequalities + EQUALITIES * equalities
 
 
-def _aux_of_best(state: State, members: Array, score: Score, aux: PyTree) -> PyTree:
-    """The best point is either the old one, or one of these trials."""
+def _kept_aux(state: State, members: Array, score: Score, aux: PyTree) -> PyTree:
+    """The best point, or each point of a front, is either the old one or one of these trials."""
+    if state.archive is not None:
+
+        def of_slot(row: Array, old: PyTree) -> PyTree:
+            return select(row >= 0, take(aux, row), old)
+
+        return jax.vmap(of_slot)(state.archive.source, state.aux)
     member, best = state.algorithm.best(state)
     is_best = (members == member[None]).all(axis=1)
     if state.algorithm.doubt(state) is None:  # an estimate is the mean of many values
         is_best &= (score.value == best.value) | (jnp.isnan(score.value) & jnp.isnan(best.value))
     index = jnp.argmax(is_best)
-    return select(is_best.any(), jax.tree.map(lambda part: part[index], aux), state.aux)
+    return select(is_best.any(), take(aux, index), state.aux)

@@ -23,6 +23,7 @@ class Needs(NamedTuple):
     noisy: bool = False
     residuals: bool = False
     objectives: int = 0  # 0 for one value
+    front_size: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Algorithm(abc.ABC):
 
     An algorithm owns the state's population, its best point, its `age`, and `learned`.
     Where a method is told that a run is not `running`, it must leave that run as it is, because
-    the rest of its batch goes on.
+    the rest of its batch goes on. With several objectives, a score has a row of values for each
+    point, and the state's archive has been offered the trials before `learn` is called.
     """
 
     pauses: ClassVar[bool] = False  # whether a run can have to wait for `prepare`

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdide_jax._algorithm.front import archive
 from rdide_jax._algorithm.generation import accept
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.state import State, Trials, tolerance_of
@@ -39,11 +40,13 @@ def read_known(x0_values: Any, points: Any, needs: Needs) -> Outcome | None:
 
 def with_known(blank: State, needs: Needs, members: Array, known: Outcome) -> State:
     """The first state, which has learned from these members."""
-    known = known.astype(blank.values.dtype)
+    known, usable = known.astype(blank.values.dtype), blank.fault == Status.RUNNING.value
+    if blank.archive is not None:  # all of them, also those that do not fit in a batch
+        score = known.score(tolerance_of(blank))
+        blank = replace(blank, archive=archive.add(blank.archive, members, score, usable))
     if not blank.algorithm.deliberates:
         members, known = _best_batch(blank, members, known)
     state = blank.algorithm.first_state(blank, needs, members)
-    usable = state.fault == Status.RUNNING.value
     state = accept(state, Trials(members, state.pending.notes), known, usable)
     return replace(state, nfev=blank.nfev)
 

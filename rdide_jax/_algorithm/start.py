@@ -11,9 +11,14 @@ from jax import Array
 
 from rdide_jax._algorithm import operators
 from rdide_jax._algorithm.config import Config, is_valid
-from rdide_jax._algorithm.interface import Needs
+from rdide_jax._algorithm.costly import Costly
+from rdide_jax._algorithm.extended import Extended, extended
+from rdide_jax._algorithm.front import archive
+from rdide_jax._algorithm.front.options import FRONT_SIZE, with_objectives
+from rdide_jax._algorithm.front.tradeoffs import Tradeoffs
+from rdide_jax._algorithm.interface import Algorithm, Needs
 from rdide_jax._algorithm.known import read_known, with_known
-from rdide_jax._algorithm.published import published
+from rdide_jax._algorithm.published import Published, published
 from rdide_jax._algorithm.relaxation import first_slack
 from rdide_jax._algorithm.searches.interface import GAUSS_NEWTON_LIMIT
 from rdide_jax._algorithm.state import State, Trials
@@ -33,6 +38,13 @@ from rdide_jax._domain.space import Space
 EQUALITY_TOLERANCE = Range("equality_tolerance", 0, np.inf)
 DEFAULT_EQUALITY_TOLERANCE = 1e-4
 _USUAL_ROOM = 32  # for constraints, in a state that has not been told their number
+# What runs a configuration with one objective, and with several.
+_ALGORITHMS: dict[Algorithm, tuple[Algorithm, Algorithm | None]] = {
+    Published(): (Published(), None),
+    Extended(): (Extended(), Tradeoffs()),
+    Tradeoffs(): (Extended(), Tradeoffs()),
+    Costly(): (Costly(), Costly()),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +62,8 @@ class StartOptions:
     equality_tolerance: Any = DEFAULT_EQUALITY_TOLERANCE
     step_size: PyTree = None
     x0_values: Any = None
+    objectives: int | None = None
+    front_size: int = FRONT_SIZE
 
 
 @pytree
@@ -78,7 +92,8 @@ def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
 
 def read_start(options: StartOptions, needs: Needs) -> Start:
     refuse_forked_process()
-    config = _read_config(options.config)
+    needs = with_objectives(needs, options.objectives, options.front_size)
+    config = _read_config(options.config, needs)
     layout, low, high = read_bounds(options.lower, options.upper, options.x0)
     config.algorithm.check(vars(options) | {"dimension": layout.size, "bounds": (low, high)})
     points = None if options.x0 is None else read_points(layout, options.x0)
@@ -88,7 +103,9 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
         points, x0_valid = check_x0(layout, low, high, points)
     masks = options.integer, options.categorical, options.log
     space, bounds_valid = read_space(layout, low, high, masks, points, steps)
-    if points is not None and steps is None:
+    if (
+        points is not None and steps is None
+    ):  # after the bounds, whose faults are the likelier cause
         points, x0_valid = check_x0(layout, low, high, points)
     known = read_known(options.x0_values, points, needs)
     config = _sized(config, layout, 0 if points is None or known else len(points), needs)
@@ -105,14 +122,20 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
     return Start(space, words, config, points, tolerance, fault, layout, needs, known)
 
 
-def _read_config(config: Any) -> Config:
-    config = published() if config is None else config
+def _read_config(config: Any, needs: Needs) -> Config:
+    if config is None:
+        config = extended() if needs.objectives else published()
     if not isinstance(config, Config):
         raise TypeError(
             f"config must be what rdide_jax.published(), extended() or costly() returns, "
             f"but is {config!r}."
         )
-    return config
+    if (algorithm := _ALGORITHMS[config.algorithm][needs.objectives > 0]) is None:
+        raise ValueError(
+            "config=published() is the paper's algorithm, for a single value, so it does not go "
+            "with objectives. Use extended() or costly()."
+        )
+    return replace(config, algorithm=algorithm)
 
 
 def _sized(config: Config, layout: Layout, given_points: int, needs: Needs) -> Config:
@@ -168,6 +191,9 @@ def first_state(start: Start, value_dtype: Any) -> State:
         fault=start.fault,
         layout=start.layout,
     )
+    if (needs := start.needs).objectives:
+        front = archive.empty(needs.front_size, needs.objectives, population[0], state.kept_score)
+        state = replace(state, archive=front)
     if x0 is not None and start.known is not None:
         return with_known(state, start.needs, x0, start.known)
     return config.algorithm.first_state(state, start.needs, x0)
@@ -186,13 +212,13 @@ def fitted(state: State, form: Outcome, noisy: bool) -> State:
 
 def with_aux(state: State, form: Outcome) -> State:
     """`state`, holding an aux of the form that `fn` returns, or none."""
-    wanted, structure = jax.tree.leaves(form.aux), jax.tree.structure(form.aux)
+    slots = () if state.archive is None else state.archive.alive.shape
+    blank = jax.tree.map(lambda part: jnp.zeros(slots + part.shape[1:], part.dtype), form.aux)
+    wanted, structure = jax.tree.flatten(blank)
     held = jax.tree.leaves(state.aux)  # a checkpoint keeps the leaves of a class, but not the class
     if not (wanted and held):
-        return replace(
-            state, aux=jax.tree.map(lambda part: jnp.zeros(part.shape[1:], part.dtype), form.aux)
-        )
-    if [np.shape(part) for part in held] != [part.shape[1:] for part in wanted]:
+        return replace(state, aux=blank)
+    if [np.shape(part) for part in held] != [part.shape for part in wanted]:
         raise ValueError(
             f"With has_aux, fn must go on returning an aux like the state's, which has shapes "
             f"{jax.tree.map(np.shape, state.aux)}."

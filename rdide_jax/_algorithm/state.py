@@ -3,10 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.front import archive as archives
+from rdide_jax._algorithm.front.archive import Archive, Front
 from rdide_jax._algorithm.relaxation import Slack
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._base.precision import full_width
@@ -32,12 +35,14 @@ class State:
         population: (NP, D), flat. Integer variables are rounded only when evaluated, and
             log-scaled ones are held as logarithms. In `extended`, each row is the best point
             that this epoch has tried in that place of a batch.
-        values: (NP,), the members' objective values; NaN until they are evaluated.
+        values: (NP,), the members' objective values; NaN until they are evaluated. With several
+            objectives, they are the one number that the search now makes of those.
         violations: (NP,), their total constraint violations; None without constraints.
         generation: how many populations have been evaluated, the first included.
         nfev: how many points have been evaluated.
         config: the settings.
-        aux: with `has_aux`, what `fn` returned beside its value at `best_x`.
+        aux: with `has_aux`, what `fn` returned beside its value at `best_x`. With several
+            objectives it has an entry for each place on the front, in no fixed order.
 
     The other fields are internal.
     """
@@ -62,6 +67,7 @@ class State:
     layout: Layout = static()
     aux: PyTree = None
     cache: Any = static(default=None)  # the answers that the runner for plain Python remembers
+    archive: Archive | None = None  # None for one objective
 
     @property
     def nit(self) -> Array:
@@ -77,6 +83,13 @@ class State:
     def best_value(self) -> Array:
         """The objective's value at `best_x`."""
         return full_width(self.layout.python_floats, best_score, self).value
+
+    @property
+    def front(self) -> Front | None:
+        """With several objectives, the best trade-offs so far."""
+        if self.archive is None:
+            return None
+        return full_width(self.layout.python_floats, _front, replace(self, aux=None))
 
     @property
     def crossover(self) -> Replicator:
@@ -102,12 +115,17 @@ def tolerance_of(state: State) -> Array | None:
     return None if state.slack is None else state.slack.tolerance
 
 
+def best_of_run(state: State) -> tuple[Array, Score]:
+    """The member to report, and its score. The state may be a batch."""
+    return state.algorithm.best(state) if state.archive is None else archives.best(state.archive)
+
+
 def best_score(state: State) -> Score:
-    return state.algorithm.best(state)[1]
+    return best_of_run(state)[1]
 
 
 def best_member(state: State) -> Array:
-    return state.algorithm.best(state)[0]
+    return best_of_run(state)[0]
 
 
 def with_record(state: State, trials: Trials, score: Score, wanted: Array | bool = True) -> State:
@@ -123,3 +141,10 @@ def with_record(state: State, trials: Trials, score: Score, wanted: Array | bool
 
 def _best_x(state: State) -> PyTree:
     return state.layout.unflatten(state.space.decode(best_member(state)))
+
+
+def _front(state: State) -> Front:
+    assert state.archive is not None
+    front = archives.in_order(state.archive)
+    points = jax.vmap(state.space.decode, front.size.ndim, front.size.ndim)(front.x)
+    return replace(front, x=state.layout.unflatten(points))

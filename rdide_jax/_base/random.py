@@ -27,7 +27,7 @@ _ROOT_TWO = 0x6A09E667
 
 
 class Purpose(enum.IntEnum):
-    """What a draw is for. The numbers decide every seeded result, so they never change."""
+    """What a draw is for. The numbers decide every seeded result, so none is ever reused."""
 
     POPULATION = 0
     CROSSOVER_RATE = 1
@@ -39,7 +39,6 @@ class Purpose(enum.IntEnum):
     SCALE_FACTOR = 7
     SCALE_OFFSET = 8
     TOURNAMENT = 9
-    ARCHIVE = 10
     GAUSSIAN = 11
     RESTART = 12
     FIRST_WIDTH = 13
@@ -50,6 +49,7 @@ class Purpose(enum.IntEnum):
     GRID = 18
     AXIS = 19
     CROSSING = 20
+    AIM = 30
 
 
 def key_words(key: Any) -> ArrayLike:

@@ -130,6 +130,7 @@ def _differences(state: State, saved: State) -> list[str]:
             "step_size": digest_arrays(space.spread and space.spread.step),
             "integer, categorical or log": [digest_arrays(mask) for mask in masks],
             "config": describe_config(config),
+            "objectives or front_size": state.archive and state.archive.values.shape,
             "the constraints": digest_arrays(tolerance_of(state)),
         }
 

@@ -7,6 +7,9 @@ classes of a search's memory are listed by that search.
 from rdide_jax._algorithm.config import Config, Extension
 from rdide_jax._algorithm.costly import Costly, Study
 from rdide_jax._algorithm.extended import Extended
+from rdide_jax._algorithm.front.archive import Archive, Front
+from rdide_jax._algorithm.front.filling import Filling
+from rdide_jax._algorithm.front.tradeoffs import Aim, Pursuit, Tradeoffs
 from rdide_jax._algorithm.noise import Assessment
 from rdide_jax._algorithm.published import Published
 from rdide_jax._algorithm.relaxation import Slack
@@ -24,11 +27,18 @@ from rdide_jax._loop.result import Result
 
 STORED: dict[type, str] = {
     State: "state: members values violations generations evaluations settings learned age space "
-    "stream best-member best-score first-best slack pending asked fault layout aux cache",
+    "stream best-member best-score first-best slack pending asked fault layout aux cache "
+    "archive",
     Trials: "trials: members notes",
     Config: "settings: crossover-rates scale-factors floor batch memory-length extension algorithm",
     Published: "published:",
     Extended: "extended:",
+    Tradeoffs: "tradeoffs:",
+    Pursuit: "pursuit: portfolio aim filling",
+    Aim: "aim: origin scale number",
+    Filling: "filling: crossover moves rounds",
+    Archive: "archive: members values alive gaps source violation sample sampled",
+    Front: "front: x fun size",
     Costly: "costly:",
     Study: "study: seen starts started doubt",
     Observations: "observations: points values limits violations numbers lags taken",
@@ -44,8 +54,8 @@ STORED: dict[type, str] = {
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",
-    Row: "history-table: nit nfev fun violation crossover-probabilities search",
+    Row: "history-table: nit nfev fun violation crossover-probabilities search hypervolume",
     History: "history: crossover-rates nit nfev fun violation crossover-probabilities search "
-    "schedule",
-    Result: "result: x fun violation success status nfev njev nit history state aux",
+    "schedule hypervolume",
+    Result: "result: x fun violation success status nfev njev nit history state aux front",
 } | {kind: names for entry in KINDS.values() for kind, names in entry.search.stored.items()}

@@ -9,7 +9,15 @@ from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint import format
 
 # For each class, the new field that is None when its feature is off.
-_ABSENT = {"space": "spread", "model": "steps", "gaussian": "directions"}
+_ABSENT = {
+    "space": "spread",
+    "model": "steps",
+    "gaussian": "directions",
+    "state": "archive",
+    "history": "hypervolume",
+    "history-table": "hypervolume",
+    "result": "front",
+}
 
 
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
@@ -29,7 +37,7 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
         node = {key: completed(part) for key, part in node.items()}
         if node.get("class") in _ABSENT:
             node["fields"][_ABSENT[node["class"]]] = None
-        elif node.get("class") == "settings":
+        if node.get("class") == "settings":
             name = "published" if node["fields"]["extension"] is None else "extended"
             node["fields"]["algorithm"] = {"class": name, "fields": {}}
         elif node.get("class") == "state" and node["fields"]["learned"]["class"] == "portfolio":

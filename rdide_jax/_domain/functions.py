@@ -24,6 +24,7 @@ class UserFunctions:
     residuals: bool = False
     vectorized: bool = False
     batch_size: int | None = None
+    objectives: int | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -51,7 +52,12 @@ class UserFunctions:
     @property
     def is_bare(self) -> bool:
         """Whether there is only `fn`, which takes no key and returns one number."""
-        return not (self.noisy or self.has_aux or self.residuals or self.limits)
+        return not (self.noisy or self.has_aux or self.returns_row or self.limits)
+
+    @property
+    def returns_row(self) -> bool:
+        """Whether `fn` returns several numbers for a point."""
+        return bool(self.residuals or self.objectives)
 
 
 def read_noisy(noisy: Any) -> bool | str:
@@ -77,11 +83,16 @@ def check_value(value: Any, count: int | None = None) -> None:
     problem = f"fn must return {wanted}, but returned {_in_words(value)}."
     if not (hasattr(value, "dtype") and is_real(value.dtype)):
         is_pair = isinstance(value, tuple) and len(value) == 2
-        raise TypeError(problem + " For (value, aux), pass has_aux=True." * is_pair)
+        raise TypeError(
+            problem
+            + " For (value, aux), pass has_aux=True; for two values, objectives=2." * is_pair
+        )
     if count is not None:
         check_leading_axis("fn", value, count)
     if value.size != (count or 1):
-        raise ValueError(f"{problem} Reduce the result, such as with sum, or pass residuals=True.")
+        raise ValueError(
+            f"{problem} Reduce the result, such as with sum, or pass residuals=True or objectives."
+        )
 
 
 def check_numbers(name: str, values: PyTree, count: int | None = None) -> None:
@@ -90,13 +101,21 @@ def check_numbers(name: str, values: PyTree, count: int | None = None) -> None:
     meaning = {
         "constraints": "real numbers that are <= 0 where x is feasible",
         "equalities": "real numbers that are 0 where x is feasible",
-        "fn": "real residuals, since residuals=True",
+        "fn": "real numbers, as its residuals or objectives",
     }[name]
     # Booleans are refused: True would mean violated, the opposite of what `x > 0` intends.
     if not parts or any(part.dtype == bool or not is_real(part.dtype) for part in parts):
         raise TypeError(f"{name} must return {meaning}, but returned {_in_words(values)}.")
     if count is not None:
         check_leading_axis(name, values, count)
+
+
+def check_objectives(objectives: int | None, count: int) -> None:
+    """`count` is how many values were given for one point."""
+    if objectives and count != objectives:
+        raise ValueError(
+            f"objectives={objectives}, but fn gave {count} value{'s' * (count > 1)} for a point."
+        )
 
 
 def check_leading_axis(name: str, values: PyTree, count: int) -> None:

@@ -18,6 +18,7 @@ from rdide_jax._domain.functions import (
     as_rows,
     check_leading_axis,
     check_numbers,
+    check_objectives,
     check_value,
     read_noisy,
     split_aux,
@@ -200,8 +201,10 @@ def _trace_all(functions: UserFunctions, layout: Layout, count: int) -> dict[str
     key = (jax.eval_shape(partial(_any_keys, batch)),) if functions.noisy else ()
     traced = {"fn": _trace("fn", functions.fn, x, *key, *functions.args)}
     returned, aux = split_aux(traced["fn"].outputs, functions.has_aux)
-    if functions.residuals:
+    if functions.returns_row:
         check_numbers("fn", returned, count or None)
+        numbers = sum(part.size for part in jax.tree.leaves(returned))
+        check_objectives(functions.objectives, numbers // (count or 1))
     else:
         check_value(returned, count or None)
     if count:

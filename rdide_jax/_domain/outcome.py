@@ -16,7 +16,7 @@ from rdide_jax._base.ranking import Score, total_violation
 class Outcome:
     """Each array has a leading axis of points. What the problem lacks is None."""
 
-    value: Any  # NumPy's arrays too, on the host
+    value: Any  # (N,), or (N, M) for several objectives. NumPy's arrays too, on the host
     inequalities: Array | None = None  # (N, C)
     equalities: Array | None = None  # (N, E)
     residuals: Array | None = None  # (N, M)
@@ -28,7 +28,8 @@ class Outcome:
     ) -> "Outcome":
         """From what `fn` returned, as a matrix with a row for each point."""
         if not are_residuals:
-            return Outcome(returned[:, 0], inequalities, equalities, None, aux)
+            value = returned if returned.shape[1] > 1 else returned[:, 0]
+            return Outcome(value, inequalities, equalities, None, aux)
         with np.errstate(over="ignore"):
             return Outcome(
                 (returned * returned).sum(axis=1), inequalities, equalities, returned, aux

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rdide_jax._algorithm.front.options import refuse_others
 from rdide_jax._algorithm.generation import advance, forget_ask
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.start import Start, first_state, fitted
@@ -56,6 +57,8 @@ class Loop(NamedTuple):
 
 def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) -> Plan:
     origin.config.algorithm.check(vars(options))
+    if isinstance(origin, Start) and origin.needs.objectives:
+        refuse_others(vars(options))
     size, polish = origin.config.population_size, read_polish(options.polish, bool(noisy))
     stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
     recorder = read_history(options.history, stop, size)

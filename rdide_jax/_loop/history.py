@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rdide_jax._algorithm.front.hypervolume import hypervolume
 from rdide_jax._algorithm.state import State, best_score
 from rdide_jax._base.pytree import is_traced, pytree, static
 from rdide_jax._domain.ranges import read_count
@@ -23,13 +24,15 @@ class History:
     Attributes:
         nit: (rows,), generations so far, after the first population.
         nfev: (rows,), evaluations so far.
-        fun: (rows,), the best point's value so far.
+        fun: (rows,), the best point's value so far; (rows, M) with several objectives.
         violation: (rows,), its violation; None without constraints.
         crossover_probabilities: (rows, K), the distribution over the crossover rates.
         crossover_rates: (K,), those rates.
         search: (rows,), the index in `schedule` of the search that has the turn; None in
             `published`.
         schedule: the searches' names.
+        hypervolume: (rows,), with several objectives, the largest volume that the front has
+            dominated so far. It is an estimate, in units that the run's first points fix.
     """
 
     crossover_rates: Array
@@ -40,6 +43,7 @@ class History:
     crossover_probabilities: Array
     search: Array | None = None
     schedule: tuple[str, ...] = static(default=())
+    hypervolume: Array | None = None
 
 
 class Row(NamedTuple):
@@ -49,6 +53,7 @@ class Row(NamedTuple):
     violation: Any
     crossover_probabilities: Any
     search: Any
+    hypervolume: Any
 
 
 @pytree
@@ -81,13 +86,16 @@ class Recorder:
             return jnp.where(written.reshape(-1, *(1,) * part.ndim), column, part[None])
 
         filled, config = jax.tree.map(fill, table, row(state)), state.config
+        if filled.hypervolume is not None:  # the estimate wavers as points take each other's place
+            filled = filled._replace(hypervolume=lax.cummax(filled.hypervolume))
         schedule = state.algorithm.schedule(state)[0]
         return History(config.crossover_rates, **filled._asdict(), schedule=schedule)
 
 
 def row(state: State) -> Row:
     search = state.algorithm.schedule(state)[1]
-    return Row(state.nit, state.nfev, *best_score(state), state.crossover.probabilities, search)
+    rates, volume = state.crossover.probabilities, state.archive and hypervolume(state.archive)
+    return Row(state.nit, state.nfev, *best_score(state), rates, search, volume)
 
 
 def read_history(history: bool | int, stop: Stop, population_size: int) -> Recorder | None:

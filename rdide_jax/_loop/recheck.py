@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm.front import archive
 from rdide_jax._algorithm.start import with_aux
-from rdide_jax._algorithm.state import State, tolerance_of
+from rdide_jax._algorithm.state import State, best_member, best_of_run, tolerance_of
 from rdide_jax._base.pytree import PyTree, select, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._domain.layout import array_module
@@ -39,6 +40,13 @@ def agree(now: Any, then: Any, first_best: Any = 0, scatter: Any = 0) -> Any:
     return near | (scatter == np.inf) | (now == then) | (xp.isnan(now) & xp.isnan(then))
 
 
+def usual_size(state: State) -> Any:
+    """Of the run's first values. With several objectives, that of the smallest one."""
+    return (
+        state.first_best if state.archive is None else abs(state.archive.sample).max(axis=0).min()
+    )
+
+
 def outcome_at(evaluate: Evaluator, point: Array, copies: int) -> Outcome:
     """A vectorized function is given a whole batch, which may be the only size that it takes."""
     points = jnp.broadcast_to(point, (copies, point.size))
@@ -49,14 +57,16 @@ def rechecked(state: State, evaluate: Evaluator) -> tuple[State, Array]:
     """The state to go on from, and whether the problem has changed."""
     copies, used = len(state.values) if evaluate.is_vectorized else 1, state.nfev > 0
     state = with_aux(state, outcome_form(evaluate, copies, state.layout))
-    member, then = state.algorithm.best(state)
+    member, then = best_of_run(state)
     member = jnp.where(used, member, state.population[0])
     outcome = outcome_at(evaluate, state.space.decode(member), copies).astype(state.values.dtype)
     now = outcome.score(tolerance_of(state))
-    same = jax.tree.map(lambda new, old: agree(new, old, state.first_best), now, then)
+    same = jax.tree.map(lambda new, old: agree(new, old, usual_size(state)).all(), now, then)
     changed = used & ~jnp.stack(jax.tree.leaves(same)).all()
 
     def fresh(new: Array, old: Array) -> Array:
+        if state.archive is not None:
+            return jnp.where(changed, jnp.broadcast_to(new, old.shape), old)
         return jnp.where(used & ~agree(new, old).all(), new, old)
 
     aux: PyTree = jax.tree.map(fresh, outcome.aux, state.aux)
@@ -65,13 +75,18 @@ def rechecked(state: State, evaluate: Evaluator) -> tuple[State, Array]:
 
 def forgotten(state: State, score: Score) -> State:
     """A state that knows no value but this new one of its best point, and searches on."""
-    blank = worst_like(Score(state.values, state.violations))
+    blank, member = worst_like(Score(state.values, state.violations)), best_member(state)
+    if state.archive is not None:
+        slots, objectives = state.archive.values.shape
+        front = archive.empty(slots - 1, objectives, member, take(blank, 0))
+        front = archive.add(front, member[None], take(score, None), jnp.array(True))
+        state, score = replace(state, archive=front), take(blank, 0)
     state = replace(
         state,
         values=blank.value,
         violations=blank.violation,
         age=jnp.zeros_like(state.age),
-        kept_member=state.algorithm.best(state)[0],
+        kept_member=member,
         kept_score=score,
     )
     return state.algorithm.restarted(state)

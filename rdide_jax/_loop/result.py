@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm.front.archive import Front, balanced
 from rdide_jax._algorithm.state import State, best_score
-from rdide_jax._base.pytree import PyTree, is_traced, pytree
+from rdide_jax._base.pytree import PyTree, is_traced, pytree, take
 from rdide_jax._base.status import Status, first_failing_status
 from rdide_jax._loop.history import History
 from rdide_jax._loop.stopping import Stop, has_reached_target
@@ -31,6 +32,8 @@ class Result:
         history: a `History`, if one was asked for.
         state: what `resume` and `save` take.
         aux: with `has_aux`, what `fn` returned beside its value at `x`.
+        front: with `objectives`, the best trade-offs: their `x`, their `fun`, and their number,
+            `size`. `x` is then a balanced one of them, and `fun` its values.
     """
 
     x: PyTree
@@ -44,6 +47,7 @@ class Result:
     history: History | None
     state: State
     aux: PyTree = None
+    front: Front | None = None
 
     @property
     def message(self) -> Any:
@@ -64,10 +68,12 @@ class Result:
         lines = {
             "success": str(bool(self.success)),
             "status": f"{status.name}: {status.message}",
-            "fun": f"{float(self.fun):.8g}",
+            "fun": " ".join(f"{value:.8g}" for value in np.ravel(self.fun).tolist()),
             "x": x if len(x) < 200 else x[:200] + " ...",
             "nfev": f"{int(self.nfev):,} in {int(self.nit):,} generations",
         }
+        if self.front is not None:
+            lines["front"] = f"{int(self.front.size):,} points"
         if self.violation:
             lines["violation"] = f"{float(self.violation):.8g}"
         return lines
@@ -76,12 +82,19 @@ class Result:
         if not np.size(self.status):
             return {"runs": "none"}
         statuses = Counter(np.ravel(self.status).tolist()).most_common()
-        fun, nfev = np.sort(self.fun, axis=None), np.asarray(self.nfev)
+        nfev, summary = np.asarray(self.nfev), {}
+        if isinstance(self.front, Front):
+            summary["front"] = f"{np.min(self.front.size):,} to {np.max(self.front.size):,} points"
+        elif self.front is None:
+            fun = np.sort(self.fun, axis=None)
+            summary["fun"] = (
+                f"best {fun[0]:.6g}, median {fun[fun.size // 2]:.6g}, worst {fun[-1]:.6g}"
+            )
         return {
             "runs": " x ".join(map(str, np.shape(self.status))),
-            "success": f"{np.sum(self.success):,} of {fun.size:,}",
+            "success": f"{np.sum(self.success):,} of {nfev.size:,}",
             "status": ", ".join(f"{count:,} {Status(code).name}" for code, count in statuses),
-            "fun": f"best {fun[0]:.6g}, median {fun[fun.size // 2]:.6g}, worst {fun[-1]:.6g}",
+            **summary,
             "nfev": f"{nfev.min():,} to {nfev.max():,}",
         }
 
@@ -97,13 +110,13 @@ def summarise(
 ) -> Result:
     """The result of a run that ended for the reason `ended_by`."""
     best = best_score(state)
-    violation = jnp.zeros_like(best.value) if best.violation is None else best.violation
+    violation = jnp.zeros_like(state.first_best) if best.violation is None else best.violation
     # A bad input or an interruption is the better explanation of a missing answer.
     finished = (ended_by < Status.INTERRUPTED.value) | (ended_by == Status.MAX_SECONDS.value)
     flaw = first_failing_status(
         (violation == 0, Status.INFEASIBLE),
-        (best.value < jnp.inf, Status.NO_FINITE_VALUE),
-        (best.value > -jnp.inf, Status.UNBOUNDED),
+        ((best.value < jnp.inf).all(), Status.NO_FINITE_VALUE),
+        ((best.value > -jnp.inf).all(), Status.UNBOUNDED),
     )
     sound = flaw == Status.RUNNING.value
     success = sound & (finished | (ended_by == Status.INTERRUPTED.value))
@@ -120,5 +133,6 @@ def summarise(
         nit=state.nit,
         history=history,
         state=state,
-        aux=state.aux,
+        aux=state.aux if state.archive is None else take(state.aux, balanced(state.archive)),
+        front=state.front,
     )

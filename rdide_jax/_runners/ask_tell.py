@@ -22,13 +22,19 @@ from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, is_traced
 from rdide_jax._base.status import Status
-from rdide_jax._domain.functions import UserFunctions, check_numbers
+from rdide_jax._domain.functions import UserFunctions, check_numbers, check_objectives
 from rdide_jax._domain.layout import as_array, cast, without_masked
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.devices import fit_for_shard_map
 from rdide_jax._loop.stopping import NEVER, is_running
-from rdide_jax._runners.options import check_state, narrowed, pick, read_state
+from rdide_jax._runners.options import (
+    check_state,
+    narrowed,
+    pick,
+    read_state,
+    with_states_objectives,
+)
 
 
 @fit_for_shard_map
@@ -48,6 +54,8 @@ def init(
     residuals: bool = False,
     step_size: PyTree = None,
     x0_values: ArrayLike | None = None,
+    objectives: int | None = None,
+    front_size: int = 100,
 ) -> State:
     """The state before the first evaluation. The arguments are those of `run`.
 
@@ -97,12 +105,14 @@ def tell(
     equalities: ArrayLike | None = None,
     equality_tolerance: ArrayLike | None = None,
     residuals: bool = False,
+    objectives: int | None = None,
 ) -> State:
     """Finish the generation that `ask` began.
 
     Args:
         state: what `ask` returned.
-        values: (NP,), the objective at each candidate. NaN ranks worst.
+        values: (NP,), the objective at each candidate. NaN ranks worst. For a state with
+            M objectives it is (NP, M), and `state.front` then has the best trade-offs.
         constraints: (NP,) or (NP, C), the constraints at each; feasible where all are <= 0.
         equalities: (NP,) or (NP, E); feasible where all are within the tolerance of 0.
         equality_tolerance: by default, that given to `init`.
@@ -113,7 +123,8 @@ def tell(
     >>> round(float(state.best_value))
     2
     """
-    state = read_state(locals())
+    options = with_states_objectives(dict(locals()))
+    state = read_state(options)
     if not is_traced(state.asked) and not state.asked:
         raise ValueError(
             "tell needs the state that ask returned: write `candidates, state = ask(state)`."
@@ -134,7 +145,8 @@ def tell(
             )
         return cast(array, dtype).reshape(size, array.size // size)
 
-    told = rows("values", values, single=not residuals)
+    told = rows("values", values, single=not (residuals or options["objectives"]))
+    check_objectives(options["objectives"], told.shape[1])
     if residuals and not is_traced(values) and np.ma.is_masked(_masked(values)):
         told = without_masked(told, _masked(values).mask.reshape(told.shape))
     outcome = Outcome.of(
@@ -157,6 +169,7 @@ def step(
     residuals: bool = False,
     vectorized: bool = False,
     batch_size: int | None = None,
+    objectives: int | None = None,
 ) -> State:
     """One generation: ask, evaluate `fn`, tell. It is pure, so `jit`, `vmap` and `scan` take it.
 
@@ -170,7 +183,7 @@ def step(
     >>> populations.shape, bool(state.best_value < 1e-4)
     ((40, 50, 2), True)
     """
-    options = dict(locals())
+    options = with_states_objectives(dict(locals()))
     state = narrowed(read_state(options))
     objective = read_objective(pick(UserFunctions, options), state.layout, [len(state.values)])
     return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)

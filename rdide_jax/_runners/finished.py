@@ -77,7 +77,9 @@ def _still_holds(batch: Batch, saved: Result) -> bool:
     now = jax.device_get(call_on(batch.mesh, _score_at, objective, start, saved.x[0]))
     then = saved.fun[0], saved.violation[0]
     return all(
-        agree(*both, _USUAL_SIZE) for both in zip(now, then, strict=True) if both[0] is not None
+        agree(*both, _USUAL_SIZE).all()
+        for both in zip(now, then, strict=True)
+        if both[0] is not None
     )
 
 
@@ -120,7 +122,8 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
     def setup(batch: Batch) -> object:
         start = batch.task.start
         names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(start)]
-        return describe_config(start.config), names, digest_arrays(start)
+        front = [start.needs.front_size] if start.needs.objectives else []
+        return describe_config(start.config), names, digest_arrays(start), *front
 
     def function(batch: Batch) -> object:
         task = batch.task

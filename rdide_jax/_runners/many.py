@@ -164,7 +164,8 @@ def _as_users_see_it(result: Result | None, task: Task) -> Result | None:
         return None
     layout = task.objective.layout
     state = result.state and replace(result.state, layout=layout)
-    return replace(result, x=layout.unflatten(result.x), state=state)
+    front = result.front and replace(result.front, x=layout.unflatten(result.front.x))
+    return replace(result, x=layout.unflatten(result.x), state=state, front=front)
 
 
 def _stack(results: list[Result]) -> Result:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rdide_jax._algorithm.front.options import refuse_others
 from rdide_jax._algorithm.relaxation import EQUALITIES, INEQUALITIES
 from rdide_jax._algorithm.start import (
     EQUALITY_TOLERANCE,
@@ -59,7 +60,6 @@ def check_state(state: Any) -> None:
 def read_state(options: Options) -> State:
     """The option `state`, checked against the others, and with their `equality_tolerance`."""
     state, tolerance = options["state"], options["equality_tolerance"]
-    check_state(state)
     if options.get("has_aux") and _lacks_aux(state):
         raise ValueError(
             "has_aux=True, but the state's best point has no aux; pass has_aux from the run's "
@@ -80,6 +80,22 @@ def read_state(options: Options) -> State:
     return replace(state, slack=replace(state.slack, tolerance=tolerance), fault=fault)
 
 
+def with_states_objectives(options: Options) -> Options:
+    """A state knows its objectives. They may be given again, but not otherwise."""
+    check_state(options["state"])
+    archive, held = options["state"].archive, dict.fromkeys(["objectives", "front_size"])
+    if archive is not None:
+        refuse_others(dict(options))
+        held = {"objectives": archive.values.shape[1], "front_size": len(archive.values) - 1}
+    for name, own in held.items():
+        if options.get(name) not in (None, own):
+            raise ValueError(
+                f"{name}={options[name]}, but the state was made with {name}={own}. Leave it out, "
+                "or start a new run."
+            )
+    return {**options, **held}
+
+
 def narrowed(state: State) -> State:
     """A state for JAX's own precision: one from `run_python` may be wider, and hold a cache."""
     state = state if state.cache is None else replace(state, cache=None)
@@ -95,7 +111,9 @@ def _lacks_aux(state: State) -> bool:
     """Whether `fn` was called at the best point, and its aux is not known."""
     if state.aux is not None or is_traced(state) or not state.nfev:
         return False
-    return not np.isnan(state.best_value)  # or else the call may have been skipped, or have failed
+    return not np.isnan(
+        state.best_value
+    ).any()  # or else the call may have been skipped, or have failed
 
 
 def _check_constraints(state: State, kinds: dict[str, int], options: Options) -> None:

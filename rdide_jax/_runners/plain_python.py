@@ -25,7 +25,7 @@ from rdide_jax._loop.history import read_history
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.host import HostOptions, supervise
 from rdide_jax._runners.mapping import Map, Pool, open_calls
-from rdide_jax._runners.options import Options, pick, read_state, start_for
+from rdide_jax._runners.options import Options, pick, read_state, start_for, with_states_objectives
 from rdide_jax._runners.overlapping import OverlappingRunner
 from rdide_jax._runners.python_calls import PythonCalls, raw_call
 from rdide_jax._runners.python_runner import PythonRunner
@@ -67,6 +67,8 @@ def run_python(
     call_seconds: float | None = None,
     step_size: PyTree = None,
     x0_values: ArrayLike | None = None,
+    objectives: int | None = None,
+    front_size: int = 100,
 ) -> Result:
     """`run` for a plain Python function: a simulator, scikit-learn, a subprocess.
 
@@ -133,6 +135,8 @@ def resume_python(
     skip_infeasible: bool = False,
     workers: int | Executor | None = None,
     call_seconds: float | None = None,
+    objectives: int | None = None,
+    front_size: int | None = None,
 ) -> Result:
     """`resume` for a plain Python function. The arguments are those of `run_python`.
 
@@ -147,7 +151,7 @@ def resume_python(
     >>> int(rdide_jax.resume_python(lambda x: abs(x[0]), state, max_evaluations=200).nfev)
     200
     """
-    options = dict(locals())
+    options = with_states_objectives(dict(locals()))
     return _launch(read_state(options), options)
 
 

@@ -44,6 +44,8 @@ class Problem:
     batch_size: int | None = static(default=None)
     step_size: PyTree = None
     x0_values: Any = None
+    objectives: int | None = static(default=None)
+    front_size: int = static(default=100)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from rdide_jax._domain.functions import (
     as_rows,
     check_leading_axis,
     check_numbers,
+    check_objectives,
     check_value,
     split_aux,
 )
@@ -40,7 +41,9 @@ class PythonCalls:
     def __init__(self, functions: UserFunctions, calls: Calls, skip_infeasible: bool) -> None:
         self.functions, self._calls, self._skips = functions, calls, skip_infeasible
         self.answers = on_this_device(self._all_answers)
-        self._widths: dict[str, int] = {}  # how many numbers each function has returned
+        self._widths: dict[str, int] = {
+            "fn": functions.objectives or 1
+        }  # how many numbers each function has returned
 
     def _all_answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
         """`x` has a leading axis of points on each leaf."""
@@ -116,8 +119,8 @@ class PythonCalls:
         for name, own in zip(names, returned, strict=True):
             if name == "fn":
                 own, fields["aux"] = split_aux(own, self.functions.has_aux)
-                fit = self.functions.residuals
-                fields["value"] = _numbers(name, own, None)[0] if fit else _read_value(own)
+                is_row = self.functions.returns_row
+                fields["value"] = self._rows(own, None)[0] if is_row else _read_value(own)
             else:
                 fields[_FIELDS[name]] = _numbers(name, own, None)[0]
         return Answer(**fields)
@@ -134,8 +137,8 @@ class PythonCalls:
             check_leading_axis(name, aux, count)
             if aux is not None:
                 columns["aux"] = [jax.tree.map(np.copy, take(aux, row)) for row in range(count)]
-            if self.functions.residuals:
-                columns["value"] = _numbers(name, values, count)
+            if self.functions.returns_row:
+                columns["value"] = self._rows(values, count)
             else:
                 if isinstance(values, list) or hasattr(values, "shape"):
                     values = np.asarray(unmasked(values))
@@ -143,9 +146,19 @@ class PythonCalls:
                 columns["value"] = values.astype(float).ravel().tolist()
         return map(Answer, *columns.values())
 
+    def _rows(self, returned: PyTree, count: int | None) -> np.ndarray:
+        """Residuals, of which masked ones are left out, or the values of several objectives."""
+        rows, parts = _numbers("fn", returned, count), jax.tree.leaves(returned)
+        if rows.shape[1] != 1 or np.isfinite(rows).any():
+            check_objectives(self.functions.objectives, rows.shape[1])
+        if self.functions.residuals and any(map(np.ma.is_masked, parts)):
+            masks = as_rows(np, list(map(np.ma.getmaskarray, parts)), count or 1, bool)
+            return without_masked(rows, masks)
+        return rows
+
     def _stacked(self, name: str, rows: tuple[Any, ...], dtype: Any) -> np.ndarray:
         """A matrix with a row for each point. None, or a lone inf or NaN, fills a whole row."""
-        if name == "fn" and not self.functions.residuals:
+        if name == "fn" and not self.functions.returns_row:
             return cast(np.array(rows, float), dtype)[:, None]
         rows = tuple(np.array([np.nan]) if row is None else row for row in rows)
         sizes = {row.size for row in rows if row.size != 1 or np.isfinite(row).all()}
@@ -183,8 +196,4 @@ def _read_value(value: Any) -> float:
 def _numbers(name: str, returned: PyTree, count: int | None) -> np.ndarray:
     arrays = jax.tree.map(lambda part: np.asarray(unmasked(part)), returned)
     check_numbers(name, arrays, count)
-    rows, parts = as_rows(np, arrays, count or 1, float), jax.tree.leaves(returned)
-    if name == "fn" and any(map(np.ma.is_masked, parts)):
-        masks = as_rows(np, list(map(np.ma.getmaskarray, parts)), count or 1, bool)
-        return without_masked(rows, masks)
-    return rows
+    return as_rows(np, arrays, count or 1, float)

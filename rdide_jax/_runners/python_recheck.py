@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm.state import State, scores, tolerance_of
+from rdide_jax._algorithm.front.archive import in_order
+from rdide_jax._algorithm.state import State, best_of_run, scores, tolerance_of
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._loop.recheck import agree
+from rdide_jax._loop.recheck import agree, usual_size
 from rdide_jax._runners.python_calls import PythonCalls
 
 _POINTS = 2
@@ -42,7 +43,7 @@ def compare(calls: PythonCalls, state: State, witness: Witness) -> Verdict:
 
     def agrees(now: Score, scatter: Score) -> bool:
         parts = zip(*map(jax.tree.leaves, (now, then, scatter)), strict=True)
-        first_best = np.asarray(state.first_best)
+        first_best = np.asarray(usual_size(state))
         return all(agree(new, old, first_best, gap).all() for new, old, gap in parts)
 
     now, answers = again()
@@ -59,7 +60,9 @@ def known_points(calls: PythonCalls, state: State) -> Witness:
     bare, wide = replace(state, aux=None, cache=None), state.layout.python_floats
     points, known = jax.device_get(full_width(wide, call_compiled, _best_and_members, bare))
     # A member that has no value may not have been evaluated.
-    rows = np.where(np.isnan(known.value), 0, np.arange(len(points)))[: _count(calls, state)]
+    rows = np.where(
+        np.isnan(known.value).reshape(len(points), -1).any(axis=1), 0, np.arange(len(points))
+    )[: _count(calls, state)]
     return points[rows], np.zeros((len(rows), 2), np.uint32), take(known, rows)
 
 
@@ -90,6 +93,15 @@ def _score(state: State, outcome: Outcome) -> Score:
 
 
 def _best_and_members(state: State) -> tuple[Array, Score]:
+    if state.archive is not None:
+        (member, score), front = best_of_run(state), in_order(state.archive)
+        places = jnp.arange(len(state.values) + 1) % len(front.fun)
+        members, values = (
+            front.x[places].at[0].set(member),
+            front.fun[places].at[0].set(score.value),
+        )
+        violation = None if score.violation is None else jnp.full(len(places), score.violation)
+        return state.space.decode(members), Score(values, violation)
     members, known = jax.tree.map(
         lambda best, others: jnp.concatenate([best[None], others]),
         state.algorithm.best(state),

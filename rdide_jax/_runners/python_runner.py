@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm.front.archive import balanced
 from rdide_jax._algorithm.generation import forget_ask
 from rdide_jax._algorithm.start import Start, fitted
 from rdide_jax._algorithm.state import State
@@ -109,7 +110,10 @@ class PythonRunner:
         code = np.int32(self.status if status is None else status)
         result = self._on_host(call_compiled, _finish, loop, plan, code)
         state = replace(result.state, aux=turn.aux, cache=turn.cache)
-        return replace(result, state=state, aux=turn.aux)
+        aux = turn.aux
+        if aux is not None and state.archive is not None:
+            aux = aux[int(self._on_host(call_compiled, balanced, state.archive))]
+        return replace(result, state=state, aux=aux)
 
     def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
         return decision
@@ -140,8 +144,10 @@ class PythonRunner:
         if same is False:
             state = replace(loop.state, aux=None, cache=None)
             state = self._on_host(call_compiled, forgotten, state, score)
+            if aux is not None and state.archive is not None:
+                aux = [aux] * len(state.archive.alive)
             self.restart(loop._replace(state=replace(state, aux=aux)))
-        elif same and differ(aux, loop.state.aux):
+        elif same and loop.state.archive is None and differ(aux, loop.state.aux):
             self._turn = self._turn._replace(aux=aux)
 
     def _ask(self, state: State) -> Asked:
@@ -162,7 +168,7 @@ class PythonRunner:
             asked = self._ask(state)
             if self.plan.recorder is not None:
                 self.plan.recorder.write(self._table, turn.recorded, call_compiled(row, state))
-            aux = turn.aux if place is None or int(place) < 0 else answers[int(place)].aux
+            aux = turn.aux if place is None else _kept_aux(turn.aux, np.asarray(place), answers)
             cache = turn.cache and turn.cache.extended(new, len(answers))
             self._last = points, keys, outcome
             # In one assignment, which Ctrl-C cannot split.
@@ -198,6 +204,13 @@ class PythonRunner:
 
     def _on_host(self, function: Callable[..., T], *args: Any) -> T:
         return full_width(self._layout.python_floats, function, *args)
+
+
+def _kept_aux(old: Any, places: np.ndarray, answers: list[Answer]) -> Any:
+    if places.ndim:
+        pairs = zip(old or [None] * len(places), places, strict=True)
+        return [_kept_aux(own, place, answers) for own, place in pairs]
+    return old if places < 0 else answers[int(places)].aux
 
 
 def _open(state: State, plan: Plan) -> State:

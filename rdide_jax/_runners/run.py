@@ -19,7 +19,14 @@ from rdide_jax._loop.recheck import rechecked
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.compiled_runner import CompiledRunner
 from rdide_jax._runners.host import HostOptions, supervise
-from rdide_jax._runners.options import Options, narrowed, pick, read_state, start_for
+from rdide_jax._runners.options import (
+    Options,
+    narrowed,
+    pick,
+    read_state,
+    start_for,
+    with_states_objectives,
+)
 
 
 @fit_for_shard_map
@@ -56,6 +63,8 @@ def run(
     checkpoint_seconds: float = 60,
     step_size: PyTree = None,
     x0_values: ArrayLike | None = None,
+    objectives: int | None = None,
+    front_size: int = 100,
 ) -> Result:
     """Minimise `fn`, in one compiled program. It works under `jit` and `vmap`.
 
@@ -142,6 +151,8 @@ def resume(
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60,
+    objectives: int | None = None,
+    front_size: int | None = None,
 ) -> Result:
     """Go on from `state`. The arguments are those of `run`.
 
@@ -158,7 +169,7 @@ def resume(
     >>> int(rdide_jax.resume(sphere, first.state, max_evaluations=800).nfev)
     800
     """
-    options = dict(locals())
+    options = with_states_objectives(dict(locals()))
     state = narrowed(read_state(options))
     return _launch(state if has_aux else replace(state, aux=None), options)
 

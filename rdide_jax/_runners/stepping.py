@@ -37,7 +37,8 @@ def ask_on_host(state: State, stop: Stop = NEVER, shares_keys: bool = False) -> 
 
 
 def tell_on_host(asked: Asked, outcome: Outcome, calls: Any = None) -> tuple[State, Array | None]:
-    """The next state. If the outcome has an aux, also that of a new best point, or -1.
+    """The next state. If the outcome has an aux, also that of a new best point, or -1; for
+    several objectives, one such number for each slot of the archive.
 
     `calls` is how many of the points count as evaluations, if not all do.
     """
@@ -61,7 +62,8 @@ def _ask(state: State, stop: Stop, shares_keys: Array | None) -> tuple[Trials, A
 def _tell(
     before: State, trials: Trials, outcome: Outcome, calls: Array | None
 ) -> tuple[dict[str, Any], Array | None]:
-    before = replace(before, aux=None if outcome.aux is None else jnp.int32(-1))
+    slots = () if before.archive is None else before.archive.alive.shape
+    before = replace(before, aux=None if outcome.aux is None else jnp.full(slots, -1, jnp.int32))
     state = accept(before, trials, outcome, is_running(before, NEVER))
     if calls is not None:
         state = replace(state, nfev=before.nfev + calls)

@@ -1,0 +1,181 @@
+"""`extended` with several objectives: its searches reach the front, and `filling.py` fills it in.
+
+`turns.py` shares the generations between them. Each epoch of a search has an aim, which makes one
+value of the objectives: first a balanced point, then each end of the front, and then points at
+random. It starts from the member of the archive that suits that aim best.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._algorithm.extended import Extended
+from rdide_jax._algorithm.front import filling, turns
+from rdide_jax._algorithm.front.archive import Archive, extent
+from rdide_jax._algorithm.front.filling import Filling
+from rdide_jax._algorithm.interface import Algorithm, Needs
+from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.schedule import Portfolio
+from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._base import random
+from rdide_jax._base.lanes import when
+from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.random import Purpose
+from rdide_jax._base.ranking import Score
+from rdide_jax._domain.outcome import Outcome
+
+# Set on `benchmarks.fronts`.
+_SOFTNESS = 0.1  # of the front's extent, over which an aim's value rounds its corners
+_SUM_WEIGHT = 0.02  # so that no objective counts for nothing
+_FAR = 1e3  # extents. At an end of the front, the other objectives have so much leeway
+
+_SEARCHES = Extended()
+
+
+@pytree
+class Aim:
+    origin: Array  # in halves of the objectives' units, as is the next
+    scale: Array
+    number: Array  # of aims before it
+
+    def value(self, values: Array) -> Array:
+        """A smooth maximum, which unlike a weighted sum can reach the hollow parts of a front."""
+        shares = (values / 2 - self.origin[None]) / self.scale[None]
+        count, end = shares.shape[1], self.number - 1
+        spare = (end >= 0) & (end < count) & (jnp.arange(count, dtype=jnp.int32) != end)
+        largest = jax.nn.logsumexp(
+            jnp.where(spare[None], shares - _FAR, shares) / _SOFTNESS, axis=1
+        )
+        value = _SOFTNESS * largest + _SUM_WEIGHT * shares.sum(axis=1)
+        return jnp.where(jnp.isfinite(values).all(axis=1), value, jnp.nan)
+
+
+@pytree
+class Pursuit:
+    """All that `Tradeoffs` has learned, apart from the archive."""
+
+    portfolio: Portfolio
+    aim: Aim
+    filling: Filling
+
+
+class Tradeoffs(Algorithm):
+    pauses = True
+
+    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+        state, ones = (
+            _SEARCHES.first_state(blank, needs, x0),
+            jnp.ones(needs.objectives, blank.values.dtype),
+        )
+        pursuit = Pursuit(
+            state.learned, Aim(ones, ones, jnp.int32(0)), filling.first_filling(blank.config)
+        )
+        return replace(state, learned=pursuit)
+
+    def prepare(self, state: State, running: Array) -> State:
+        return _around(state, _SEARCHES.prepare(_inner(state), running))
+
+    def is_prepared(self, state: State) -> Array:
+        return _SEARCHES.is_prepared(_inner(state))
+
+    def propose(self, state: State) -> Trials:
+        trials = _SEARCHES.propose(_inner(state))
+        parts = state.learned.filling, _archive(state), state.space, state.config, state.stream
+        members = when(
+            turns.fills(_inner(state)), partial(filling.propose, *parts), trials.members, usual=True
+        )
+        return replace(trials, members=members)
+
+    def learn(
+        self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
+    ) -> State:
+        old, before = state.learned, _inner(state)
+        fills = running & turns.fills(before)
+        searching = running & ~fills
+        aim = select(running & (state.generation == 0), _aim(state, old.aim.number), old.aim)
+        score = score._replace(value=aim.value(score.value))
+        after = _SEARCHES.learn(
+            before, trials, replace(outcome, value=score.value), score, searching
+        )
+        drawn = searching & (state.age == 0)
+        after = replace(
+            after, first_best=jnp.where(drawn, score.feasible_value.min(), state.first_best)
+        )
+        parts = old.filling, _archive(state), state.config, state.stream
+        learned = when(fills, partial(filling.learn, *parts), old.filling, usual=True)
+        state = replace(after, learned=Pursuit(after.learned, aim, learned))
+
+        def with_next_epoch() -> State:
+            return _with_next_aim(_around(state, turns.handed_over(before, after)))
+
+        ended = searching & (before.age > 0) & ((after.age == 0) | turns.is_overdue(before))
+        return when(ended, with_next_epoch, state, usual=True)
+
+    def restarted(self, state: State) -> State:
+        return _with_next_aim(_around(state, _SEARCHES.restarted(_inner(state))))
+
+    def can_converge(self, state: State) -> Array:
+        return jnp.array(False)
+
+    def crossover(self, state: State) -> Replicator:
+        return state.learned.filling.crossover
+
+    def epoch(self, state: State) -> Any:
+        return _SEARCHES.epoch(_inner(state))
+
+    def schedule(self, state: State) -> tuple[tuple[str, ...], Array]:
+        return _SEARCHES.schedule(_inner(state))
+
+    def fitted(self, state: State, needs: Needs) -> State:
+        return _around(state, _SEARCHES.fitted(_inner(state), needs))
+
+    def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
+        part, rejoin = _SEARCHES.active_part(_inner(state))
+        return _around(state, part), lambda new: _around(new, rejoin(_inner(new)))
+
+
+def _inner(state: State) -> State:
+    """As the searches see it."""
+    return replace(state, learned=state.learned.portfolio)
+
+
+def _around(state: State, inner: State) -> State:
+    return replace(inner, learned=replace(state.learned, portfolio=inner.learned))
+
+
+def _archive(state: State) -> Archive:
+    assert state.archive is not None
+    return state.archive
+
+
+def _aim(state: State, number: Array) -> Aim:
+    """It is measured against the front, or where that has no extent, against the first points."""
+    archive = _archive(state)
+    (least, most), (first_least, first_most) = (
+        extent(archive.values, archive.alive),
+        archive.sample / 2,
+    )
+    wide = (most > least) & (state.generation > 0)
+    scale = jnp.where(wide, most - least, first_most - first_least)
+    scale = jnp.where(scale > 0, scale, 1)
+    origin = jnp.nan_to_num(jnp.where(archive.alive.any(), least, first_least))
+    weights = -jnp.log1p(-random.uniform(state.stream, Purpose.AIM, scale.shape, scale.dtype))
+    offset = jnp.where(number > scale.size, weights / weights.sum(), 0)
+    return Aim(origin + offset * scale, scale, number)
+
+
+def _with_next_aim(state: State) -> State:
+    archive, pursuit = _archive(state), state.learned
+    aim = _aim(state, pursuit.aim.number + 1)
+    values = aim.value(archive.values)
+    slot = jnp.argmin(jnp.where(archive.alive, values, jnp.inf))
+    member, score = archive.members[slot], Score(values[slot], archive.violation)
+    informed = jnp.zeros_like(pursuit.portfolio.informed)
+    portfolio = replace(pursuit.portfolio, start=member, start_score=score, informed=informed)
+    learned = replace(pursuit, portfolio=portfolio, aim=aim)
+    return replace(state, learned=learned, kept_member=member, kept_score=score)
