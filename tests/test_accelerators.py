@@ -37,8 +37,9 @@ def as_on_a_gpu(program, options=None):
         (rdide_jax.published(300), ["cuda", "rocm", "tpu"], set()),
         (rdide_jax.extended(254), ["cuda", "rocm", "tpu"], {"dot_general"}),
         (rdide_jax.extended(300, schedule=["fast"]), ["cuda"], {"sort", "dot_general"}),
+        (rdide_jax.costly(2), ["cuda", "rocm", "tpu"], {"sort", "dot_general"}),
     ],
-    ids=["published", "extended", "large"],
+    ids=["published", "extended", "large", "costly"],
 )
 def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms, allowed):
     program = batch_of_runs(farthest, config, target=1e-5)

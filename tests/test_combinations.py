@@ -74,7 +74,17 @@ def draw(seed):
     for name in ("cache", "skip_infeasible") if plain else ("polish",):
         options |= {name: True} if chance(0.2) else {}
     flaw = rng.choice([None, None, "nan", "inf"])
-    return Case(plain, start, options, int(rng.integers(60, 400)), flaw)
+    case = Case(plain, start, options, int(rng.integers(60, 400)), flaw)
+    if chance(0.25):
+        start["config"] = rdide_jax.costly(batch // 3)
+        case = case._replace(budget=20 + case.budget // 20)
+    if chance(0.2):
+        start["objectives"], start["front_size"] = 2, batch
+    if "x0" in start and chance(0.5):
+        whole = start.get("integer", False) | start.get("categorical", False)
+        start["x0"] = np.clip(np.where(whole, np.ceil(start["x0"]), start["x0"]), lower, upper)
+        start["x0_values"] = objective(case, np)[1](start["x0"].astype(float if plain else "f4"))
+    return case
 
 
 def objective(case, xp):
@@ -83,7 +93,8 @@ def objective(case, xp):
 
     def exact(x):
         value = abs(x - 0.375).max(axis=-1)
-        return value if case.flaw is None else xp.where(x[..., 0] > top, float(case.flaw), value)
+        value = value if case.flaw is None else xp.where(x[..., 0] > top, float(case.flaw), value)
+        return xp.stack([value, x[..., -1]], axis=-1) if "objectives" in case.start else value
 
     def fn(x, *key):
         value = exact(x)
@@ -106,7 +117,7 @@ def counted(fn, plain):
             return fn(x, *key)
         zero, returned = jax.lax.stop_gradient(jax.vmap(spy)(jnp.atleast_2d(x))), fn(x, *key)
         value, *aux = returned if isinstance(returned, tuple) else (returned,)
-        value += zero.reshape(value.shape)
+        value += zero.reshape(x.shape[:-1] + (1,) * (value.ndim + 1 - x.ndim))
         return (value, *aux) if aux else value
 
     return call, lambda: np.concatenate((calls if plain else spy.batches) or [np.zeros((0, 1))])
@@ -130,7 +141,8 @@ def test_a_combination(seed, tmp_path):
         assert sum(name in str(error) for name in NAMES) >= 2, error
         return
 
-    points, x = calls(), np.asarray(result.x)
+    x = np.asarray(result.x)
+    points = calls().reshape(-1, len(x))
     assert result.nfev <= case.budget
     assert (
         len(points) <= result.nfev if options.get("skip_infeasible") else len(points) == result.nfev
@@ -139,14 +151,17 @@ def test_a_combination(seed, tmp_path):
     for point in (*points, x):
         lower, upper = np.array([start["lower"], start["upper"]], x.dtype)
         assert ((lower <= point) & (point <= upper)).all() and (point[whole] % 1 == 0).all()
-    was_called = (points == x).all(axis=1).any()
-    assert was_called or (options.get("skip_infeasible") and np.isnan(result.fun))
+    known = start["x0"].astype(x.dtype) if "x0_values" in start else points
+    was_called = (np.concatenate([points, known]) == x).all(axis=1).any()
+    assert was_called or (options.get("skip_infeasible") and np.isnan(result.fun).all())
     if was_called:
         noise = 0.02 if options.get("noisy") else 0
+        if options.get("noisy") and start["config"].algorithm.deliberates:
+            noise = 0.2  # the value is a model's
         np.testing.assert_allclose(result.fun, exact(x), rtol=0, atol=noise)
         assert not options.get("has_aux") or (result.aux == 2 * x).all()
     if result.success:
-        assert np.isfinite(result.fun) and result.violation == 0
+        assert np.isfinite(result.fun).all() and result.violation == 0
         assert "constraints" not in options or (options["constraints"](x) <= 0).all()
         assert "equalities" not in options or abs(options["equalities"](x)) <= 1.01e-4
 

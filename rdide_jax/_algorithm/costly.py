@@ -221,7 +221,7 @@ def _with_estimate(state: State, trials: Trials, score: Score) -> State:
     judged = seen_as._replace(value=jnp.where(usable, estimates, seen_as.value))
     # A point that was tried once, and was lucky, is not yet believed.
     best = best_index(judged._replace(value=jnp.where(usable, means + deviations, seen_as.value)))
-    best = jnp.where(state.generation == 0, best_index(score) + 1, best)
+    best = jnp.maximum(best, (state.generation == 0).astype(best.dtype))  # no point is kept yet
     doubt = jnp.where(seen.count > choice.OPENING, (bounds - estimates)[best], jnp.inf)
     return replace(
         state,

@@ -76,39 +76,55 @@ def run(
             infinite, and a corner may be None. If both are, `x0` gives the structure.
         key: an integer seed or a JAX key, traced or not.
         args: a tuple of data for `fn` and `constraints`. New data compiles nothing.
-        config: `published()`, the default, `extended()` or `costly()`.
-        max_evaluations: the budget, 10,000 D by default. It is spent in whole generations,
-            and never exceeded.
-        target: stop after the generation in which a feasible point has `fn <= target`.
-        tolerance: stop when, in every variable, the population spans at most this share of
-            the box, or of `step_size` where there is none, or when its values, having improved,
-            agree to the dtype's resolution.
+        config: `published()`, the paper's algorithm; `extended()`, to get a problem solved; or
+            `costly()`, for slow evaluations. The default is the first, or with `objectives`
+            the second.
+
+    The variables:
+        integer: booleans shaped like `lower`, true for the variables that are whole numbers.
+        log: booleans shaped like `lower`, true for the variables to search on a log scale.
+        categorical: booleans shaped like `lower`, true for whole numbers that have no order.
         x0: a point to put in the first population, or several along a leading axis.
         x0_values: `fn`'s values at the points of `x0`, which then do not count in `nfev`.
         step_size: the first spread around `x0`, in the units of `x`: a scalar, or shaped like `x0`.
             The search goes from there as far as it needs.
+
+    What `fn` returns:
+        objectives: `fn` returns so many values, and `result.front` has the best trade-offs.
+        front_size: the most points that such a front holds.
+        residuals: `fn` returns an array or a pytree of them, whose sum of squares is minimised.
+        has_aux: `fn` returns `(value, aux)`, and `result.aux` is the aux at `result.x`.
         noisy: call `fn(x, key, *args)`, with a new key for each evaluation. With "shared", all the
             points of a generation get one key, and so see the same minibatch or episode.
+
+    Constraints:
         constraints: `g(x, *args)` returns an array; `x` is feasible where all are <= 0.
-        integer: booleans shaped like `lower`, true for the variables that are whole numbers.
+        equalities: `h(x, *args)` returns an array; `x` is feasible where all are near 0.
+        equality_tolerance: how near.
+
+    Ending the run:
+        max_evaluations: the budget: 10,000 for each variable by default, or 200 in all with
+            `costly`. It is spent in whole generations, and never exceeded.
+        target: stop after the generation in which a feasible point has `fn <= target`.
+        tolerance: stop when, in every variable, the population spans at most this share of
+            the box, or of `step_size` where there is none, or when its values, having improved,
+            agree to the dtype's resolution.
+        max_seconds: stop after about so long. Compiling does not count.
+        callback: called with the `Result` so far after each generation. A true value, or
+            `StopIteration`, ends the run.
         polish: True, to finish with quasi-Newton steps along JAX's derivatives, or an Optax
             optimiser to use instead. It gets a tenth of the budget; a value with its derivatives
             counts as one.
-        history: True, to record a `History` of every generation, or k for every k-th.
-        progress: show a bar on standard error; one for a whole batch.
-        devices: spread each generation's evaluations over these, such as `jax.devices()`.
-        log: booleans shaped like `lower`, true for the variables to search on a log scale.
-        categorical: booleans shaped like `lower`, true for whole numbers that have no order.
-        equalities: `h(x, *args)` returns an array; `x` is feasible where all are near 0.
-        equality_tolerance: how near.
-        has_aux: `fn` returns `(value, aux)`, and `result.aux` is the aux at `result.x`.
-        residuals: `fn` returns an array or a pytree of them, whose sum of squares is minimised.
+
+    Evaluating:
         vectorized: `fn` and the constraints get many points at once, along a leading axis, and
             under noise a key for each.
         batch_size: evaluate at most this many points at a time, on each device.
-        callback: called with the `Result` so far after each generation. A true value, or
-            `StopIteration`, ends the run.
-        max_seconds: stop after about so long. Compiling does not count.
+        devices: spread each generation's evaluations over these, such as `jax.devices()`.
+
+    Watching and saving:
+        progress: show a bar on standard error; one for a whole batch.
+        history: True, to record a `History` of every generation, or k for every k-th.
         checkpoint: a folder to save the run in. If it holds this run, go on from there.
         checkpoint_seconds: how often to save, apart from at the end.
 
@@ -157,8 +173,8 @@ def resume(
     """Go on from `state`. The arguments are those of `run`.
 
     `max_evaluations` is a total, counted from the start of the run. A state holds no function
-    and no stopping rule, so pass those again; it does hold its `equality_tolerance`. A
-    history begins at the first new generation.
+    and no stopping rule, so pass those again; it does hold its `equality_tolerance`,
+    `objectives` and `front_size`. A history begins at the first new generation.
 
     Unless the run is `noisy`, its best point is first evaluated again, outside the budget. If
     that gives another value, the problem has changed: the old values are dropped, and the search
