@@ -62,6 +62,18 @@ def test_a_rough_model_is_fitted(model):
         assert fit.success
 
 
+def test_a_model_that_has_died_out_is_not_rough(x64):
+    """Over most of the box, the peak lies so far from the data that no residual feels it."""
+
+    def level(seed):
+        state = rdide_jax.init([1, 0], [2, 5000], seed, config=rdide_jax.extended(), residuals=True)
+        b, state = rdide_jax.ask(state)
+        misfit = b[:, :1] * jnp.exp(-((TIMES[None] - b[:, 1:]) ** 2)) - 0.3
+        return rdide_jax.tell(state, misfit, residuals=True).learned.roughness
+
+    assert (jax.jit(jax.vmap(level))(jnp.arange(15)) <= 0).all()
+
+
 def test_a_lone_inf_among_residuals_ranks_worst():
     fn = lambda b: np.inf if b[0] > 4 else decays(b) - decays([3, 0.4, 1.2, 2.5])
     options = {"config": rdide_jax.extended(), "residuals": True, "target": 1e-12}

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm.searches.interface import Batch, View
-from rdide_jax._base.arithmetic import weighted_sum
 from rdide_jax._base.ranking import Score, ranks
 
 LINE = 4  # points, of which the first is an ordinary uniform one
@@ -23,6 +22,7 @@ UNKNOWN = -1.0
 _HAIR = 0.25  # of a half-width, times the cube root of the precision
 _STILL_FALLING = 0.1  # a third difference below this share of the second belongs to a smooth curve
 _ROUNDING = 100  # times the precision. So much noise is what the searches allow for in any case
+_OTHERS = 7  # points that show how much the values vary. More would cost an accelerator launches
 _PLATEAU = 1e-2  # the roughness of values that do not change along the line, but do elsewhere
 
 
@@ -59,11 +59,10 @@ def updated(level: Array, batch: Batch, view: View) -> Array:
 def _measured(batch: Batch, view: View) -> Array:
     table = batch.scores.value[:, None] if batch.residuals is None else batch.residuals
     first, line = table[-LINE], table[-LINE:] - table[-LINE][None]
-    second, third = (
-        jnp.abs(weighted_sum(jnp.array(weights, table.dtype), line)).max()
-        for weights in ([1, -1, -1, 1], [-1, 3, -3, 1])
-    )
-    size, scale = jnp.abs(first).max(), _usual_distance(table[: 1 - LINE], first)
+    second = jnp.abs(line[3] - line[2] - line[1]).max()
+    third = jnp.abs(line[3] - 3 * (line[2] - line[1])).max()
+    others = table[-LINE - _OTHERS : 1 - LINE]
+    size, scale = jnp.abs(first).max(), _usual_distance(others, first)
     if batch.residuals is not None:
         scale = jnp.fmin(scale, size)  # a model that overflows elsewhere must not hide the noise
     # The third difference adds up the noise of four values, with weights whose squares sum to 20.
@@ -75,6 +74,9 @@ def _measured(batch: Batch, view: View) -> Array:
         noise = jnp.maximum(noise, jnp.where(narrow, _precision(jnp.float32) / 4 * size, 0))
     # Equal values are a plateau only if the dtype could have shown a change.
     is_flat = (line == 0).all() & (scale * _hair(view) > rounding)
+    if batch.residuals is not None:
+        # Where a far point has the very same residuals, the model has died out. That is no step.
+        is_flat &= ~(others[:-1] == first[None]).all(axis=1).any()
     level = jnp.where(is_flat, _PLATEAU, jnp.minimum(noise / scale, 1))
     # There is no line if nothing is continuous, if rounding swallows it, or in an older checkpoint.
     length = jnp.abs(batch.points[-1] - batch.points[-LINE])

@@ -50,6 +50,9 @@ _LONGEST = 8.0  # times the planned step, in a line search that may go beyond it
 # narrow valley needs them closer than that; a value with more error than its rounding does not.
 _FINENESS = (0.2, 3e-4, 3e-4, 1.0)
 _FAILURES = len(_FINENESS)
+# A fit allows for so many times the noise that was measured, and for more after each failure. An
+# ill-conditioned Jacobian suffers more from noise than from the bias of probes that are far apart.
+_FIRST_DOUBT, _MORE_DOUBT = 4, 16
 _CAUTION = 200  # times the damping, in the step that leads back into a curved valley
 _CORRECTED = 0.95  # the length of a full step that was so corrected
 _CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
@@ -415,13 +418,16 @@ def _stencil(walker: Walker, view: View) -> differences.Stencil:
     central = jnp.array(False) if one_sided else walker.central
     ladder = (1.0,) if view.limit_count or view.residuals else _FINENESS
     fineness = look_up(jnp.array(ladder, walker.trial.dtype), walker.failures % len(ladder))
+    roughness = view.roughness
+    if view.residuals:
+        roughness *= _FIRST_DOUBT * _MORE_DOUBT ** walker.failures.astype(roughness.dtype)
     return differences.stencil(
         walker.trial,
         walker.model,
         walker.reach,
         central,
         fineness,
-        view.roughness,
+        roughness,
         _box(walker, view),
         view.half,
     )
