@@ -89,7 +89,7 @@ def test_sizes(make_config, size, dimension):
     assert result.nfev == 150 * size and result.state.population.shape == (size, dimension)
     # Random search gains 2% in 10,000-D, and leaves a hundredth or so in 3-D.
     assert result.fun < (1e-5 if dimension == 3 else 0.75) * result.history.fun[0]
-    # Nothing grows with NP squared or D squared. The differential search holds 10 + 12 ln D
+    # Nothing grows with NP squared or D squared. The differential search holds 12 + 6 ln D
     # members however small the batch is, and the coordinate search four batches.
     most = max(size * dimension, 1250) * (1 if result.state.epoch is None else 6)
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= most

@@ -26,7 +26,7 @@ def epoch_lengths(search, cases, generations, dimension=2, size=SIZE, constraine
             state = rdide_jax.tell(state, told, told[:, None] if constrained else None)
             return state, state.age == 0
 
-        config = rdide_jax.extended(size, schedule=[search])
+        config = rdide_jax.extended(size, schedule=search.split())
         state = rdide_jax.init([-2] * dimension, 2, key=0, config=config, constrained=constrained)
         return jax.lax.scan(advance, state, jnp.arange(float(generations)))[1]
 
@@ -42,11 +42,25 @@ def test_a_gaussian_epoch():
         "stalls": lambda x, t: SPREAD,
         "lags far": lambda x, t: jnp.where(t == 0, -1000, 9 * SPREAD - t),
         "lags a little": lambda x, t: jnp.where(t == 0, -1000, 11 * SPREAD - t),
+        "crosses a plain": lambda x, t: jnp.where(t < 2, -1000 * t, -SPREAD * 1.01**t),
     }
     lengths = epoch_lengths("fast", cases, 50)
     assert lengths["improves"] == lengths["lags a little"] == []
+    assert lengths["crosses a plain"] == [2]
     assert lengths["settles"][0] == 4 and lengths["lags far"][0] == 2
     assert lengths["stalls"] == [2 + 33]  # it waits 30 + 30 D / size generations
+
+
+def test_an_epoch_that_creeps_ends_if_another_search_can_finish_its_point():
+    cases = {
+        "creeps": lambda x, t: jnp.where(t == 0, 0, (SPREAD - t) / 100 - 100),
+        "is still wide": lambda x, t: jnp.where(t == 0, 0, SPREAD - t - 100),
+        "closes in": lambda x, t: jnp.where(t == 0, 100, (1 + SPREAD) / 100 / 2**t),
+    }
+    lengths = epoch_lengths("fast quasi-newton", cases, 30)
+    assert lengths["creeps"][0] == 1 + 2 * 5  # a lap is 50 D + 5 D² evaluations
+    assert lengths["is still wide"] == lengths["closes in"] == []
+    assert epoch_lengths("fast", cases, 30)["creeps"] == []
 
 
 def test_a_differential_epoch():
@@ -56,12 +70,12 @@ def test_a_differential_epoch():
         "stalls": lambda x, t: SPREAD,
         "lags far": lambda x, t: after_a_record(t, SPREAD - t),
         "outrun": lambda x, t: after_a_record(t, 100 * SPREAD - t),
-        "catches up": lambda x, t: after_a_record(t, 100 * SPREAD - 5 * t),
+        "catches up": lambda x, t: after_a_record(t, 100 * SPREAD - 9 * t),
     }
     lengths = epoch_lengths("differential", cases, 230)
-    assert lengths["settles"][0] == 4 and lengths["lags far"][:2] == [2, 2]
+    assert lengths["settles"][0] == 4 and lengths["lags far"][:2] == [2, 4]
     assert lengths["stalls"] == [2 + 221]  # it waits 200 + 10 D generations
-    assert lengths["outrun"] == [2, 161] and lengths["catches up"] == [2]  # a lap is 50 + 15 D
+    assert lengths["outrun"][:2] == [2, 93] and lengths["catches up"] == [2]  # a lap is 30 + 8 D
 
 
 def test_an_epoch_with_no_feasible_point():
@@ -114,9 +128,9 @@ def test_the_search_that_is_owed_most_comes_next():
         traits = Traits(choices=True)
         return hand_over(before, config, traits, jnp.float32(35), news, news)
 
-    # Shares are 0.4, 0.7 and 3, and delays 0, 35 and 800, so turns are at 250, 100 and 267.
+    # Shares are 0.4, 0.7 and 3, and delays 0, 35 and 500, so turns are at 250, 100 and 167.
     assert after_fast([100, 0, 0]).position == 1
-    assert after_fast([100, 140, 0]).position == 0
+    assert after_fast([60, 140, 0]).position == 0
     assert after_fast([400, 700, 0]).position == 2
     assert after_fast([400, 700, 0], usable=(True, True, False)).position == 0
     finishing = after_fast([400, 700, 0], improved=True)

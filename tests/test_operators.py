@@ -60,9 +60,7 @@ def test_halfway_to_bounds():
 
 def test_a_tournament_winner_is_the_best_of_eight():
     scores = Score(jnp.arange(200.0)[::-1], None)
-    places = 199 - over_streams(
-        lambda s: operators.tournament_winners(s, scores, jnp.int32(200), 200, 8)
-    )
+    places = 199 - over_streams(lambda s: operators.tournament_winners(s, scores, 200, 8))
     # The least of 8 uniform draws has mean 1/9 of the range.
     assert (places + 0.5).mean() == pytest.approx(200 / 9, rel=0.04)
 

@@ -122,7 +122,7 @@ def test_payoffs_are_shares_of_the_gain():
 def test_the_replicators_learn_what_the_problem_needs():
     problems, keys = draw_experiment(["F9", "F2"], 10, runs=20, seed=0)
     state = rdide_jax.run_many(
-        problems, keys, config=alone("differential"), max_evaluations=8000, keep_state=True
+        problems, keys, config=alone("differential"), max_evaluations=4000, keep_state=True
     ).state
     separable, coupled = np.asarray(state.crossover.probabilities).mean(axis=1)
     assert separable[:2].sum() > 0.6 and coupled[3:].sum() > 0.6

@@ -14,7 +14,16 @@ from jax import Array
 
 from rdide_jax._algorithm import operators, roughness
 from rdide_jax._algorithm.interface import Needs
-from rdide_jax._algorithm.schedule import Portfolio, hand_over, is_at, opening, scheduled
+from rdide_jax._algorithm.schedule import (
+    Portfolio,
+    contracting_places,
+    hand_over,
+    is_at,
+    opening,
+    scheduled,
+    usable_places,
+)
+from rdide_jax._algorithm.searches.ending import note_lap
 from rdide_jax._algorithm.searches.interface import LEAP, Batch, Search, View
 from rdide_jax._algorithm.state import State, Trials, scores, with_record
 from rdide_jax._base.lanes import when
@@ -44,6 +53,7 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         residuals=needs.residuals,
         roughness=jnp.array(0 if needs.noisy else roughness.UNKNOWN, state.values.dtype),
         contracted=jnp.array(False),
+        last_span=jnp.array(jnp.inf, state.values.dtype),
         starts=x0,
     )
     view = view_of(replace(state, learned=portfolio))
@@ -166,8 +176,13 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
             (memory, over),
             usual=search.usual,
         )
-    state = replace(state, learned=replace(portfolio, memories=memories))
-    searching = running & (state.age > 0)
+    portfolio, searching = replace(portfolio, memories=memories), running & (state.age > 0)
+    if _has_finisher(state) and not view.noisy:
+        watched = searching & is_at(portfolio.position, contracting_places(state.config))
+        span, creeps = note_lap(portfolio.last_span, batch.scores, view, portfolio.spent.sum())
+        portfolio = replace(portfolio, last_span=jnp.where(watched, span, portfolio.last_span))
+        over |= watched & creeps
+    state = replace(state, learned=portfolio)
     state = replace(state, age=state.age + searching.astype(jnp.int32))
     drawn = running & ~searching
     state = when(drawn, partial(_after_draw, state, view, batch), state)
@@ -175,9 +190,8 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
 
 
 def can_converge(state: State) -> Array:
-    contracts = [kind.search.contracts for kind in scheduled(state.config)]
-    usable = [kind.search.name in state.learned.memories for kind in scheduled(state.config)]
-    if not any(map(all, zip(contracts, usable, strict=True))):
+    contracts = contracting_places(state.config)
+    if not usable_places(state.learned, state.config)[contracts].any():
         return (state.age == 0) & (state.generation > 0)  # judge it as its search left it
     just_ended = state.learned.contracted & (state.age == 0)  # the population is still its own
     return just_ended | (is_at(state.learned.position, contracts) & (state.age > 1))
@@ -271,6 +285,12 @@ def _feasible_or_not(score: Score) -> Score:
 def _searches(state: State) -> list[Search]:
     found = dict.fromkeys(kind.search for kind in scheduled(state.config))
     return [search for search in found if state.learned.memories.get(search.name) is not None]
+
+
+def _has_finisher(state: State) -> bool:
+    """Whether a search takes up the point at which an epoch was cut short."""
+    finishes = [kind.finishes for kind in scheduled(state.config)]
+    return bool(usable_places(state.learned, state.config)[finishes].any())
 
 
 def _has_turn(state: State, search: Search) -> Array:

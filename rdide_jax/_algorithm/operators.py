@@ -63,11 +63,9 @@ def rand_1(population: Array, donors: Sequence[Array], scale: Array) -> Array:
     return base + scale * (plus - minus)
 
 
-def tournament_winners(
-    stream: Array, scores: Score, among: Array, count: int, entrants: int
-) -> Array:
-    """`count` times, the index of the best of so many drawn at random from the first `among`."""
-    drawn = random.below(stream, Purpose.TOURNAMENT, (entrants, count), among)
+def tournament_winners(stream: Array, scores: Score, count: int, entrants: int) -> Array:
+    """`count` times, the index of the best of so many members drawn at random."""
+    drawn = random.below(stream, Purpose.TOURNAMENT, (entrants, count), len(scores.value))
     rivals = scores.take(drawn)
     winners, best = drawn[0], take(rivals, 0)
     for entrant in range(1, entrants):

@@ -37,6 +37,7 @@ class Portfolio:
     residuals: bool = static()
     roughness: Array  # the last measure of it
     contracted: Array  # the last epoch to end was of a search whose points close in together
+    last_span: Array  # of the values in the batch that ended the last lap; see `ending.py`
     starts: Array | None  # the points of `x0`, which are evaluated before all others
 
 
@@ -58,7 +59,7 @@ def opening(portfolio: Portfolio, config: Config, traits: Traits) -> Array:
     """The place of the run's first search: the first of those with the strongest claim."""
     claims = jnp.stack([jnp.int32(kind.claim(traits)) for kind in scheduled(config)])
     lowest = jnp.iinfo(jnp.int32).min
-    return jnp.argmax(jnp.where(_usable(portfolio, config), claims, lowest)).astype(jnp.int32)
+    return jnp.argmax(jnp.where(usable_places(portfolio, config), claims, lowest)).astype(jnp.int32)
 
 
 def hand_over(
@@ -75,7 +76,8 @@ def hand_over(
         improved: it found a better point than the run had.
         leapt: that point also lies somewhere else.
     """
-    kinds, usable, dtype = scheduled(config), _usable(portfolio, config), portfolio.spent.dtype
+    kinds, dtype = scheduled(config), portfolio.spent.dtype
+    usable = usable_places(portfolio, config)
     here = jnp.arange(len(kinds), dtype=jnp.int32) == portfolio.position
     all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
     informed = here | (portfolio.informed & ~leapt)
@@ -92,9 +94,14 @@ def hand_over(
         position=position,
         spent=all_spent,
         informed=informed & ~finishers,
-        contracted=is_at(portfolio.position, [kind.search.contracts for kind in kinds]),
+        contracted=is_at(portfolio.position, contracting_places(config)),
     )
 
 
-def _usable(portfolio: Portfolio, config: Config) -> np.ndarray:
+def contracting_places(config: Config) -> list[bool]:
+    return [kind.search.contracts for kind in scheduled(config)]
+
+
+def usable_places(portfolio: Portfolio, config: Config) -> np.ndarray:
+    """For each place in the schedule, whether its search suits the problem."""
     return np.array([kind.search.name in portfolio.memories for kind in scheduled(config)])

@@ -50,7 +50,7 @@ STORED: dict[type, str] = {
     Replicator: "replicator: weights tried won",
     Slack: "slack: tolerance allowance kinds",
     Portfolio: "portfolio: memories position fresh spent informed start start-score "
-    "sizes violations assessment residuals roughness contracted starts",
+    "sizes violations assessment residuals roughness contracted last-span starts",
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",

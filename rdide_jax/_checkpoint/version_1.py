@@ -109,7 +109,6 @@ def _with_searches(
             scale=_replicator(epoch["scale"]),
             progress=progress,
             last_lap=epoch["last_lap"],
-            growth=jnp.ones_like(memories["differential"].growth),
         )
     if "gaussian" in memories:
         half, gaussian = upper / 2 - lower / 2, epoch["gaussian"]  # it was measured in half-widths

@@ -50,18 +50,12 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
 def _complete_portfolio(state: dict[str, Any], read: Any, stored: Any) -> None:
     """Nothing is known yet of the roughness. The rest goes on."""
     portfolio, age = state["learned"]["fields"], read(state["age"])
-    spent, values = read(portfolio["spent"]), read(state["values"])
+    values = read(state["values"])
     # A run that had not begun holds its `x0` in its population, all of which is then evaluated.
     waiting = not read(state["generations"]).all()
     portfolio |= {
         "roughness": stored(np.full(age.shape, UNKNOWN, values.dtype)),
         "contracted": stored(np.zeros(age.shape, bool)),
+        "last-span": stored(np.full(age.shape, np.inf, values.dtype)),
         "starts": state["members"] if waiting else None,
     }
-    for name, memory in portfolio["memories"]["dict"]:
-        if name == "differential":
-            slices = read(memory["fields"]["members"]).shape[-2] // values.shape[-1]
-            memory["fields"] |= {
-                "growth": stored(np.full(age.shape, slices, spent.dtype)),  # so all are alive
-                "turn": stored(np.asarray(age % slices, age.dtype)),
-            }

@@ -58,7 +58,7 @@ def _fast_terms(traits: Traits) -> Terms:
 
 def _differential_terms(traits: Traits) -> Terms:
     if not traits.integers:
-        return Terms(share=3, delay=800)
+        return Terms(share=3, delay=500)
     return Terms(share=24, delay=750) if traits.constraints else Terms(share=8, delay=250)
 
 

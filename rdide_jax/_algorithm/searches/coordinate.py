@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.operators import look_up, rows
-from rdide_jax._algorithm.searches.interface import LEAP, PROBING_LIMIT, Batch, Search, View
+from rdide_jax._algorithm.searches.interface import LEAP, Batch, Search, View, can_probe
 from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
@@ -240,12 +240,4 @@ _STORED = {
     Memory: "coordinate: point score origin first-axis lines round misses leaps range table",
     Intervals: "intervals: left right left-value right-value",
 }
-SEARCH = Search(
-    "coordinate",
-    _blank,
-    _begin,
-    _propose,
-    _learn,
-    _STORED,
-    lambda view: not view.noisy and view.dimension <= PROBING_LIMIT,
-)
+SEARCH = Search("coordinate", _blank, _begin, _propose, _learn, _STORED, can_probe)

@@ -103,6 +103,11 @@ class View:
         return lower / unit, upper / unit
 
 
+def can_probe(view: View) -> bool:
+    """Whether single values can be trusted, and D evaluations for one step can be afforded."""
+    return not view.noisy and view.dimension <= PROBING_LIMIT
+
+
 @pytree
 class Batch:
     """Evaluated points. Violations are in units that make the constraints alike in size."""
