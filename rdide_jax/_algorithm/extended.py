@@ -54,7 +54,7 @@ def extended(
     Args:
         population_size: how many points to evaluate at a time, at least 4. By default about
             D + 1, from 6 to 24. A search may hold more members than that.
-        crossover_rates: the rates to choose among.
+        crossover_rates: the rates to choose among. Without integers, one above 0.9 acts as 0.9.
         scale_factors: the values of F to choose among; each trial adds up to 0.1 either way.
         learning_rate: a weight changes by this share of its payoff's relative lead.
         floor: a weight below it does not fall further.

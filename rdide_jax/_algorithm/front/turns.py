@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm import epochs
-from rdide_jax._algorithm.schedule import scheduled
+from rdide_jax._algorithm.schedule import usable_places
 from rdide_jax._algorithm.state import State
 
 # Set on `benchmarks.fronts`. A search's share of the evaluations, and the most that one of its
@@ -52,7 +52,7 @@ def handed_over(before: State, after: State) -> State:
     spent = old.spent.at[old.position].add(
         (before.age + 1).astype(shares.dtype) * len(before.values)
     )
-    usable = jnp.array([kind.search.name in old.memories for kind in scheduled(before.config)])
+    usable = usable_places(old, before.config)
     position = jnp.argmin(jnp.where(usable, (spent + _DELAY * lengths) / shares, jnp.inf))
     portfolio = replace(after.learned, position=position.astype(jnp.int32), spent=spent)
     return replace(after, learned=portfolio, age=jnp.int32(0))

@@ -117,7 +117,7 @@ def _draws(stream: Array, leaders: Array, box: Box, space: Space) -> Array:
 def _trials(
     stream: Array, shares: Array, scores: Score, choices: Array, config: Config, box: Box
 ) -> Array:
-    winners = operators.tournament_winners(stream, scores, jnp.int32(_MEMBERS), _MEMBERS, _ENTRANTS)
+    winners = operators.tournament_winners(stream, scores, _MEMBERS, _ENTRANTS)
     donors = operators.distinct_donors(stream, _MEMBERS, 2)
     mutants = operators.current_to_winner_1(
         shares, shares, winners, donors, config.scale_factors[0]
