@@ -81,6 +81,12 @@ def test_no_point_comes_twice_while_another_is_left():
     assert len(np.unique(points, axis=0)) == 44
 
 
+def test_nor_when_the_dtype_has_no_point_left_near_the_best():
+    box = np.float32([[2**20], [2**20 + 40]])  # 321 numbers
+    points = run(lambda x: abs(float(x[0]) - 2**20 - 13), box, 70)[1]
+    assert len(np.unique(points)) == 70
+
+
 def test_choices_log_scales_and_constraints():
     def fn(x):
         return (np.log10(x[0]) + 4) ** 2 + (x[1] != 3) - x[2] / 10

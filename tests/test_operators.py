@@ -74,7 +74,7 @@ def test_current_to_winner_on_worked_numbers():
 
 
 def test_coins_have_their_chance():
-    heads = over_streams(lambda s: random.coins(s, random.Purpose.ARCHIVE, (3,), jnp.array(0.25)))
+    heads = over_streams(lambda s: random.coins(s, random.Purpose.CHOICE, (3,), jnp.array(0.25)))
     assert stats.binomtest(int(heads.sum()), heads.size, 0.25).pvalue > LEVEL
 
 

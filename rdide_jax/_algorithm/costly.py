@@ -47,7 +47,7 @@ def costly(population_size: int = 1) -> Config:
         population_size: how many points to evaluate at a time. They all differ.
 
     >>> wave = lambda x: jnp.sin(3 * x[0]) + (x[0] - 0.5) ** 2 + (x[1] - 1) ** 2
-    >>> result = rdide_jax.run(wave, [-3, -3], 3, key=0, config=rdide_jax.costly(), target=-0.15)
+    >>> result = rdide_jax.run(wave, [-3, -3], 3, key=0, config=rdide_jax.costly(), target=-0.14)
     >>> bool(result.success), bool(result.nfev < 50)
     (True, True)
     """

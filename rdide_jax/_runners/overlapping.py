@@ -12,16 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._domain.cache import Answer, point_keys
+from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import noise_words
 from rdide_jax._loop.stopping import Stop, reason
-from rdide_jax._runners.mapping import Pool
+from rdide_jax._runners.mapping import Calls, Pool
 from rdide_jax._runners.python_runner import PythonRunner
 from rdide_jax._runners.stepping import Asked
 
 _FIRST_CALLS = 4  # if so many fail at the start, something is wrong
+
+
+def calls_in_flight(calls: Calls, functions: UserFunctions, config: Config) -> int:
+    """How many calls to keep running, or 0 if each generation must end before the next begins."""
+    in_batches = functions.vectorized or functions.noisy == "shared"
+    if in_batches or not (config.algorithm.deliberates and isinstance(calls, Pool)):
+        return 0
+    return calls.count or config.population_size
 
 
 class _Flight(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,7 @@ from rdide_jax._loop.result import Result
 from rdide_jax._runners.host import HostOptions, supervise
 from rdide_jax._runners.mapping import Map, Pool, open_calls
 from rdide_jax._runners.options import Options, pick, read_state, start_for, with_states_objectives
-from rdide_jax._runners.overlapping import OverlappingRunner
+from rdide_jax._runners.overlapping import OverlappingRunner, calls_in_flight
 from rdide_jax._runners.python_calls import PythonCalls, raw_call
 from rdide_jax._runners.python_runner import PythonRunner
 
@@ -168,12 +168,9 @@ def _launch(origin: Start | State, options: Options) -> Result:
         python = PythonCalls(functions, calls, options["skip_infeasible"])
         with on_the_cpu():
             make: Callable[..., PythonRunner] = PythonRunner
-            in_batches = functions.vectorized or functions.noisy == "shared"
-            if isinstance(calls, Pool) and origin.config.algorithm.deliberates and not in_batches:
+            if count := calls_in_flight(calls, functions, origin.config):
                 plan = replace(plan, recorder=read_history(options["history"], plan.stop, 1))
-                make = partial(
-                    OverlappingRunner, calls, calls.count or origin.config.population_size
-                )
+                make = partial(OverlappingRunner, cast(Pool, calls), count)
             if isinstance(origin, Start):
                 runner = make(python, _first(origin, python), plan, options["cache"], origin)
             else:

@@ -53,14 +53,24 @@ def choose(
         members = cube.members_at(space, shares)
         value = -promise(cube.shares_of(space, members).astype(boldness.dtype), boldness)
         order = jnp.arange(_MEMBERS, dtype=value.dtype)  # so that the first free draw wins
-        used = None if taken is None else taken[cube.places_of(space, members)].astype(value.dtype)
-        return Score(jnp.where(opening, order, value), used)
+        value = jnp.where(opening, order, value)
+        if taken is None:
+            return Score(value, None)
+        outside = (operators.clamp(shares, box) != shares).any(axis=1)
+        flaw = jnp.where(taken[cube.places_of(space, members)], 2, jnp.where(outside, 1, 0))
+        return Score(value, flaw.astype(value.dtype))
 
     def drawn(generation: Array, stream: Array) -> Array:
         shares = _draws(stream, leaders, box, space)
         is_early = (number < OPENING) & (taken is not None or number == 0)
         shares = shares.at[0].set(jnp.where(is_early & (generation == 0), 0.5, shares[0]))
-        if taken is None or space.integer is None:
+        if taken is None:
+            return shares
+        # In case every point of the region is taken, or nearly every point of the space.
+        shares = shares.at[-2].set(
+            random.uniform(stream, Purpose.RESTART, box[0].shape, shares.dtype)
+        )
+        if space.integer is None:
             return shares
         return shares.at[-1].set(cube.shares_of(space, cube.first_free(space, taken)[None])[0])
 
