@@ -62,8 +62,9 @@ def test_with_two_objectives_it_drops_the_least_hypervolume_each_time():
 @pytest.mark.parametrize("objectives", [2, 3, 5])
 def test_a_thinned_front_keeps_most_of_the_volume_and_the_estimate_is_near(objectives):
     values = near_a_sphere(1000, objectives)
-    *_, archive = filled(values, 40)
+    *earlier, archive = filled(values, 40)
     found, volume = held(archive)[1], lambda rows: moocore.hypervolume(rows, ref=1.2)
+    assert volume(found) > 0.997 * max(volume(held(one)[1]) for one in earlier[::5])
     assert len(found) == 40 and volume(found) > 1.02 * volume(values[:40])
     least, most = values[:10].min(axis=0), values[:10].max(axis=0)
     exact = moocore.hypervolume((found - least) / (most - least) / 2, ref=1)

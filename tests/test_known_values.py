@@ -51,8 +51,9 @@ def test_only_the_constraints_are_called_at_them(plain):
     assert (result.x == STARTS[np.argsort(VALUES)[1]]).all() and result.fun == second
 
 
-def test_a_cache_starts_with_them():
-    seen, options = [], {"config": rdide_jax.extended(), "max_evaluations": 60, "cache": True}
+@pytest.mark.parametrize("cache", [False, True])
+def test_quasi_newton_steps_do_not_evaluate_the_best_of_them_again(cache):
+    seen, options = [], {"config": rdide_jax.extended(), "max_evaluations": 60, "cache": cache}
     fn = lambda x: seen.append(x) or ((x - 0.25) ** 2).sum()
     x0 = STARTS.astype(float)
     result = rdide_jax.run_python(

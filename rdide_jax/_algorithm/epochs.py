@@ -34,6 +34,7 @@ from rdide_jax._base.ranking import Score, no_worse
 # With a step size, the window of the restarts widens by its first width whenever the run has spent
 # so many evaluations for each variable.
 _WIDENING_TIME = 300
+_BESIDE = 1e-5  # half-widths
 
 
 def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -> State:
@@ -100,8 +101,9 @@ def begin(state: State, running: Array) -> State:
             scores = select(mixed, scores, roughness.without_line(scores, view))
         drawn = Batch(state.population / view.unit[None], scores)
         news = ~portfolio.informed[portfolio.position]
+        own = _beside_known(state, view) if search.evaluates_its_start else view
         return search.begin(
-            portfolio.memories[search.name], view, drawn, news, _settings(state, search)
+            portfolio.memories[search.name], own, drawn, news, _settings(state, search)
         )
 
     def all_begun() -> dict[str, PyTree]:
@@ -245,6 +247,19 @@ def opening_batches(portfolio: Portfolio, size: int) -> int:
 
 def _given(portfolio: Portfolio) -> int:
     return 0 if portfolio.starts is None else len(portfolio.starts)
+
+
+def _beside_known(state: State, view: View) -> View:
+    """If the best point came with `x0_values`, a start beside it is no evaluation paid for twice."""
+    if (starts := state.learned.starts) is None:
+        return view
+    unpaid = state.nfev // view.size < state.generation
+    moves = unpaid & (starts == state.kept_member[None]).all(axis=1).any()
+    moves = moves if view.integer is None else moves & ~view.integer
+    step = jnp.where(view.record > view.window[0] + view.half, -_BESIDE, _BESIDE).astype(
+        view.half.dtype
+    )
+    return replace(view, record=jnp.where(moves, view.record + step * view.half, view.record))
 
 
 def _after_draw(state: State, view: View, batch: Batch) -> State:

@@ -18,6 +18,9 @@ from rdide_jax._base.ranking import Score, best_index, no_worse
 
 # A box with no neighbour on one side reaches past the front by this share of the front's extent.
 _MARGIN = 0.5
+# With more than two objectives a box is only part of that volume. So a new point's must be so many
+# times larger to take an old point's place, or the front would wander and lose volume.
+_CLEAR_GAIN = 4
 _SAMPLE = 10  # the first so many points, and the rest of their batch, show the objectives' sizes
 _EVENNESS = 1e-3  # the weight of the sum of the values, beside the largest, in a balanced point
 
@@ -151,13 +154,17 @@ def _step(slots: _Slots, new: Array, least: Array, most: Array) -> _Slots:
     Boxes only grow when a point leaves. So one that is still the smallest is the one to drop.
     """
     numbers, full = jnp.arange(len(slots.alive), dtype=jnp.int32), slots.alive.all()
-    sizes = _volumes(slots.gaps, slots.values, least, most)
+    trust = jnp.where(slots.source >= 0, 1 if len(new) == 2 else 1 / _CLEAR_GAIN, 1).astype(
+        new.dtype
+    )
+    sizes = trust * _volumes(slots.gaps, slots.values, least, most)
     smallest, row = _first(sizes == sizes.min()), _first(slots.offered)
     point = jnp.where(full, slots.values[:, smallest], new[:, row])[:, None]
     others = slots.alive & ~(full & (numbers == smallest))
     leads = slots.values / 2 - point / 2
     own = jnp.where(others[None], _sides(leads, least, most), jnp.inf).min(axis=1, keepdims=True)
-    drops = _volumes(own, point, least, most)[0] <= jnp.where(others, sizes, jnp.inf).min()
+    size = trust[smallest] * _volumes(own, point, least, most)[0]
+    drops = size <= jnp.where(others, sizes, jnp.inf).min()
     # Rounding can make each of two equal boxes seem the larger, and the loop must end.
     drops |= (own[:, 0] == slots.gaps[:, smallest]).all()
 

@@ -134,6 +134,7 @@ class Search:
         contracts: its points close in on a minimum together, so `tolerance` can judge them.
         estimate: `(memory, view) -> point`, its best guess under noise.
         usual: most runs of a batch are in it, most of the time.
+        evaluates_its_start: even if that is the run's best point, whose value is known.
     """
 
     name: str
@@ -146,6 +147,7 @@ class Search:
     contracts: bool = False
     estimate: Callable[[Any, View], Array] | None = None
     usual: bool = False
+    evaluates_its_start: bool = False
 
 
 class Terms(NamedTuple):

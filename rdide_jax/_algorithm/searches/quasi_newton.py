@@ -450,4 +450,6 @@ _STORED = {
     Steps: "steps: ways turns",
     local_model.Penalty: "penalty: limits normals multipliers weights force met",
 }
-SEARCH = Search("quasi_newton", _blank, _begin, _propose, _learn, _STORED, _suits)
+SEARCH = Search(
+    "quasi_newton", _blank, _begin, _propose, _learn, _STORED, _suits, evaluates_its_start=True
+)
