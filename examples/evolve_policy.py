@@ -15,6 +15,8 @@ import rdide_jax
 
 BATCH, STEP_SIZE = 64, 0.2
 STEPS, DT, MOST_TORQUE = 120, 0.05, 2.0
+# A policy learns either to balance, at a cost of about 0.4, or only to damp the swing, at 1.1.
+BALANCED = 0.7
 
 
 def episode_cost(policy, key):
@@ -81,7 +83,7 @@ def open_es(seed, generations):
     return strategy.get_mean(state), curve
 
 
-def main(generations=300, seeds=7, picture="evolve_policy.png"):
+def main(generations=300, seeds=24, picture="evolve_policy.png"):
     figure, axes = pyplot.subplots(figsize=(6, 3.6), layout="constrained")
     test = jax.vmap(lambda weights: mean_cost(weights, jax.random.key(99), episodes=500))
     costs = {"untrained": test(jax.vmap(lambda seed: new_policy(seed)[0])(jnp.arange(seeds)))}
@@ -95,7 +97,8 @@ def main(generations=300, seeds=7, picture="evolve_policy.png"):
     figure.savefig(picture, dpi=110)
     pyplot.close(figure)
     for name, own in costs.items():
-        print(f"{name:>9}: median cost {np.median(own):.3f} on 500 new episodes")
+        balancing = f"{np.sum(own < BALANCED)} of {seeds} balance"
+        print(f"{name:>9}: median cost {np.median(own):.3f} on 500 new episodes; {balancing}")
     print(f"The learning curves are in {picture}.")
     return costs
 
