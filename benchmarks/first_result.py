@@ -45,6 +45,10 @@ def _run(config: rdide_jax.Config) -> None:
     float(contenders.run_rdide(_CASE, 0, config, _CASE.budget)[0])
 
 
+def _costly() -> None:
+    float(contenders.run_rdide(_CASE, 0, rdide_jax.costly(), 20)[0])
+
+
 def _run_python() -> None:
     options = {"config": rdide_jax.extended(), "target": 1e-8}
     result = rdide_jax.run_python(lambda x: np.sum((x - 1) ** 2), [-5] * 10, 5, 0, **options)
@@ -61,6 +65,7 @@ CASES = {
     "evosax's DE and CMA-ES": _evosax,
     "`run` with `published()`": lambda: _run(rdide_jax.published()),
     "`run` with `extended()`": lambda: _run(rdide_jax.extended()),
+    "`run` with `costly()`, for 20 evaluations": _costly,
     "`run_python` with `extended()`, on a bowl with a target": _run_python,
     "the SciPy drop-in, on 3-D Rosenbrock": _drop_in,
 }
