@@ -46,7 +46,7 @@ def batch():
             first, second = hollow(x)
             return jnp.stack([first, jnp.where(x[1] < hole, jnp.nan, scale * second)]), x
 
-        options = {"max_evaluations": 4000, "history": True, "has_aux": True}
+        options = {"max_evaluations": 8000, "history": True, "has_aux": True}
         return rdide_jax.run(fn, [-1] * 6, 1, 0, objectives=2, **options)
 
     return jax.jit(jax.vmap(solve))(jnp.array([1, 1, 2.0**-60, 1]), jnp.array([-9, 0.2, -9, 9]))

@@ -68,13 +68,10 @@ class Tradeoffs(Algorithm):
     pauses = True
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
-        state, ones = (
-            _SEARCHES.first_state(blank, needs, x0),
-            jnp.ones(needs.objectives, blank.values.dtype),
-        )
-        pursuit = Pursuit(
-            state.learned, Aim(ones, ones, jnp.int32(0)), filling.first_filling(blank.config)
-        )
+        state = _SEARCHES.first_state(blank, needs, x0)
+        ones = jnp.ones(needs.objectives, blank.values.dtype)
+        aim = Aim(ones, ones, jnp.int32(0))  # the first batch sets it
+        pursuit = Pursuit(state.learned, aim, filling.first_filling(blank.config))
         return replace(state, learned=pursuit)
 
     def prepare(self, state: State, running: Array) -> State:
