@@ -90,8 +90,10 @@ class Ledger:
         point: list[float] = []
         for name, axis in self.axes.items():
             had = trial.distributions.get(name)
-            if name in given and isinstance(given[name], list) == axis.relative:
-                number = given[name][0] if axis.relative else given[name]
+            noted = given.get(name) if isinstance(given.get(name), list) == axis.relative else None
+            # The first trial after a change of range is given a number that it may not get to use.
+            if noted is not None and (axis.relative or axis.holds(noted)):
+                number = noted[0] if axis.relative else noted
             elif had is not None and not (axis.relative and had.single()):
                 number = had.to_internal_repr(trial.params[name])
                 number = Axis.of(had).share_of(number) if axis.relative else number
