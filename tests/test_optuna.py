@@ -167,9 +167,8 @@ def test_narrowed_ranges_are_searched_with_the_trials_in_them(modelled):
     study.optimize(objective, n_trials=20)
     later = np.array([list(params.values()) for params in tried(study)[30:]])
     assert len(np.unique(later, axis=0)) == 20 and ((later >= 2) & (later <= 5)).all()
-    inside = {
-        n for n, params in enumerate(tried(study)) if all(2 <= v <= 5 for v in params.values())
-    }
+    read = enumerate(tried(study)[:-1])  # the last is read when the next begins
+    inside = {number for number, params in read if all(2 <= at <= 5 for at in params.values())}
     assert study.sampler._ledger.points.keys() == inside and len(inside) > 20
     assert min(trial.value for trial in study.trials[30:]) < 0.01
 
