@@ -103,9 +103,7 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
         points, x0_valid = check_x0(layout, low, high, points)
     masks = options.integer, options.categorical, options.log
     space, bounds_valid = read_space(layout, low, high, masks, points, steps)
-    if (
-        points is not None and steps is None
-    ):  # after the bounds, whose faults are the likelier cause
+    if points is not None and steps is None:  # after the bounds, whose fault is likelier
         points, x0_valid = check_x0(layout, low, high, points)
     known = read_known(options.x0_values, points, needs)
     config = _sized(config, layout, 0 if points is None or known else len(points), needs)

@@ -111,9 +111,8 @@ def _lacks_aux(state: State) -> bool:
     """Whether `fn` was called at the best point, and its aux is not known."""
     if state.aux is not None or is_traced(state) or not state.nfev:
         return False
-    return not np.isnan(
-        state.best_value
-    ).any()  # or else the call may have been skipped, or have failed
+    # With a NaN, the call may have been skipped, or have failed.
+    return not np.isnan(state.best_value).any()
 
 
 def _check_constraints(state: State, kinds: dict[str, int], options: Options) -> None:

@@ -8,7 +8,6 @@ from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,10 +17,10 @@ from rdide_jax._base.compile import call_compiled
 from rdide_jax._domain.cache import Answer, point_keys
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import noise_words
-from rdide_jax._loop.stopping import Stop, reason
+from rdide_jax._loop.stopping import Stop
 from rdide_jax._runners.mapping import Calls, Pool
 from rdide_jax._runners.python_runner import PythonRunner
-from rdide_jax._runners.stepping import Asked
+from rdide_jax._runners.stepping import Asked, status_words
 
 _FIRST_CALLS = 4  # if so many fail at the start, something is wrong
 
@@ -104,7 +103,7 @@ class OverlappingRunner(PythonRunner):
 
 def _status(state: State, stop: Stop) -> Array:
     one_by_one = replace(state, config=replace(state.config, population_size=1))
-    return jnp.stack([reason(one_by_one, stop), state.nfev]).astype(jnp.uint32)
+    return status_words(one_by_one, stop)
 
 
 def _choose(state: State, pending: Array, waiting: Array, place: Array) -> tuple[Array, ...]:

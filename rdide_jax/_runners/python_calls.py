@@ -41,9 +41,7 @@ class PythonCalls:
     def __init__(self, functions: UserFunctions, calls: Calls, skip_infeasible: bool) -> None:
         self.functions, self._calls, self._skips = functions, calls, skip_infeasible
         self.answers = on_this_device(self._all_answers)
-        self._widths: dict[str, int] = {
-            "fn": functions.objectives or 1
-        }  # how many numbers each function has returned
+        self._widths = {"fn": functions.objectives or 1}  # how many numbers each function returns
 
     def _all_answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
         """`x` has a leading axis of points on each leaf."""

@@ -47,6 +47,11 @@ def tell_on_host(asked: Asked, outcome: Outcome, calls: Any = None) -> tuple[Sta
     return rejoin(replace(part, **changed)), aux
 
 
+def status_words(state: State, stop: Stop) -> Array:
+    """The first two of `Asked.words`."""
+    return jnp.stack([reason(state, stop), state.nfev]).astype(jnp.uint32)
+
+
 def _prepare(state: State) -> Any:
     return state.algorithm.prepare(state, jnp.array(True)).learned
 
@@ -54,8 +59,8 @@ def _prepare(state: State) -> Any:
 def _ask(state: State, stop: Stop, shares_keys: Array | None) -> tuple[Trials, Array, Array]:
     # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
     trials = state.algorithm.propose(state)
-    numbers = jnp.stack([reason(state, stop), state.nfev]).astype(jnp.uint32)
-    words = jnp.concatenate([numbers, noise_keys(state, shares_keys is not None).ravel()])
+    keys = noise_keys(state, shares_keys is not None)
+    words = jnp.concatenate([status_words(state, stop), keys.ravel()])
     return trials, state.space.decode(trials.members), words
 
 
