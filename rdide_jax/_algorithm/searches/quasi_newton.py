@@ -205,7 +205,8 @@ def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array, astra
     table = jnp.where(
         (places >= 0)[:, None], rows(padded, jnp.clip(places, 0, size - 1)), walker.table
     )
-    walker = replace(walker, table=table, cursor=walker.cursor + size)
+    # Without `kept`, compiling the slopes crashes LLVM at some shapes on a CPU with AVX-512.
+    walker = replace(walker, table=kept(table), cursor=walker.cursor + size)
     complete = walker.cursor > jnp.where(walker.central, 2 * dimension, dimension)
     complete = wanted & (complete | _has_jacobian(view, batch))
 
