@@ -1,6 +1,7 @@
 """Objectives with a solver's jitter, few digits or steps."""
 
 import zlib
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
+from rdide_jax._algorithm import local_model
+from rdide_jax._algorithm.searches import differences
 from tests.support import rosenbrock
 
 TIMES = np.linspace(0, 5, 40)
@@ -60,6 +63,33 @@ def test_a_rough_model_is_fitted(model):
             lambda b: model(b) - observed, [0] * 4, 10, seed, residuals=True, **options
         )
         assert fit.success
+
+
+def test_a_rough_fit_in_a_box_far_wider_than_its_parameters():
+    """Probes that suited the box would be as long as the rates themselves."""
+    observed = decays([3, 0.4, 1.2, 2.5])
+    options = {"config": rdide_jax.extended(), "max_evaluations": 4000, "target": 1e-8}
+    fn, upper = lambda b: jittered(b) - observed, [10, 1000, 10, 1000]
+    fits = [rdide_jax.run_python(fn, 0, upper, s, residuals=True, **options) for s in range(8)]
+    assert sum(bool(fit.success) for fit in fits) >= 6
+
+
+def test_probes_along_a_valley_give_the_jacobian_and_stay_in_the_box(x64):
+    slopes = jnp.array([[1, 1, 1, 0], [1, 1.01, 1, 0], [0, 0, 0.01, 1]])  # two are nearly alike
+    point, box = jnp.array([0.5, 0.5, 1 - 1e-9]), (jnp.zeros(3), jnp.ones(3))
+    model = replace(
+        local_model.blank(point, jnp.array(1e-6), 0),
+        scale=jnp.array(1.0),
+        inverse=jnp.linalg.inv(2 * slopes @ slopes.T),
+    )
+    zero, noise, no = jnp.array(0.0), jnp.array(1e-6), jnp.array(False)
+    stencil = differences.stencil(point, model, zero, no, zero + 1, noise, box, box[1] / 2, True)
+    probes = differences.probes(stencil, jnp.arange(7))
+    assert ((probes >= 0) & (probes <= 1)).all()
+    way = probes[1] - point
+    assert abs(way[0] + way[1]) < 0.02 * abs(way[0]) and abs(way[0]) > 5 * 0.5 * 1e-3 / 4
+    found = differences.derivatives(stencil, probes[:4] @ slopes, 4)[0]
+    np.testing.assert_allclose(found, slopes, atol=1e-9)
 
 
 def test_a_model_that_has_died_out_is_not_rough(x64):

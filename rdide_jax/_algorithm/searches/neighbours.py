@@ -28,10 +28,9 @@ def with_neighbours(stencil: Stencil, view: View, turn: Array) -> Stencil:
             choice = lower + (low + width / 2 - lower + ahead * width) % (upper - lower)
             probes[side] = jnp.where(view.categorical, choice, probes[side])
     first, second = (jnp.clip(probe, lower, upper) for probe in probes)
-    return Stencil(
-        stencil.point,
-        jnp.where(view.integer, first, stencil.first),
-        jnp.where(view.integer, second, stencil.second),
+    return stencil._replace(
+        first=jnp.where(view.integer, first, stencil.first),
+        second=jnp.where(view.integer, second, stencil.second),
     )
 
 

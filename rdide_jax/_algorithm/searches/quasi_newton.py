@@ -431,12 +431,16 @@ def _stencil(walker: Walker, view: View) -> differences.Stencil:
         roughness,
         _box(walker, view),
         view.half,
+        is_fit=_is_fit(view) and not view.limit_count,
     )
 
 
+def _is_fit(view: View) -> bool:
+    return view.residuals and view.dimension < min(view.size, GAUSS_NEWTON_LIMIT + 1)
+
+
 def _has_matrices(view: View) -> bool:
-    fits = view.residuals and view.dimension < min(view.size, GAUSS_NEWTON_LIMIT + 1)
-    return fits or view.dimension <= FULL_MATRIX_LIMIT
+    return _is_fit(view) or view.dimension <= FULL_MATRIX_LIMIT
 
 
 def _suits(view: View) -> bool:
