@@ -78,6 +78,16 @@ def test_a_differential_epoch():
     assert lengths["outrun"][:2] == [2, 93] and lengths["catches up"] == [2]  # a lap is 30 + 8 D
 
 
+def test_a_hopping_epoch_ends_when_a_lap_gains_little():
+    after_a_fall = lambda t, values: jnp.where(t == 0, 0, values - 1000)
+    cases = {
+        "creeps": lambda x, t: after_a_fall(t, SPREAD - 0.3 * t),
+        "gains": lambda x, t: after_a_fall(t, SPREAD - 0.5 * t),
+    }
+    lengths = epoch_lengths("hopping", cases, 90)
+    assert lengths["creeps"][0] == 1 + 2 * 28 and lengths["gains"] == []  # a lap is 18 + 4.8 D
+
+
 def test_an_epoch_with_no_feasible_point():
     cases = {
         "stuck": lambda x, t: 1 + (SPREAD - t) / 1e5,
@@ -109,7 +119,8 @@ def test_a_quasi_newton_epoch(x64):
     lengths = epoch_lengths("quasi-newton", cases, 150, size=6)
     first = {name: found[0] for name, found in lengths.items()}
     assert first["arrives"] <= 8 and first["lags far"] <= 10 < 20 <= first["is still on its way"]
-    assert first["finds nothing"] <= 30 and 70 <= first["never arrives"] <= 142  # 40 + 15 D steps
+    # It may take 40 + 15 D steps, and a line search counts as three more.
+    assert first["finds nothing"] <= 30 and 2 * 70 / 4 <= first["never arrives"] < 70
 
 
 def test_the_search_that_is_owed_most_comes_next():
@@ -128,7 +139,7 @@ def test_the_search_that_is_owed_most_comes_next():
         traits = Traits(choices=True)
         return hand_over(before, config, traits, jnp.float32(35), news, news)
 
-    # Shares are 0.4, 0.7 and 3, and delays 0, 35 and 500, so turns are at 250, 100 and 167.
+    # Shares are 0.4, 0.7 and 4, and delays 0, 35 and 1200, so turns are at 250, 100 and 300.
     assert after_fast([100, 0, 0]).position == 1
     assert after_fast([60, 140, 0]).position == 0
     assert after_fast([400, 700, 0]).position == 2

@@ -23,7 +23,7 @@ def test_default_batch():
 def test_restarts_keep_the_best_and_ignore_scale_and_offset(x64):
     def trace(scale, offset):
         fn = lambda x: scale * (jnp.sum(x**2 - jnp.cos(9 * x)) + offset)
-        options = {"config": rdide_jax.extended(), "max_evaluations": 30_000, "history": True}
+        options = {"config": rdide_jax.extended(), "max_evaluations": 60_000, "history": True}
         history = rdide_jax.run(fn, [-3] * 4, 3, key=0, **options).history
         return history.search, history.fun / scale - offset
 
@@ -31,7 +31,7 @@ def test_restarts_keep_the_best_and_ignore_scale_and_offset(x64):
         jnp.array([1, 2.0**-200, 2.0**200, 1]), jnp.array([0, 0, 0, 1e4])
     )
     assert_identical(searches[1:3], jnp.stack([searches[0]] * 2))
-    assert set(searches[0].tolist()) == {0, 1, 3, 4, 5, 6}  # all that suit a small, smooth problem
+    assert set(searches[0].tolist()) == {0, 1, 3, 4, 5, 6, 8}  # all that suit a smooth problem
     restarts = (np.diff(searches) != 0).sum(axis=1)
     assert restarts[3] == pytest.approx(restarts[0], rel=0.5)
     assert (np.diff(best) <= 0).all()

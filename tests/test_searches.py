@@ -127,3 +127,11 @@ def test_the_replicators_learn_what_the_problem_needs():
     separable, coupled = np.asarray(state.crossover.probabilities).mean(axis=1)
     assert separable[:2].sum() > 0.6 and coupled[3:].sum() > 0.6
     assert np.ptp(np.asarray(state.epoch.scale.probabilities)[1].mean(axis=0)) > 0.2
+
+
+def test_quasi_newton_steps_compile_for_sixteen_runs_of_eight_variables(x64):
+    """At this shape, LLVM once ended the process on a CPU with AVX-512."""
+    init = lambda seed: rdide_jax.init(np.zeros(8), 1, seed, config=alone("quasi-newton"))
+    points, states = jax.jit(jax.vmap(lambda seed: rdide_jax.ask(init(seed))))(jnp.arange(16))
+    told = jax.jit(jax.vmap(rdide_jax.tell))(states, points.sum(axis=2))
+    assert (told.nfev == 10).all()

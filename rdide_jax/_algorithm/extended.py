@@ -47,21 +47,23 @@ def extended(
 
     A run is a series of epochs, each of one search: quasi-Newton steps from differences, line
     searches along the coordinates, Gaussian steps with a learned shape, differential evolution
-    in which two replicators choose Cr and F, or among many variables, steps along an estimated
-    gradient. Each search gets a share of the evaluations that suits the kind of problem. The
-    best point survives. Nothing depends on the budget.
+    in which two replicators choose Cr and F, hops from the best point to other minima, or among
+    many variables, steps along an estimated gradient. Each search gets a share of the evaluations
+    that suits the kind of problem, and a third replicator moves those shares towards what works.
+    The best point survives. Nothing depends on the budget.
 
     Args:
         population_size: how many points to evaluate at a time, at least 4. By default about
             D + 1, from 6 to 24. A search may hold more members than that.
         crossover_rates: the rates to choose among. Without integers, one above 0.9 acts as 0.9.
         scale_factors: the values of F to choose among; each trial adds up to 0.1 either way.
-        learning_rate: a weight changes by this share of its payoff's relative lead.
+        learning_rate: a weight changes by this share of its payoff's relative lead. With 0, no
+            replicator moves, not even that over the searches.
         floor: a weight below it does not fall further.
         memory_length: the generations over which payoffs are counted.
         schedule: the searches to choose among: "quasi-newton", "coordinate", "differential",
-            "gradient", and the Gaussian kinds "fast", "local", "patient" and "central". The first
-            one begins, unless another suits the problem better.
+            "hopping", "gradient", and the Gaussian kinds "fast", "local", "patient" and
+            "central". The first one begins, unless another suits the problem better.
 
     >>> valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     >>> config = rdide_jax.extended()

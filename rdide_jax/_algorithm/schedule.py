@@ -1,7 +1,8 @@
 """Whose turn it is in `extended`.
 
 An epoch is the life of one search, from a batch that is drawn uniformly until the search has
-nothing more to give. The next epoch goes to the search that is owed the most evaluations.
+nothing more to give. The next epoch goes to the search that is owed the most evaluations, by
+shares that `contest.py` adapts.
 """
 
 from dataclasses import replace
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm import contest
 from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.contest import Contest
 from rdide_jax._algorithm.searches import KINDS
 from rdide_jax._algorithm.searches.interface import Kind, Traits
 from rdide_jax._base.pytree import PyTree, pytree, static
@@ -39,6 +42,7 @@ class Portfolio:
     contracted: Array  # the last epoch to end was of a search whose points close in together
     last_span: Array  # of the values in the batch that ended the last lap; see `ending.py`
     starts: Array | None  # the points of `x0`, which are evaluated before all others
+    contest: Contest
 
 
 def scheduled(config: Config) -> list[Kind]:
@@ -84,6 +88,7 @@ def hand_over(
 
     terms = zip(*(kind.terms(traits) for kind in kinds), strict=True)
     shares, delays = (jnp.stack([jnp.asarray(part, dtype) for part in parts]) for parts in terms)
+    shares *= contest.weights(portfolio.contest, kinds).astype(dtype)
     turns = (all_spent + delays * portfolio.start.size) / shares
     finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
     # A search whose delay is endless still comes before one that cannot be used.

@@ -37,7 +37,10 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
         node = {key: completed(part) for key, part in node.items()}
         if node.get("class") in _ABSENT:
             node["fields"][_ABSENT[node["class"]]] = None
-        if node.get("class") == "settings":
+        if node.get("class") == "differential":
+            runs = arrays[node["fields"]["last-lap"]["array"]].shape
+            node["fields"]["hops"] = stored(np.zeros(runs, bool))
+        elif node.get("class") == "settings":
             name = "published" if node["fields"]["extension"] is None else "extended"
             node["fields"]["algorithm"] = {"class": name, "fields": {}}
         elif node.get("class") == "state" and node["fields"]["learned"]["class"] == "portfolio":
@@ -48,14 +51,16 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
 
 
 def _complete_portfolio(state: dict[str, Any], read: Any, stored: Any) -> None:
-    """Nothing is known yet of the roughness. The rest goes on."""
+    """Nothing is known yet of the roughness, or of which searches suit. The rest goes on."""
     portfolio, age = state["learned"]["fields"], read(state["age"])
     values = read(state["values"])
     # A run that had not begun holds its `x0` in its population, all of which is then evaluated.
     waiting = not read(state["generations"]).all()
+    ends, lead = np.full((*age.shape, 2), np.nan, values.dtype), np.zeros(age.shape, values.dtype)
     portfolio |= {
         "roughness": stored(np.full(age.shape, UNKNOWN, values.dtype)),
         "contracted": stored(np.zeros(age.shape, bool)),
         "last-span": stored(np.full(age.shape, np.inf, values.dtype)),
         "starts": state["members"] if waiting else None,
+        "contest": {"class": "contest", "fields": {"ends": stored(ends), "lead": stored(lead)}},
     }

@@ -1,11 +1,15 @@
 """Differential evolution, in which one replicator chooses Cr and another F.
 
 It holds several batches' worth of members, and renews one such slice in each generation.
+
+A hopping epoch starts near the run's best point, but with some variables drawn anew. What is right
+about a false minimum is often most of it. Such an epoch is a short gamble, with one batch of
+members, of which every slice holds a copy.
 """
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +25,11 @@ from rdide_jax._base.lanes import apart
 from rdide_jax._base.pytree import T, pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_of, no_worse, relaxed, worst_like
+from rdide_jax._domain.space import Box
+
+
+class Settings(NamedTuple):
+    hops: Any
 
 
 class Style(NamedTuple):
@@ -40,6 +49,13 @@ _NUDGES = 0.05  # how many of a mutant's integers are moved up by one, and as ma
 _SCALE_OFFSET = 0.1  # added to F, either way
 _WARM_UP = 2  # generations before the replicators move
 _PATIENCE, _PATIENCE_PER_VARIABLE = 200, 10  # passes over all members
+# A hop draws a uniform share of the variables anew. The others stay within a distance that is
+# log-uniform in this range, in half-widths.
+_NEAREST, _FARTHEST = 0.07, 0.6
+# It is over before the replicator could learn Cr, and its few members need longer steps.
+_HOP_RATE, _HOP_STRIDE = 0.9, 0.13
+_HOP_LAP = 0.6  # of the usual one
+_HOP_GAIN = 0.01  # of the way that the run has come. A lap that gains less is the hop's last
 
 
 @pytree
@@ -51,6 +67,7 @@ class Memory:
     scale: Replicator
     progress: ending.Progress
     last_lap: Array  # the best feasible value when the last lap ended
+    hops: Array
 
 
 def _blank(view: View) -> tuple[Memory, Array]:
@@ -64,19 +81,39 @@ def _blank(view: View) -> tuple[Memory, Array]:
         for options in (config.crossover_rates, config.scale_factors)
     )
     no_lap = jnp.full_like(view.first_best, jnp.inf)
-    memory = Memory(members, scores, None, crossover, scale, ending.no_progress(view), no_lap)
+    progress = ending.no_progress(view)
+    memory = Memory(members, scores, None, crossover, scale, progress, no_lap, jnp.array(False))
     return memory, jnp.zeros((2, view.size), jnp.uint32)
 
 
-def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: None) -> Memory:
+def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: Settings) -> Memory:
     """The drawn batch is the first slice. The run's best stays out, or all would gather there."""
-    members = operators.uniform_points(
-        view.stream, Purpose.MEMBERS, len(memory.members), view.window
+    hops, blank = settings.hops, _blank(view)[0]
+    window = select(hops, _hop_window(view), view.window)
+    members = operators.uniform_points(view.stream, Purpose.MEMBERS, len(memory.members), window)
+    # A hop's members are never evaluated, so their first trials replace them.
+    unknown = members, worst_like(memory.scores)
+    known = _with_slice(unknown, (drawn.points, drawn.scores), jnp.int32(0), hops)
+    members, scores = select(hops, unknown, known)
+    crossover = select(hops, memory.crossover, blank.crossover)
+    return replace(
+        blank,
+        members=members,
+        scores=scores,
+        archive=memory.archive,
+        crossover=crossover,
+        hops=hops,
     )
-    members, scores = _with_slice(
-        (members, worst_like(memory.scores)), (drawn.points, drawn.scores), jnp.int32(0)
-    )
-    return replace(_blank(view)[0], members=members, scores=scores, archive=memory.archive)
+
+
+def _hop_window(view: View) -> Box:
+    share, distance = random.uniform(view.stream, Purpose.CROSSING, (2, 1, 1), view.record.dtype)
+    redrawn = operators.binomial_mask(view.stream, share, (1, view.dimension))[0]
+    reach = _NEAREST * (_FARTHEST / _NEAREST) ** distance[0, 0] * view.half
+    if view.categorical is not None:  # no choice is nearer than another
+        reach = jnp.where(view.categorical, 0, reach)
+    lower, upper = operators.clamp(jnp.stack([view.record - reach, view.record + reach]), view.box)
+    return select(redrawn, view.window, (lower, upper))
 
 
 def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
@@ -90,8 +127,8 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
             stream, relaxed(memory.scores, view.allowance), size, _style(view).entrants
         )
         own = start.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
-        donors = operators.distinct_donors(stream, len(members), 2, own)
-        return jnp.stack([crossover, scale]), _scale_factors(view, scale), winners, donors
+        donors = operators.distinct_donors(stream, _slices(memory, view) * size, 2, own)
+        return jnp.stack([crossover, scale]), _scale_factors(memory, view, scale), winners, donors
 
     choices, scale, winners, donors = apart(view.age > 0, draw)
     parents, scale = _slice(members, start, size), scale[:, None]
@@ -105,38 +142,42 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
         chosen = operators.mutate_choices(stream, base, plus != minus, scale / 2, view.window)
         mutants = jnp.where(view.categorical[None], chosen, mutants)
     rate = operators.look_up(view.config.crossover_rates, choices[0])[:, None]
-    rate = jnp.minimum(rate, _style(view).highest_rate)
+    rate = jnp.where(memory.hops, _HOP_RATE, jnp.minimum(rate, _style(view).highest_rate))
     crossed = operators.binomial_mask(stream, rate, parents.shape) & filled
     return jnp.where(crossed, mutants, parents), choices
 
 
 def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Memory, Array]:
-    config, slices = view.config, len(memory.members) // view.size
+    config, slices = view.config, _slices(memory, view)
     start, filled = _place(memory, view)
     parents, before = _slice((memory.members, memory.scores), start, view.size)
     won = no_worse(relaxed(batch.scores, view.allowance), relaxed(before, view.allowance))
     after = select(won, batch.scores, before)
     survivors = jnp.where(won[:, None], batch.points, parents), after
-    members, scores = _with_slice((memory.members, memory.scores), survivors, start)
+    members, scores = _with_slice((memory.members, memory.scores), survivors, start, memory.hops)
 
     payoffs = shares_of_gain(relaxed(before, view.allowance), relaxed(after, view.allowance))
-    rules = view.age - slices, _WARM_UP, config.floor, config.extension.learning_rate / slices
+    rate = config.extension.learning_rate / slices.astype(members.dtype)
+    rules = view.age - slices, _WARM_UP, config.floor, rate
     # Long steps succeed less often, so F's payoff is weighted by F.
-    lengths = _scale_factors(view, choices[1]).astype(payoffs.dtype)
-    learned = (
-        replicator.learn(memory.crossover, choices[0], payoffs, *rules),
-        replicator.learn(memory.scale, choices[1], payoffs * lengths, *rules),
-    )
-    crossover, scale = select(filled, learned, (memory.crossover, memory.scale))
+    lengths = _scale_factors(memory, view, choices[1]).astype(payoffs.dtype)
+    crossover = replicator.learn(memory.crossover, choices[0], payoffs, *rules)
+    crossover = select(filled & ~memory.hops, crossover, memory.crossover)
+    scale = replicator.learn(memory.scale, choices[1], payoffs * lengths, *rules)
+    scale = select(filled, scale, memory.scale)
 
     progress = ending.note_progress(memory.progress, best_of(scores))
     stalled = progress.idle > slices * (_PATIENCE + _PATIENCE_PER_VARIABLE * view.dimension)
     # It is outrun if one more lap like its last would not catch up with the run's best.
     least, (passes, more) = scores.feasible_value.min(), _style(view).lap
-    lap_ends = view.age % (slices * (passes + more * view.dimension)) == 0
-    outrun = lap_ends & (memory.last_lap - least < ending.lag(least, view))
+    lap = passes + more * view.dimension
+    lap_ends = view.age % jnp.where(memory.hops, round(_HOP_LAP * lap), slices * lap) == 0
+    worthwhile = jnp.where(memory.hops, _HOP_GAIN * (view.first_best - least), 0)
+    outrun = lap_ends & (memory.last_lap - least < jnp.maximum(ending.lag(least, view), worthwhile))
     last_lap = jnp.where(lap_ends, least, memory.last_lap)
-    memory = Memory(members, scores, memory.archive, crossover, scale, progress, last_lap)
+    memory = Memory(
+        members, scores, memory.archive, crossover, scale, progress, last_lap, memory.hops
+    )
     return memory, stalled | outrun | ending.is_spent(scores, view)
 
 
@@ -159,9 +200,13 @@ def _style(view: View) -> Style:
     return _CONTINUOUS if view.integer is None else _WITH_INTEGERS
 
 
+def _slices(memory: Memory, view: View) -> Array:
+    return jnp.where(memory.hops, jnp.int32(1), len(memory.members) // view.size)
+
+
 def _place(memory: Memory, view: View) -> tuple[Array, Array]:
     """Where this generation's slice starts, and whether every slice has been evaluated."""
-    slices = len(memory.members) // view.size
+    slices = _slices(memory, view)
     return view.age % slices * view.size, view.age >= slices
 
 
@@ -172,22 +217,22 @@ def _slice(tree: T, start: Array, size: int) -> T:
     return jax.tree.map(cut, tree)
 
 
-def _with_slice(tree: T, parts: T, start: Array) -> T:
+def _with_slice(tree: T, parts: T, start: Array, everywhere: Array) -> T:
     def put(whole: Array, part: Array) -> Array:
         if len(whole) == len(part):
             return part
         # A select, because under `vmap` a dynamic update would become a slow scatter.
         slices = whole.reshape(-1, *part.shape)
         here = len(part) * lax.broadcasted_iota(jnp.int32, slices.shape, 0) == start
-        return jnp.where(here, part[None], slices).reshape(whole.shape)
+        return jnp.where(here | everywhere, part[None], slices).reshape(whole.shape)
 
     return jax.tree.map(put, tree, parts)
 
 
-def _scale_factors(view: View, choices: Array) -> Array:
+def _scale_factors(memory: Memory, view: View, choices: Array) -> Array:
     offset = random.uniform(view.stream, Purpose.SCALE_OFFSET, choices.shape, view.record.dtype)
     scale = operators.look_up(view.config.scale_factors, choices) + _SCALE_OFFSET * (2 * offset - 1)
-    return jnp.abs(scale)
+    return jnp.abs(jnp.where(memory.hops, scale + _HOP_STRIDE, scale))
 
 
 def _unfrozen(view: View, mutants: Array) -> Array:
@@ -201,7 +246,7 @@ def _unfrozen(view: View, mutants: Array) -> Array:
     return jnp.where(view.integer[None], moved, mutants)
 
 
-_STORED = {Memory: "differential: members scores archive crossover scale progress last-lap"}
+_STORED = {Memory: "differential: members scores archive crossover scale progress last-lap hops"}
 SEARCH = Search(
     "differential", _blank, _begin, _propose, _learn, _STORED, can_probe, contracts=True
 )

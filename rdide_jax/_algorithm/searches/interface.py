@@ -1,6 +1,7 @@
 """What a search must offer, and all that it gets to see."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -155,6 +156,13 @@ class Terms(NamedTuple):
     delay: Any  # its first turn comes when it is owed this many evaluations for each variable
 
 
+class Family(enum.IntEnum):
+    """Searches whose shares rise and fall together; see `contest.py`."""
+
+    GAUSSIAN = 0
+    DIFFERENTIAL = 1
+
+
 class Kind(NamedTuple):
     """An entry of a schedule. Kinds of one search share its memory.
 
@@ -163,6 +171,7 @@ class Kind(NamedTuple):
         settings: what the search's `begin` is given.
         claim: a whole number. The first entry with the highest one opens the run.
         finishes: it comes next whenever another search has found a better point.
+        champion: its `family` is judged by the values at which its epochs end.
     """
 
     search: Search
@@ -170,3 +179,5 @@ class Kind(NamedTuple):
     settings: PyTree = None
     claim: Callable[[Traits], Any] = lambda traits: 0
     finishes: bool = False
+    family: Family | None = None
+    champion: bool = False

@@ -57,6 +57,10 @@ _CAUTION = 200  # times the damping, in the step that leads back into a curved v
 _CORRECTED = 0.95  # the length of a full step that was so corrected
 _CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
 _STEPS, _STEPS_PER_VARIABLE = 40, 15  # after which a walker is stopped
+# A line search counts as so many more steps. Along a kinked valley most steps need one, and gain
+# little. Fits and constraints are exempt, since no other search makes use of them. So is a walker
+# whose recent gain is only this share of the way that it has come, since it is converging.
+_LINE_COST, _LAST_DIGITS = 3, 1e-4
 
 
 @pytree
@@ -367,7 +371,10 @@ def _after_line(walker: Walker, view: View, merits: Array) -> Walker:
     nothing = select(
         lengths[-1] > _SHORTEST, replace(walker, length=lengths[-1] / ratio), _fail(walker)
     )
-    return select(merits[best] < 0, found, nothing)
+    way = ((view.first_best - walker.model.value) * walker.model.scale).astype(length.dtype)
+    creeps = (walker.recent_gain > _LAST_DIGITS * way) & (not (view.residuals or view.limit_count))
+    steps = jnp.where(creeps, walker.steps + _LINE_COST, walker.steps)
+    return replace(select(merits[best] < 0, found, nothing), steps=steps)
 
 
 def _aim(walker: Walker, view: View, length: Array) -> Walker:
