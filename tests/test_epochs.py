@@ -139,7 +139,7 @@ def test_the_search_that_is_owed_most_comes_next():
         traits = Traits(choices=True)
         return hand_over(before, config, traits, jnp.float32(35), news, news)
 
-    # Shares are 0.4, 0.7 and 4, and delays 0, 35 and 1200, so turns are at 250, 100 and 300.
+    # Shares are 0.4, 0.7 and 9, and delays 0, 35 and 2500, so turns are at 250, 100 and 278.
     assert after_fast([100, 0, 0]).position == 1
     assert after_fast([60, 140, 0]).position == 0
     assert after_fast([400, 700, 0]).position == 2

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import rdide_jax
-from rdide_jax._algorithm import contest, epochs
+from rdide_jax._algorithm import epochs
+from rdide_jax._algorithm.schedule import hand_over
 from rdide_jax._algorithm.searches import KINDS, differential
-from rdide_jax._algorithm.searches.interface import Batch
+from rdide_jax._algorithm.searches.interface import Batch, Traits
 from rdide_jax._base.ranking import Score
 
 
@@ -35,50 +36,40 @@ def test_a_hop_starts_near_the_best_point_but_for_some_variables():
     assert (reach[~redrawn[:, 9], 9] < 1e-6).all()  # a choice is kept or drawn, never nudged
 
 
-def test_the_contest_against_worked_numbers():
-    kinds = [KINDS[name] for name in ("quasi-newton", "patient", "local", "hopping")]
+def test_the_share_of_hopping_against_worked_numbers():
+    def after(*turns, rate=0.1):
+        config = rdide_jax.extended(schedule=["patient", "hopping"], learning_rate=rate)
+        portfolio = rdide_jax.init([0], [1], key=0, config=config).learned
+        for place, won in turns:
+            before, won = replace(portfolio, position=jnp.int32(place)), jnp.array(won)
+            portfolio = hand_over(before, config, Traits(), jnp.float32(600), won, won)
+        return portfolio
 
-    def weights_after(*ends, rate=0.1):
-        standing = contest.undecided(jnp.float32)
-        for place, end in ends:
-            standing = contest.judged(standing, kinds, place, jnp.float32(end), jnp.float32(rate))
-        return np.log(contest.weights(standing, kinds))
-
-    towards_hopping = np.array([0, -0.5, -0.5, 0.5])
-    for ends, lead in [
-        ([(1, 5)], 0),  # it has no rival yet
-        ([(1, 5), (3, 4)], 0.7),
-        ([(1, 5), (3, 4), (0, 1), (2, 1)], 0.7),  # only the champions count
-        ([(1, 5), (3, 4), (1, 3)], 0.55),
-        ([(1, np.inf), (3, np.inf)], 0),
-        ([(1, 5)] + [(3, 4)] * 5, np.log(16)),
-        ([(1, 5)] + [(3, 6)] * 12, -np.log(4)),
+    patient, win, loss = (0, True), (1, True), (1, False)
+    for turns, luck in [
+        ([patient], 0),
+        ([loss, loss, patient], -0.2),
+        ([loss, loss, win], 0.5),
+        ([win] * 3, np.log(2)),
+        ([loss] * 30, -np.log(16)),
     ]:
-        assert_allclose(weights_after(*ends), lead * towards_hopping, atol=1e-6)
-    assert not weights_after((1, 5), (3, 4), rate=0).any()
+        assert_allclose(after(*turns).luck, luck, atol=1e-6)
+    assert after(win, rate=0).luck == 0
+    # The patient turn is at (600 + 900) / 6 = 250, and the next hop's at 155 + 1200 / 16 / weight.
+    assert after(patient, loss, loss, rate=0.1).position == 1  # 247
+    assert after(patient, loss, loss, rate=0.2).position == 0  # 267
 
 
-def test_the_run_learns_which_family_suits_its_problem():
-    rng = np.random.default_rng(0)
-    turn, holes = np.linalg.qr(rng.normal(size=(10, 10)))[0], rng.uniform(-4, 4, (5, 12, 2))
-
-    def funnel(x):
-        z = jnp.asarray(turn, x.dtype) @ (x - 1)
-        return jnp.sum(z**2 + 10 * (1 - jnp.cos(2 * jnp.pi * z)))
+def test_hops_leave_a_false_minimum_and_give_way_when_they_find_no_more():
+    holes = np.random.default_rng(0).uniform(-4, 4, (5, 12, 2)).astype(np.float32)
 
     def traps(x):
-        """Each pair of variables has twelve holes, whose places say nothing of their depths."""
-        distances = jnp.abs(x.reshape(5, 1, 2) - jnp.asarray(holes, x.dtype)).sum(axis=2)
+        """Each pair of variables has twelve holes, whose depths are 0, 1/3, 2/3 and so on."""
+        distances = jnp.abs(x.reshape(5, 1, 2) - holes).sum(axis=2)
         return (4 * distances + jnp.arange(12.0)[None] / 3).min(axis=1).sum()
 
-    def lead(case, seed):
-        fn = lambda x, case: jnp.where(case == 0, funnel(x), traps(x))
-        config = rdide_jax.extended(schedule=["patient", "hopping"])
-        result = rdide_jax.run(
-            fn, [-5] * 10, 5, seed, args=(case,), config=config, max_evaluations=30_000
-        )
-        return result.state.learned.contest.lead
-
-    leads = jax.vmap(jax.vmap(lead, (None, 0)), (0, None))(jnp.arange(2), jnp.arange(9))
-    in_a_funnel, among_traps = np.median(leads, axis=1)
-    assert in_a_funnel < -0.5 and among_traps > 1
+    start, config = holes[:, 3].ravel(), rdide_jax.extended(schedule=["hopping"])
+    options = {"config": config, "x0": start, "max_evaluations": 60_000}
+    runs = jax.vmap(lambda s: rdide_jax.run(traps, [-5] * 10, 5, s, **options))(jnp.arange(9))
+    assert traps(start) == 5 and np.median(runs.fun) < 1
+    assert np.median(runs.state.learned.luck) < -1

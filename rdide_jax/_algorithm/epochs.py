@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._algorithm import contest, operators, roughness
+from rdide_jax._algorithm import operators, roughness
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.schedule import (
     Portfolio,
@@ -56,7 +56,7 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         contracted=jnp.array(False),
         last_span=jnp.array(jnp.inf, state.values.dtype),
         starts=x0,
-        contest=contest.undecided(state.values.dtype),
+        luck=jnp.zeros((), dtype),
     )
     view = view_of(replace(state, learned=portfolio))
     searches = list(dict.fromkeys(kind.search for kind in kinds))
@@ -83,7 +83,7 @@ def restarted(state: State) -> State:
         position=opening(old, state.config, view_of(state).traits._replace(starts=1)),
         fresh=jnp.array(False),
         contracted=jnp.array(False),
-        contest=contest.undecided(state.values.dtype),
+        luck=jnp.zeros_like(old.luck),
         spent=jnp.zeros_like(old.spent),
         informed=jnp.zeros_like(old.informed),
         start=state.kept_member,
@@ -283,11 +283,7 @@ def _after_draw(state: State, view: View, batch: Batch) -> State:
 
 
 def _with_next_epoch(state: State, view: View) -> State:
-    end, rate = scores(state).feasible_value.min(), view.config.extension.learning_rate
-    judged = contest.judged(
-        state.learned.contest, scheduled(state.config), state.learned.position, end, rate
-    )
-    portfolio = replace(state.learned, contest=judged)
+    portfolio = state.learned
     improved = ~no_worse(portfolio.start_score, state.kept_score)
     moved = (jnp.abs(view.record - portfolio.start / view.unit) > LEAP * view.half).any()
     spent = state.age.astype(portfolio.spent.dtype) * view.size

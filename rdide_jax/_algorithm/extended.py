@@ -49,7 +49,7 @@ def extended(
     searches along the coordinates, Gaussian steps with a learned shape, differential evolution
     in which two replicators choose Cr and F, hops from the best point to other minima, or among
     many variables, steps along an estimated gradient. Each search gets a share of the evaluations
-    that suits the kind of problem, and a third replicator moves those shares towards what works.
+    that suits the kind of problem, and a third replicator learns that of hopping.
     The best point survives. Nothing depends on the budget.
 
     Args:

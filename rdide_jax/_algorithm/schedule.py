@@ -1,10 +1,14 @@
 """Whose turn it is in `extended`.
 
 An epoch is the life of one search, from a batch that is drawn uniformly until the search has
-nothing more to give. The next epoch goes to the search that is owed the most evaluations, by
-shares that `contest.py` adapts.
+nothing more to give. The next epoch goes to the search that is owed the most evaluations.
+
+No fixed share suits hopping, which pays among traps and is wasted elsewhere. So it and the rest are
+the two options of a replicator. With two options, the replicator equation moves the logarithm of
+their weights' ratio by the difference of their payoffs.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm import contest
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.contest import Contest
 from rdide_jax._algorithm.searches import KINDS
 from rdide_jax._algorithm.searches.interface import Kind, Traits
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
+
+# Set on `benchmarks.trajectories` and `benchmarks.quality`.
+_STAKE = 8  # learning rates. A gamble breaks even if one in so many finds a better minimum
+_LEAST_WEIGHT, _MOST_WEIGHT = 1 / 16, 2
 
 
 @pytree
@@ -42,7 +48,7 @@ class Portfolio:
     contracted: Array  # the last epoch to end was of a search whose points close in together
     last_span: Array  # of the values in the batch that ended the last lap; see `ending.py`
     starts: Array | None  # the points of `x0`, which are evaluated before all others
-    contest: Contest
+    luck: Array  # the logarithm of the weight on the share of the searches that gamble
 
 
 def scheduled(config: Config) -> list[Kind]:
@@ -88,8 +94,10 @@ def hand_over(
 
     terms = zip(*(kind.terms(traits) for kind in kinds), strict=True)
     shares, delays = (jnp.stack([jnp.asarray(part, dtype) for part in parts]) for parts in terms)
-    shares *= contest.weights(portfolio.contest, kinds).astype(dtype)
-    turns = (all_spent + delays * portfolio.start.size) / shares
+    gambles = [kind.gambles for kind in kinds]
+    luck = _luck_after(portfolio.luck, is_at(portfolio.position, gambles), leapt, config)
+    charged = jnp.where(np.array(gambles), all_spent * jnp.exp(-luck), all_spent)
+    turns = (charged + delays * portfolio.start.size) / shares
     finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
     # A search whose delay is endless still comes before one that cannot be used.
     turns = jnp.where(usable, jnp.minimum(turns, jnp.finfo(dtype).max), jnp.inf)
@@ -98,9 +106,17 @@ def hand_over(
         portfolio,
         position=position,
         spent=all_spent,
+        luck=luck,
         informed=informed & ~finishers,
         contracted=is_at(portfolio.position, contracting_places(config)),
     )
+
+
+def _luck_after(luck: Array, gambled: Array, won: Array, config: Config) -> Array:
+    assert config.extension is not None
+    rate = jnp.asarray(config.extension.learning_rate, luck.dtype)
+    change = jnp.where(gambled, rate * (_STAKE * won.astype(luck.dtype) - 1), 0)
+    return jnp.clip(luck + change, math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT))
 
 
 def contracting_places(config: Config) -> list[bool]:

@@ -5,7 +5,6 @@ classes of a search's memory are listed by that search.
 """
 
 from rdide_jax._algorithm.config import Config, Extension
-from rdide_jax._algorithm.contest import Contest
 from rdide_jax._algorithm.costly import Costly, Study
 from rdide_jax._algorithm.extended import Extended
 from rdide_jax._algorithm.front.archive import Archive, Front
@@ -51,8 +50,7 @@ STORED: dict[type, str] = {
     Replicator: "replicator: weights tried won",
     Slack: "slack: tolerance allowance kinds",
     Portfolio: "portfolio: memories position fresh spent informed start start-score "
-    "sizes violations assessment residuals roughness contracted last-span starts contest",
-    Contest: "contest: ends lead",
+    "sizes violations assessment residuals roughness contracted last-span starts luck",
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",

@@ -56,11 +56,10 @@ def _complete_portfolio(state: dict[str, Any], read: Any, stored: Any) -> None:
     values = read(state["values"])
     # A run that had not begun holds its `x0` in its population, all of which is then evaluated.
     waiting = not read(state["generations"]).all()
-    ends, lead = np.full((*age.shape, 2), np.nan, values.dtype), np.zeros(age.shape, values.dtype)
     portfolio |= {
         "roughness": stored(np.full(age.shape, UNKNOWN, values.dtype)),
         "contracted": stored(np.zeros(age.shape, bool)),
         "last-span": stored(np.full(age.shape, np.inf, values.dtype)),
         "starts": state["members"] if waiting else None,
-        "contest": {"class": "contest", "fields": {"ends": stored(ends), "lead": stored(lead)}},
+        "luck": stored(np.zeros(age.shape, read(portfolio["spent"]).dtype)),
     }

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from rdide_jax._algorithm.searches import coordinate, differential, gaussian, gradient, quasi_newton
 from rdide_jax._algorithm.searches.gaussian import Settings
-from rdide_jax._algorithm.searches.interface import PROBING_LIMIT, Family, Kind, Terms, Traits
+from rdide_jax._algorithm.searches.interface import PROBING_LIMIT, Kind, Terms, Traits
 
 _HEAD_START = 300  # evaluations
 _MANY_WEIGHTS = 300  # from here on, a point with a step size is taken for the weights of a model
@@ -58,12 +58,12 @@ def _fast_terms(traits: Traits) -> Terms:
 
 def _differential_terms(traits: Traits) -> Terms:
     if not traits.integers:
-        return Terms(share=4, delay=1200)
-    return Terms(share=24, delay=750) if traits.constraints else Terms(share=4, delay=125)
+        return Terms(share=9, delay=2500)
+    return Terms(share=24, delay=750) if traits.constraints else Terms(share=8, delay=250)
 
 
 def _hopping_terms(traits: Traits) -> Terms:
-    """Its first turn follows the first patient epoch, with which it is then compared."""
+    """Its first turn follows the first patient epoch, which is better if there is one funnel."""
     share = 4 if traits.integers or traits.constraints or traits.residuals else 16
     return Terms(share, delay=155 * share)
 
@@ -95,35 +95,29 @@ KINDS = {
         lambda _: Terms(share=2, delay=530),
         Settings(0.008, 0.15, crowd=10.0, from_best=True),
         claim=_builds_on_x0,
-        family=Family.GAUSSIAN,
     ),
     "patient": Kind(
         gaussian.SEARCH,
         lambda _: Terms(share=6, delay=900),
         Settings(0.15, 0.4, crowd=20.0, votes=True),
-        family=Family.GAUSSIAN,
-        champion=True,
     ),
     "central": Kind(
         gaussian.SEARCH,
         lambda _: Terms(share=1, delay=600),
         Settings(0.005, 0.02, from_consensus=True),
-        family=Family.GAUSSIAN,
     ),
     "differential": Kind(
         differential.SEARCH,
         _differential_terms,
         differential.Settings(hops=False),
         claim=_builds_on_x0,
-        family=Family.DIFFERENTIAL,
     ),
     "gradient": Kind(gradient.SEARCH, _gradient_terms, claim=_gradient_claim),
     "hopping": Kind(
         differential.SEARCH,
         _hopping_terms,
         differential.Settings(hops=True),
-        family=Family.DIFFERENTIAL,
-        champion=True,
+        gambles=True,
     ),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

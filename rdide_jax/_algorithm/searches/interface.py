@@ -1,7 +1,6 @@
 """What a search must offer, and all that it gets to see."""
 
 import dataclasses
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -156,13 +155,6 @@ class Terms(NamedTuple):
     delay: Any  # its first turn comes when it is owed this many evaluations for each variable
 
 
-class Family(enum.IntEnum):
-    """Searches whose shares rise and fall together; see `contest.py`."""
-
-    GAUSSIAN = 0
-    DIFFERENTIAL = 1
-
-
 class Kind(NamedTuple):
     """An entry of a schedule. Kinds of one search share its memory.
 
@@ -171,7 +163,7 @@ class Kind(NamedTuple):
         settings: what the search's `begin` is given.
         claim: a whole number. The first entry with the highest one opens the run.
         finishes: it comes next whenever another search has found a better point.
-        champion: its `family` is judged by the values at which its epochs end.
+        gambles: its share rises when it finds a better minimum, and falls when it does not.
     """
 
     search: Search
@@ -179,5 +171,4 @@ class Kind(NamedTuple):
     settings: PyTree = None
     claim: Callable[[Traits], Any] = lambda traits: 0
     finishes: bool = False
-    family: Family | None = None
-    champion: bool = False
+    gambles: bool = False
