@@ -127,6 +127,7 @@ def digests():
         *map(with_callback, (X, 2 * X)),
         *map(with_fill, (0.0, -0.0)),
         *map(with_vjp, (2.0, 3.0)),
+        *(lambda x, side=side: jnp.searchsorted(X, x, side) for side in ("left", "right")),
         with_relu(),
         with_equinox(),
     ]

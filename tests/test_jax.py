@@ -84,6 +84,16 @@ def test_old_programs_are_freed():
     assert oldest() is None and live() - before <= 32
 
 
+def test_arrays_that_an_objective_closes_over_are_freed():
+    data = jnp.full(1000, 0.5)
+    held = weakref.ref(data)
+    fn = lambda x, data=data: jnp.sum((x[0] - data) ** 2)
+    jax.block_until_ready(rdide_jax.run(fn, [0], 1, key=0, max_evaluations=100))
+    del data, fn
+    gc.collect()
+    assert held() is None
+
+
 def test_step_and_ask_and_tell_compile_once(config, compilations):
     state = rdide_jax.init([0] * 5, 1, key=0, config=config)
     compilations.clear()

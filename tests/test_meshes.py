@@ -101,6 +101,14 @@ def test_inside_the_users_own_shard_map(check_vma):
     np.testing.assert_allclose(total, 3, atol=1e-3)
 
 
+def test_a_shard_map_that_is_not_jitted():
+    solve = lambda data: rdide_jax.run(distance, [0], 1, 0, args=(data,), **OPTIONS).x
+    mesh, by_row = Mesh(jax.devices()[:2], ("a",)), PartitionSpec("a")
+    data = np.concatenate([DATA, 2 * DATA])
+    x = jax.shard_map(solve, mesh=mesh, in_specs=by_row, out_specs=by_row)(data)
+    assert_identical(np.asarray(x), np.concatenate([solve(DATA), solve(2 * DATA)]))
+
+
 def test_threads_see_all_the_callers_settings():
     def look():
         return threading.get_ident(), repr(jax.config.values)

@@ -6,6 +6,7 @@ that it closes over become arguments, and the key is the trace.
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jax.extend import core
 
 from rdide_jax._base import cost, fingerprint
 from rdide_jax._base.forks import refuse_forked_process
+from rdide_jax._base.jaxprs import as_function, opened
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
 _PROGRAMS_KEPT = 32
@@ -112,20 +114,18 @@ class TracedFunction:
         again = self.program.trace_again
         traced = self if again is None else again()
         jaxpr = traced.program.jaxpr
-        atoms = [*jaxpr.constvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+        atoms = [*jaxpr.invars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
         if not any(_is_explicit(atom.aval) for atom in atoms):
             return traced
         # The arrays that it closed over have brought their mesh along, in their types.
         structure = jax.tree.structure(self.outputs)
 
-        def evaluate(inputs: list[Any], constants: list[Any]) -> PyTree:
-            return jax.tree.unflatten(structure, _eval_off_mesh(jaxpr, constants, *inputs))
+        def evaluate(*inputs: Any) -> PyTree:
+            return jax.tree.unflatten(structure, _eval_off_mesh(jaxpr, *inputs))
 
-        avals = [[_unplaced(var.aval) for var in part] for part in (jaxpr.invars, jaxpr.constvars)]
+        avals = [_unplaced(var.aval) for var in jaxpr.invars]
         closed, outputs = jax.make_jaxpr(evaluate, return_shape=True)(*avals)
-        inputs, held = closed.jaxpr.invars[: len(avals[0])], closed.jaxpr.invars[len(avals[0]) :]
-        jaxpr = closed.jaxpr.replace(constvars=[*closed.jaxpr.constvars, *held], invars=inputs)
-        program = _Program(jaxpr, outputs, ("off mesh", traced.program.key))
+        program = _Program(opened(closed), outputs, ("off mesh", traced.program.key))
         return TracedFunction([*closed.consts, *traced.constants], program)
 
     def digest(self) -> str:
@@ -135,7 +135,7 @@ class TracedFunction:
         return fingerprint.digest((self.program.key, self.constants))
 
     def __call__(self, *args: PyTree) -> PyTree:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
+        results = as_function(self.program.jaxpr)(*self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
 
@@ -149,8 +149,7 @@ def trace(function: Callable[..., Any], *args: PyTree) -> TracedFunction:
             "many points at once, so it must be pure. Read the array first, with ref[...], and "
             "close over that or pass it in args."
         )
-    key = _key(closed.jaxpr, len(jax.tree.leaves(args[:1])))
-    program = _Program(closed.jaxpr, outputs, key)
+    program = _Program(opened(closed), outputs, _key(closed.jaxpr, len(jax.tree.leaves(args[:1]))))
     meshes = [jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in closed.in_avals)]
     if not all(mesh.empty for mesh in meshes):  # only then, as it keeps `function` alive
         program.trace_again = functools.partial(trace, function, *jax.tree.map(_unplaced, args))
@@ -166,8 +165,8 @@ def _is_explicit(aval: Any) -> bool:
     return isinstance(aval, jax.core.ShapedArray) and bool(aval.sharding.mesh.explicit_axes)
 
 
-def _eval_off_mesh(jaxpr: core.Jaxpr, constants: list[Any], *inputs: Any) -> list[Any]:
-    """`eval_jaxpr`, without the shardings that JAX inferred from the inputs' types."""
+def _eval_off_mesh(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
+    """`as_function`, without the shardings that JAX inferred from the inputs' types."""
 
     def strip(name: str, value: Any) -> Any:
         if name in ("sharding", "out_sharding") and isinstance(value, jax.NamedSharding):
@@ -175,7 +174,7 @@ def _eval_off_mesh(jaxpr: core.Jaxpr, constants: list[Any], *inputs: Any) -> lis
         if type(value) is tuple:
             return tuple(strip("", part) for part in value)
         if isinstance(value, core.ClosedJaxpr):
-            evaluate = functools.partial(_eval_off_mesh, value.jaxpr, value.consts)
+            evaluate = functools.partial(_eval_off_mesh, opened(value), *value.consts)
             return jax.make_jaxpr(evaluate)(*map(_unplaced, value.in_avals))
         if isinstance(value, core.Jaxpr) and not value.constvars:
             return strip(name, core.ClosedJaxpr(value, ())).jaxpr
@@ -195,8 +194,15 @@ def _eval_off_mesh(jaxpr: core.Jaxpr, constants: list[Any], *inputs: Any) -> lis
         return eqn.replace(params={name: strip(name, value) for name, value in eqn.params.items()})
 
     equations = list(map(rewrite, jaxpr.eqns))
-    return jax.core.eval_jaxpr(jaxpr.replace(eqns=equations), constants, *inputs)
+    return as_function(jaxpr.replace(eqns=equations))(*inputs)
+
+
+def _key(jaxpr: core.Jaxpr, variables: int) -> Hashable:
+    known = _keys.setdefault(jaxpr, {})
+    if variables not in known:
+        known[variables] = fingerprint.of_program(jaxpr, variables)
+    return known[variables]
 
 
 # JAX returns the same jaxpr for a function that it has seen, as in a loop over `step`.
-_key = functools.lru_cache(maxsize=_PROGRAMS_KEPT)(fingerprint.of_program)
+_keys: weakref.WeakKeyDictionary[core.Jaxpr, dict[int, Hashable]] = weakref.WeakKeyDictionary()

@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
-import jax
 from jax.extend import core
+
+from rdide_jax._base.jaxprs import inner_jaxprs
 
 _UNKNOWN = {"while", "callback", "ffi", "custom_call", "pallas"}
 _UNKNOWN |= {"cholesky", "eig", "lu", "svd", "qr"}
@@ -13,11 +14,6 @@ _UNKNOWN |= {"cholesky", "eig", "lu", "svd", "qr"}
 def operations(jaxpr: core.Jaxpr) -> float:
     """Infinite if it has effects, or does work whose amount its shapes do not tell."""
     return math.inf if jaxpr.effects else sum(map(_of_equation, jaxpr.eqns))
-
-
-def inner_jaxprs(equation: Any) -> list[core.Jaxpr]:
-    parts = (getattr(part, "jaxpr", part) for part in jax.tree.leaves(equation.params))
-    return [part for part in parts if isinstance(part, core.Jaxpr)]
 
 
 def _of_equation(equation: Any) -> float:

@@ -227,6 +227,8 @@ def _outline(value: Any) -> list[Any]:
         held = [part for name, part in _closure(value) if name not in counters]
         held += [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
         return [value.__code__, [part for part in held if not isinstance(part, list | dict)]]
+    if hasattr(value, "expand") and isinstance(getattr(value, "params", None), dict):
+        return [type(value), value.params]  # an operation of newer JAX, such as `searchsorted`
     if dataclasses.is_dataclass(value):
         held = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
         return [type(value), [part for part in held if not isinstance(part, list | dict)]]

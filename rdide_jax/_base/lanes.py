@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from rdide_jax._base.jaxprs import as_function, opened
 from rdide_jax._base.pytree import T
 
 # Set on the whole-budget rows of `benchmarks.throughput`.
@@ -85,8 +86,9 @@ def when(
     places = {id(leaf): place for place, leaf in enumerate(old)}
     others = [array for array in traced.consts if id(array) not in places]
     places |= {id(array): place for place, array in enumerate(others, start=len(old))}
-    update = _Update(tuple(places[id(array)] for array in traced.consts), (), usual, costly)
-    results = _when.bind(condition, *old, *others, jaxpr=traced.jaxpr, update=update)
+    inputs = tuple(places[id(array)] for array in traced.consts)
+    update = _Update(opened(traced), inputs, (), usual, costly)
+    results = _when.bind(condition, *old, *others, update=update)
     for place, result in zip(changed, results, strict=True):
         leaves[place] = result
     return jax.tree.unflatten(structure, leaves)
@@ -95,45 +97,42 @@ def when(
 class _Update(NamedTuple):
     """How `when` applies its jaxpr. The first arrays that it is given are those to replace."""
 
+    jaxpr: core.Jaxpr  # in here, since newer JAX would want a rule to expand a bare one
     inputs: tuple[int, ...]  # the place among those arrays of each that the jaxpr reads
     mapped: tuple[bool, ...]  # for each array, if it has a leading axis of lanes; empty for one run
     usual: bool
     costly: bool
 
-    def apply(self, jaxpr: core.Jaxpr, arrays: Sequence[Array]) -> list[Array]:
+    def apply(self, arrays: Sequence[Array]) -> list[Array]:
         def in_one_lane(*arrays: Array) -> list[Array]:
-            return jax.core.eval_jaxpr(jaxpr, [arrays[place] for place in self.inputs])
+            return as_function(self.jaxpr)(*(arrays[place] for place in self.inputs))
 
         axes = [0 if mapped else None for mapped in self.mapped]
         return (jax.vmap(in_one_lane, axes) if axes else in_one_lane)(*arrays)
 
 
-def _in_every_lane(
-    condition: Array, *arrays: Array, jaxpr: core.Jaxpr, update: _Update
-) -> list[Array]:
+def _in_every_lane(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
     return [
         jnp.where(jnp.expand_dims(condition, range(condition.ndim, old.ndim)), new, old)
-        for new, old in zip(update.apply(jaxpr, arrays), arrays, strict=False)
+        for new, old in zip(update.apply(arrays), arrays, strict=False)
     ]
 
 
-def _if_any_lane(
-    condition: Array, *arrays: Array, jaxpr: core.Jaxpr, update: _Update
-) -> list[Array]:
-    count = len(jaxpr.outvars)
+def _if_any_lane(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
+    count = len(update.jaxpr.outvars)
 
     def once(carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         now = *carry[0], *arrays[count:]
         if update.mapped:
-            return _in_every_lane(condition, *now, jaxpr=jaxpr, update=update), jnp.array(False)
-        return update.apply(jaxpr, now), jnp.array(False)
+            return _in_every_lane(condition, *now, update=update), jnp.array(False)
+        return update.apply(now), jnp.array(False)
 
     # A loop that turns once or never, because XLA copies all that a conditional leaves as it is.
     return lax.while_loop(lambda carry: carry[1], once, (list(arrays[:count]), condition.any()))[0]
 
 
-def _in_groups(condition: Array, *arrays: Array, jaxpr: core.Jaxpr, update: _Update) -> list[Array]:
-    lanes, count = len(condition), len(jaxpr.outvars)
+def _in_groups(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
+    lanes, count = len(condition), len(update.jaxpr.outvars)
     size = -(-lanes // _GROUPS)
     # The lanes that want it come first. The places after them point past the end.
     places = jnp.where(condition, jnp.cumsum(condition, dtype=jnp.int32) - 1, _GROUPS * size)
@@ -146,7 +145,7 @@ def _in_groups(condition: Array, *arrays: Array, jaxpr: core.Jaxpr, update: _Upd
             array.at[group].get(mode="clip") if mapped else array
             for array, mapped in zip((*old, *arrays[count:]), update.mapped, strict=True)
         ]
-        new = update.apply(jaxpr, gathered)
+        new = update.apply(gathered)
         return [
             whole.at[group].set(part, mode="drop") for whole, part in zip(old, new, strict=True)
         ]
@@ -155,19 +154,17 @@ def _in_groups(condition: Array, *arrays: Array, jaxpr: core.Jaxpr, update: _Upd
     return lax.fori_loop(jnp.int32(0), groups, serve, list(arrays[:count]))
 
 
-def _on_a_cpu(condition: Array, *arrays: Array, jaxpr: core.Jaxpr, update: _Update) -> list[Array]:
+def _on_a_cpu(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
     gathers = condition.size >= _FEWEST_LANES and not update.usual
-    return (_in_groups if gathers else _if_any_lane)(condition, *arrays, jaxpr=jaxpr, update=update)
+    return (_in_groups if gathers else _if_any_lane)(condition, *arrays, update=update)
 
 
-def _on_an_accelerator(*operands: Array, jaxpr: core.Jaxpr, update: _Update) -> list[Array]:
-    return (_if_any_lane if update.costly else _in_every_lane)(
-        *operands, jaxpr=jaxpr, update=update
-    )
+def _on_an_accelerator(*operands: Array, update: _Update) -> list[Array]:
+    return (_if_any_lane if update.costly else _in_every_lane)(*operands, update=update)
 
 
 def _under_vmap(
-    operands: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, update: _Update
+    operands: Sequence[Array], axes: Sequence[int | None], *, update: _Update
 ) -> tuple[list[Array], list[int]]:
     """Give each operand that differs between lanes one leading axis, however many `vmap`s nest."""
     outer = next(
@@ -177,7 +174,7 @@ def _under_vmap(
     inner = [n for axis, n in enumerate(operands[0].shape) if axis != axes[0]]
     lanes = outer * inner[0] if inner else outer
     is_mapped = [
-        place <= len(jaxpr.outvars) or axis is not None or was_mapped[place]
+        place <= len(update.jaxpr.outvars) or axis is not None or was_mapped[place]
         for place, axis in enumerate(axes)
     ]
 
@@ -194,12 +191,12 @@ def _under_vmap(
             operands, axes, was_mapped, is_mapped, strict=True
         )
     ]
-    results = _when.bind(*flat, jaxpr=jaxpr, update=update._replace(mapped=tuple(is_mapped[1:])))
+    results = _when.bind(*flat, update=update._replace(mapped=tuple(is_mapped[1:])))
     return [part.reshape(outer, *inner, *part.shape[1:]) for part in results], [0] * len(results)
 
 
-def _result_types(condition: Any, *arrays: Any, jaxpr: core.Jaxpr, update: _Update) -> list[Any]:
-    return list(arrays[: len(jaxpr.outvars)])
+def _result_types(condition: Any, *arrays: Any, update: _Update) -> list[Any]:
+    return list(arrays[: len(update.jaxpr.outvars)])
 
 
 # A primitive, so that `compute` is traced once, and is batched only for the device that runs it.

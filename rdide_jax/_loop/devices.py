@@ -1,9 +1,8 @@
 """Work spread over devices, on one machine or several."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,6 @@ from rdide_jax._domain.objective import Evaluator
 from rdide_jax._domain.outcome import Outcome
 
 _AXIS = "rdide_devices"
-P = ParamSpec("P")
 
 
 def read_devices(devices: Sequence[Any]) -> Mesh:
@@ -54,39 +52,6 @@ def outside_callers_mesh() -> Iterator[None]:
             except ValueError:  # under a transformation, only the abstract mesh can change
                 stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
         yield
-
-
-def fit_for_shard_map(function: Callable[P, T]) -> Callable[P, T]:
-    """Let a public function be called inside the user's own `jax.shard_map`.
-
-    That checks which arrays vary between devices, and its loops refuse a state that starts alike on
-    all of them and then varies. So the check is suspended, and every result is declared to vary.
-    """
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        axes = jax.sharding.get_abstract_mesh().manual_axes
-        if not axes or jax.typeof(_varying(zero := jnp.zeros(()), axes)) == jax.typeof(zero):
-            return function(*args, **kwargs)
-
-        def unchecked() -> T:
-            # Without the check, any operation drops what an array's type says about devices.
-            given, named = jax.tree.map(
-                lambda leaf: lax.select(True, leaf, leaf) if is_traced(leaf) else leaf,
-                (args, kwargs),
-            )
-            return function(*given, **named)
-
-        specs: dict[str, Any] = {"in_specs": (), "out_specs": PartitionSpec(), "axis_names": set()}
-        return _varying(jax.shard_map(unchecked, **specs, check_vma=False)(), axes)
-
-    return call
-
-
-def _varying(tree: T, axes: tuple[Any, ...]) -> T:
-    if hasattr(lax, "pcast"):
-        return lax.pcast(tree, axes, to="varying")
-    return vars(lax)["pvary"](tree, axes)  # its name in JAX 0.8
 
 
 def move_to(mesh: Mesh, tree: T) -> T:

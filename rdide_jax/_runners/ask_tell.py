@@ -26,7 +26,7 @@ from rdide_jax._domain.functions import UserFunctions, check_numbers, check_obje
 from rdide_jax._domain.layout import as_array, cast, without_masked
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._loop.devices import fit_for_shard_map
+from rdide_jax._loop.shard_map import fit_for_shard_map
 from rdide_jax._loop.stopping import NEVER, is_running
 from rdide_jax._runners.options import (
     check_state,

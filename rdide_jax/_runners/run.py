@@ -13,10 +13,11 @@ from rdide_jax._algorithm.state import State
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import read_objective
-from rdide_jax._loop.devices import call_on, fit_for_shard_map, read_devices, spread
+from rdide_jax._loop.devices import call_on, read_devices, spread
 from rdide_jax._loop.driver import LoopOptions, drive, read_plan
 from rdide_jax._loop.recheck import rechecked
 from rdide_jax._loop.result import Result
+from rdide_jax._loop.shard_map import fit_for_shard_map
 from rdide_jax._runners.compiled_runner import CompiledRunner
 from rdide_jax._runners.host import HostOptions, supervise
 from rdide_jax._runners.options import (
