@@ -116,7 +116,7 @@ def begin(state: State, running: Array) -> State:
         return memories
 
     due = running & portfolio.fresh
-    memories = when(due, all_begun, portfolio.memories, usual=True)
+    memories = when(due, all_begun, portfolio.memories)
     return replace(
         state, learned=replace(portfolio, memories=memories, fresh=portfolio.fresh & ~due)
     )
@@ -149,7 +149,6 @@ def propose(state: State) -> Trials:
             _is_searching(state, search),
             partial(proposed, search),
             (members, notes[search.name]),
-            usual=search.usual,
         )
     return Trials(when(state.age == 0, drawn, members), notes)
 
@@ -178,7 +177,6 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
             running & _is_searching(state, search),
             partial(search.learn, memory, view, batch, trials.notes[search.name]),
             (memory, over),
-            usual=search.usual,
         )
     portfolio, searching = replace(portfolio, memories=memories), running & (state.age > 0)
     if _has_finisher(state) and not view.noisy:
@@ -190,7 +188,7 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
     state = replace(state, age=state.age + searching.astype(jnp.int32))
     drawn = running & ~searching
     state = when(drawn, partial(_after_draw, state, view, batch), state)
-    return when(over, partial(_with_next_epoch, state, view), state, usual=True)
+    return when(over, partial(_with_next_epoch, state, view), state)
 
 
 def can_converge(state: State) -> Array:

@@ -12,11 +12,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from rdide_jax._algorithm import limited_memory, quadratic_program
 from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
 from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.triangular import cholesky, cholesky_solve
 from rdide_jax._domain.space import Box
 
 # Set on `benchmarks.fits`, `benchmarks.constraints` and `benchmarks.quality`.
@@ -252,7 +252,9 @@ def _gauss_newton(model: Model, slopes: Array, free: Array) -> Array:
     diagonal += jnp.minimum(model.damping, 1) * diagonal.mean()
     roots = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
     identity, scaling = jnp.eye(free.size, dtype=normal.dtype), roots[:, None] * roots[None]
-    inverse = cho_solve(cho_factor(normal * scaling + model.damping * identity), identity) * scaling
+    inverse = (
+        cholesky_solve(cholesky(normal * scaling + model.damping * identity), identity) * scaling
+    )
     return jnp.where(free[:, None] & free[None], inverse, 0)
 
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from rdide_jax._base.arithmetic import product
 from rdide_jax._base.lanes import max_over_lanes
 from rdide_jax._base.pytree import select
+from rdide_jax._base.triangular import cholesky, cholesky_solve
 
 _SPARE_ROWS = 32  # beyond four for each variable, only the nearest constraints are looked at
 
@@ -54,11 +54,11 @@ def _dual(gram: Array, misses: Array, active: Array) -> Array:
 
     def iterate(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         found, active, count, going = carry
-        factor = cho_factor(
+        factor = cholesky(
             jnp.where(active[:, None] & active[None], gram + ridge * identity, identity)
         )
-        aim = cho_solve(factor, jnp.where(active, misses, 0))
-        aim += cho_solve(factor, ridge * aim)  # undoes the ridge where it was not needed
+        aim = cholesky_solve(factor, jnp.where(active, misses, 0))
+        aim += cholesky_solve(factor, ridge * aim)  # undoes the ridge where it was not needed
         # Go towards the aim until a multiplier reaches 0. If none does, take in the worst miss.
         falls = active & (aim <= 0)
         room = jnp.where(falls, found / jnp.where(found > aim, found - aim, 1), 1)

@@ -7,7 +7,7 @@ that it closes over become arguments, and the key is the trace.
 
 import functools
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, MutableMapping
 from typing import Any
 
 import jax
@@ -18,55 +18,89 @@ from jax.extend import core
 
 from rdide_jax._base import cost, fingerprint
 from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.jaxprs import as_function, opened
+from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, opened
+from rdide_jax._base.native.batch import call_as_run
+from rdide_jax._base.native.gains import Gains
+from rdide_jax._base.native.kernel import as_kernel, compile_kernels
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
-_PROGRAMS_KEPT = 32
-# A generation is hundreds of tiny kernels. XLA's older code generator for CPUs compiles them in
-# half the time, and they run as fast. Set on `benchmarks.first_result`.
-_FOR_SMALL_KERNELS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 
-
-def call_compiled(function: Callable[..., T], *args: PyTree) -> T:
+def call_compiled(function: Callable[..., T], *args: PyTree, gains: Gains | None = None) -> T:
     """`jax.jit(function)(*args)`, from a bounded cache. The result is a constant to `jax.grad`."""
-    return bind_compiled(function, *args)()
+    return bind_compiled(function, *args, gains=gains)()
 
 
-def bind_compiled(function: Callable[..., T], *args: PyTree) -> Callable[[], T]:
+def bind_compiled(
+    function: Callable[..., T], *args: PyTree, gains: Gains | None = None
+) -> Callable[[], T]:
     """`call_compiled`, for later or for another thread."""
     refuse_forked_process()
+    gains = gains or Gains(quick=all(getattr(arg, "is_cheap", True) for arg in args))
     leaves, structure = jax.tree.flatten(args)
-    # A costly objective is the user's own code, and is compiled as the rest of their code is.
-    is_small = all(getattr(arg, "is_cheap", True) for arg in args)
-    return functools.partial(_compiled(function, structure), leaves, is_small)
+    jitted = _jitted(function, structure)
+    # Only the outermost `jit` may have options.
+    if is_traced(leaves) or is_under_jit():
+        if gains.kernel or gains.in_turn:
+            return functools.partial(call_as_run, jitted.usual, gains, leaves)
+        return functools.partial(jitted.usual, leaves)
+    if gains.kernel and _is_on_one_cpu(leaves) and (kernel := jitted.kernels(True, leaves)):
+        return functools.partial(kernel, leaves)
+    return functools.partial(jitted.quick if gains.quick else jitted.usual, leaves)
 
 
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _compiled(function: Callable[..., T], structure: Any) -> Callable[[list[Any], bool], T]:
-    @functools.wraps(function, assigned=("__name__",))
-    def call(leaves: list[Any]) -> T:
-        return function(*jax.tree.unflatten(structure, lax.stop_gradient(leaves)))
+def bind_kernels(function: Callable[..., T], *args: PyTree) -> Callable[[], T] | None:
+    """`bind_compiled` for a function that calls `as_kernel` itself; None if that cannot be."""
+    leaves, structure = jax.tree.flatten(args)
+    compiled = _jitted(function, structure).kernels(False, leaves)
+    return compiled and functools.partial(compiled, leaves)
 
-    del call.__wrapped__  # so that JAX reads this function's signature
-    usual, quick = jax.jit(call), jax.jit(call, compiler_options=_FOR_SMALL_KERNELS)
 
-    def choose(leaves: list[Any], is_small: bool) -> T:
-        nonlocal quick
-        # Only the outermost `jit` may have options. Inside another, even a constant is traced.
-        if not is_small or is_traced(leaves, checkpoint_name(0, "probe")):
-            return usual(leaves)
-        try:
-            return quick(leaves)
-        except jax.errors.JaxRuntimeError as error:
-            if not any(name in str(error) for name in _FOR_SMALL_KERNELS):
-                raise
-            quick = usual  # this version of XLA lacks the option
-            return usual(leaves)
+def is_under_jit() -> bool:
+    """There, even a constant is traced."""
+    return is_traced(checkpoint_name(0, "probe"))
 
-    return choose
+
+class _Jitted:
+    """A function of a list of arrays, in each way that it may be compiled."""
+
+    def __init__(self, function: Callable[..., Any], structure: Any) -> None:
+        @functools.wraps(function, assigned=("__name__",))
+        def call(leaves: list[Any]) -> Any:
+            return function(*jax.tree.unflatten(structure, lax.stop_gradient(leaves)))
+
+        del call.__wrapped__  # so that JAX reads this function's signature
+        self._call, self.usual = call, jax.jit(call)
+        self._whole = jax.jit(as_kernel(self.usual))
+        # Under the trace, which JAX makes anew for other shapes or settings, and then the devices.
+        self._kernels: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
+
+    @functools.cached_property
+    def quick(self) -> Any:
+        return jax.jit(self._call, compiler_options=Gains(quick=True).options)
+
+    def kernels(self, whole: bool, leaves: list[Any]) -> Any:
+        known = self._kernels.setdefault(self.usual.trace(leaves).jaxpr, {})
+        places = tuple(leaf.sharding if _is_committed(leaf) else None for leaf in leaves)
+        key = places, jax.default_device.value
+        if key not in known:
+            known[key] = compile_kernels(self._whole if whole else self.usual, leaves)
+        return known[key]
+
+
+_jitted = functools.lru_cache(PROGRAMS_KEPT)(_Jitted)
+
+
+def _is_committed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed
+
+
+def _is_on_one_cpu(leaves: list[Any]) -> bool:
+    """Whether `jax.jit` would run there, given these arguments."""
+    if jax.sharding.get_abstract_mesh().size > 1:
+        return False
+    devices = {device for leaf in leaves if _is_committed(leaf) for device in leaf.devices()}
+    first, *others = devices or [jax.default_device.value or jax.default_backend()]
+    return not others and getattr(first, "platform", first) == "cpu"
 
 
 def peak_bytes(compiled: Any) -> int | None:
@@ -87,8 +121,8 @@ class _Program:
         self.trace_again: Callable[[], TracedFunction] | None = None
 
     @functools.cached_property
-    def operations(self) -> float:
-        return cost.operations(self.jaxpr)
+    def work(self) -> cost.Work:
+        return cost.work(self.jaxpr)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key

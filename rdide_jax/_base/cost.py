@@ -1,30 +1,76 @@
-"""A rough count of the arithmetic in a traced function."""
+"""A rough account of the work in a traced function."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 from jax.extend import core
 
 from rdide_jax._base.jaxprs import inner_jaxprs
 
-_UNKNOWN = {"while", "callback", "ffi", "custom_call", "pallas"}
-_UNKNOWN |= {"cholesky", "eig", "lu", "svd", "qr"}
+_CALLS_BACK = {"callback", "pallas"}
+_LIBRARY = {
+    "ffi",
+    "custom_call",
+    "eig",
+    "eigh",
+    "lu",
+    "svd",
+    "qr",
+    "cholesky",
+    "triangular",
+    "fft",
+    "top_k",
+    "conv",
+}
+_UNKNOWN = _CALLS_BACK | {"while", "ffi", "custom_call", "cholesky", "eig", "lu", "svd", "qr"}
+
+
+class Work(NamedTuple):
+    operations: float = 0  # infinite with effects, or with work whose amount its shapes do not tell
+    multiplications: float = 0  # those of the products, but for one turn of an open loop
+    largest: float = 0  # the numbers in the largest array that it makes
+    loops: bool = False
+    needs_library: bool = False
+    calls_back: bool = False  # or has other effects
+
+    def times(self, count: float) -> "Work":
+        return self._replace(
+            operations=count * self.operations, multiplications=count * self.multiplications
+        )
+
+
+def work(jaxpr: core.Jaxpr) -> Work:
+    effects = [Work(math.inf, calls_back=True)] if jaxpr.effects else []
+    return joined([*effects, *map(_of_equation, jaxpr.eqns)])
 
 
 def operations(jaxpr: core.Jaxpr) -> float:
-    """Infinite if it has effects, or does work whose amount its shapes do not tell."""
-    return math.inf if jaxpr.effects else sum(map(_of_equation, jaxpr.eqns))
+    return work(jaxpr).operations
 
 
-def _of_equation(equation: Any) -> float:
-    name, parameters = equation.primitive.name, equation.params
-    if any(part in name.split("_") or part == name for part in _UNKNOWN):
-        return math.inf
-    if inner := inner_jaxprs(equation):
-        return sum(map(operations, inner)) * max(parameters.get("length", 1), 1)
-    sizes = [
-        math.prod(getattr(atom.aval, "shape", ())) for atom in (*equation.invars, *equation.outvars)
-    ]
-    if name in ("dot_general", "conv_general_dilated"):
-        return math.sqrt(math.prod(sizes))  # exact for two matrices
-    return max(sizes, default=0)
+def joined(parts: Iterable[Work]) -> Work:
+    operations, multiplications, *others = zip(Work(), *parts, strict=True)
+    return Work(sum(operations), sum(multiplications), *map(max, others))
+
+
+def _of_equation(equation: Any) -> Work:
+    name, inner = equation.primitive.name, inner_jaxprs(equation)
+    words = {name, *name.split("_")}
+    given, made = (
+        [math.prod(getattr(atom.aval, "shape", ())) for atom in atoms]
+        for atoms in (equation.invars, equation.outvars)
+    )
+    is_product = name in ("dot_general", "conv_general_dilated")
+    multiplications = is_product * math.sqrt(math.prod(given + made))  # exact for two matrices
+    operations = 0 if inner else multiplications or max(given + made, default=0)
+    own = Work(
+        math.inf if words & _UNKNOWN else operations,
+        multiplications,
+        max(made, default=0),
+        loops=name in ("while", "scan"),
+        needs_library=bool(words & _LIBRARY),
+        calls_back=bool(words & _CALLS_BACK),
+    )
+    turns = max(equation.params.get("length", 1), 1) if inner else 1
+    return joined([own, *(work(jaxpr).times(turns) for jaxpr in inner)])

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+PROGRAMS_KEPT = 32  # in each cache
+
 
 def opened(closed: core.ClosedJaxpr) -> core.Jaxpr:
     """The program without the arrays that it closed over, which become its first inputs.

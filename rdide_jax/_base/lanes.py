@@ -1,4 +1,4 @@
-"""How the runs of a batch share a device. Under `vmap`, each run is called a lane.
+"""Branches and loops for runs that move in lockstep. Under `vmap`, each run is called a lane.
 
 A condition that differs between lanes makes `lax.cond` compute both branches for all of them, and
 makes `lax.while_loop` give each lane a counter of its own. The functions here avoid both.
@@ -16,10 +16,6 @@ from jax.interpreters import batching, mlir
 
 from rdide_jax._base.jaxprs import as_function, opened
 from rdide_jax._base.pytree import T
-
-# Set on the whole-budget rows of `benchmarks.throughput`.
-_GROUPS = 8  # a CPU gathers this fraction of the lanes at a time
-_FEWEST_LANES = 32  # with fewer, gathering is not worth the time that it takes to compile
 
 
 @custom_vmap
@@ -51,27 +47,16 @@ def apart(wanted: Array, compute: Callable[[], T]) -> T:
     )
 
 
-def when(
-    condition: Array,
-    compute: Callable[[], T],
-    otherwise: T,
-    *,
-    usual: bool = False,
-    costly: bool = False,
-) -> T:
+def when(condition: Array, compute: Callable[[], T], otherwise: T, *, costly: bool = False) -> T:
     """`compute()` in the lanes where `condition` holds, and `otherwise` in the rest.
 
-    A CPU gathers the lanes that want it into small groups, and computes only those. An accelerator
-    computes every lane and drops what is not wanted, because each decision would make the host
-    wait. A leaf that `compute` hands back unchanged costs nothing.
-
-    Args:
-        usual: most lanes want it, so gathering them would cost a CPU more than it saves.
-        costly: an accelerator too skips it if no lane wants it.
+    A CPU skips it if no lane wants it. An accelerator does so only if it is `costly`, because each
+    decision makes the host wait. A leaf that `compute` hands back unchanged costs nothing.
     """
     leaves, structure = jax.tree.flatten(otherwise)
     changed: list[int] = []
 
+    @jax.jit  # so that lowering need not trace it again
     def changes() -> list[Array]:
         new = jax.tree.leaves(compute())
         changed.extend(place for place, leaf in enumerate(leaves) if new[place] is not leaf)
@@ -86,8 +71,7 @@ def when(
     places = {id(leaf): place for place, leaf in enumerate(old)}
     others = [array for array in traced.consts if id(array) not in places]
     places |= {id(array): place for place, array in enumerate(others, start=len(old))}
-    inputs = tuple(places[id(array)] for array in traced.consts)
-    update = _Update(opened(traced), inputs, (), usual, costly)
+    update = _Update(opened(traced), tuple(places[id(array)] for array in traced.consts), costly)
     results = _when.bind(condition, *old, *others, update=update)
     for place, result in zip(changed, results, strict=True):
         leaves[place] = result
@@ -99,16 +83,20 @@ class _Update(NamedTuple):
 
     jaxpr: core.Jaxpr  # in here, since newer JAX would want a rule to expand a bare one
     inputs: tuple[int, ...]  # the place among those arrays of each that the jaxpr reads
-    mapped: tuple[bool, ...]  # for each array, if it has a leading axis of lanes; empty for one run
-    usual: bool
     costly: bool
+    axes: tuple[tuple[int | None, ...], ...] = ()  # of the arrays, in each `vmap` from the inside
+
+    @property
+    def replaced(self) -> int:
+        return len(self.jaxpr.outvars)
 
     def apply(self, arrays: Sequence[Array]) -> list[Array]:
-        def in_one_lane(*arrays: Array) -> list[Array]:
+        def function(*arrays: Array) -> list[Array]:
             return as_function(self.jaxpr)(*(arrays[place] for place in self.inputs))
 
-        axes = [0 if mapped else None for mapped in self.mapped]
-        return (jax.vmap(in_one_lane, axes) if axes else in_one_lane)(*arrays)
+        for axes in self.axes:
+            function = jax.vmap(function, axes)
+        return function(*arrays)
 
 
 def _in_every_lane(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
@@ -119,44 +107,15 @@ def _in_every_lane(condition: Array, *arrays: Array, update: _Update) -> list[Ar
 
 
 def _if_any_lane(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
-    count = len(update.jaxpr.outvars)
-
     def once(carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        now = *carry[0], *arrays[count:]
-        if update.mapped:
-            return _in_every_lane(condition, *now, update=update), jnp.array(False)
-        return update.apply(now), jnp.array(False)
+        now = *carry[0], *arrays[update.replaced :]
+        if condition.size == 1:
+            return update.apply(now), jnp.array(False)
+        return _in_every_lane(condition, *now, update=update), jnp.array(False)
 
     # A loop that turns once or never, because XLA copies all that a conditional leaves as it is.
-    return lax.while_loop(lambda carry: carry[1], once, (list(arrays[:count]), condition.any()))[0]
-
-
-def _in_groups(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
-    lanes, count = len(condition), len(update.jaxpr.outvars)
-    size = -(-lanes // _GROUPS)
-    # The lanes that want it come first. The places after them point past the end.
-    places = jnp.where(condition, jnp.cumsum(condition, dtype=jnp.int32) - 1, _GROUPS * size)
-    queue = jnp.full(_GROUPS * size, lanes, jnp.int32)
-    queue = queue.at[places].set(jnp.arange(lanes, dtype=jnp.int32), mode="drop")
-
-    def serve(number: Array, old: list[Array]) -> list[Array]:
-        group = lax.dynamic_slice_in_dim(queue, number * size, size)
-        gathered = [
-            array.at[group].get(mode="clip") if mapped else array
-            for array, mapped in zip((*old, *arrays[count:]), update.mapped, strict=True)
-        ]
-        new = update.apply(gathered)
-        return [
-            whole.at[group].set(part, mode="drop") for whole, part in zip(old, new, strict=True)
-        ]
-
-    groups = -(-condition.sum(dtype=jnp.int32) // size)
-    return lax.fori_loop(jnp.int32(0), groups, serve, list(arrays[:count]))
-
-
-def _on_a_cpu(condition: Array, *arrays: Array, update: _Update) -> list[Array]:
-    gathers = condition.size >= _FEWEST_LANES and not update.usual
-    return (_in_groups if gathers else _if_any_lane)(condition, *arrays, update=update)
+    first = list(arrays[: update.replaced]), condition.any()
+    return lax.while_loop(lambda carry: carry[1], once, first)[0]
 
 
 def _on_an_accelerator(*operands: Array, update: _Update) -> list[Array]:
@@ -166,44 +125,28 @@ def _on_an_accelerator(*operands: Array, update: _Update) -> list[Array]:
 def _under_vmap(
     operands: Sequence[Array], axes: Sequence[int | None], *, update: _Update
 ) -> tuple[list[Array], list[int]]:
-    """Give each operand that differs between lanes one leading axis, however many `vmap`s nest."""
-    outer = next(
-        array.shape[axis] for array, axis in zip(operands, axes, strict=True) if axis is not None
-    )
-    was_mapped = (True, *update.mapped) if update.mapped else (False,) * len(operands)
-    inner = [n for axis, n in enumerate(operands[0].shape) if axis != axes[0]]
-    lanes = outer * inner[0] if inner else outer
-    is_mapped = [
-        place <= len(update.jaxpr.outvars) or axis is not None or was_mapped[place]
-        for place, axis in enumerate(axes)
+    pairs = list(zip(operands, axes, strict=True))
+    lanes = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    # The condition and the arrays to replace get the axis even if all lanes share them.
+    always = 1 + update.replaced
+    new_axes = [*[0] * always, *(None if axis is None else 0 for axis in axes[always:])]
+    operands = [
+        array if new is None else batching.bdim_at_front(array, axis, lanes)
+        for (array, axis), new in zip(pairs, new_axes, strict=True)
     ]
-
-    def with_lanes(array: Array, axis: int | None, had_lanes: bool) -> Array:
-        array = jnp.expand_dims(array, 0) if axis is None else jnp.moveaxis(array, axis, 0)
-        if inner and not had_lanes:
-            array = array[:, None]
-        own = array.shape[1 + len(inner) :]
-        return jnp.broadcast_to(array, (outer, *inner, *own)).reshape(lanes, *own)
-
-    flat = [
-        with_lanes(array, axis, had_lanes) if mapped else array
-        for array, axis, had_lanes, mapped in zip(
-            operands, axes, was_mapped, is_mapped, strict=True
-        )
-    ]
-    results = _when.bind(*flat, update=update._replace(mapped=tuple(is_mapped[1:])))
-    return [part.reshape(outer, *inner, *part.shape[1:]) for part in results], [0] * len(results)
+    update = update._replace(axes=(*update.axes, tuple(new_axes[1:])))
+    return _when.bind(*operands, update=update), [0] * update.replaced
 
 
 def _result_types(condition: Any, *arrays: Any, update: _Update) -> list[Any]:
-    return list(arrays[: len(update.jaxpr.outvars)])
+    return list(arrays[: update.replaced])
 
 
 # A primitive, so that `compute` is traced once, and is batched only for the device that runs it.
 _when = core.Primitive("when")
 _when.multiple_results = True
-_when.def_impl(_on_a_cpu)
+_when.def_impl(_if_any_lane)
 _when.def_abstract_eval(_result_types)
 batching.primitive_batchers[_when] = _under_vmap
 mlir.register_lowering(_when, mlir.lower_fun(_on_an_accelerator))
-mlir.register_lowering(_when, mlir.lower_fun(_on_a_cpu), platform="cpu")
+mlir.register_lowering(_when, mlir.lower_fun(_if_any_lane), platform="cpu")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._base import random
+from rdide_jax._base import cost, random
 from rdide_jax._base.compile import TracedFunction, trace
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._domain.functions import (
@@ -79,10 +79,16 @@ class Objective:
         return np.dtype(np.float64) if is_wide else self.layout.dtype
 
     @property
-    def is_cheap(self) -> bool:
+    def work(self) -> cost.Work:
+        """For one point, with its constraints."""
         count = max(self.traces)
-        cost = sum(part.program.operations for part in self.traces[count].values())
-        return cost <= _CHEAP * self.layout.size * max(count, 1)
+        work = cost.joined(part.program.work for part in self.traces[count].values())
+        share = 1 / max(count, 1)
+        return work.times(share)._replace(largest=max(share * work.largest, self.layout.size))
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.work.operations <= _CHEAP * self.layout.size
 
     @property
     def shares_keys(self) -> bool:

@@ -1,16 +1,18 @@
 """Work spread over devices, on one machine or several."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rdide_jax._base.compile import TracedFunction, call_compiled
+from rdide_jax._base.meshes import outside_callers_mesh
+from rdide_jax._base.native.gains import Gains
+from rdide_jax._base.native.kernel import as_kernel
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._domain.outcome import Outcome
@@ -31,27 +33,17 @@ def is_cpu(mesh: Mesh) -> bool:
     return mesh.devices.flat[0].platform == "cpu"
 
 
-def call_on(mesh: Mesh | None, function: Callable[..., T], *args: PyTree) -> T:
+def call_on(
+    mesh: Mesh | None, function: Callable[..., T], *args: PyTree, gains: Gains | None = None
+) -> T:
     """`call_compiled` for a program that spans `mesh`, whatever mesh the caller has set."""
     if mesh is None:
-        return call_compiled(function, *args)
+        return call_compiled(function, *args, gains=gains)
     with outside_callers_mesh():
         result = call_compiled(function, *move_to(mesh, args))
     if jax.sharding.get_abstract_mesh().empty or is_traced(result):
         return result
     return jax.device_put(result, PartitionSpec())  # where the caller's next operation needs it
-
-
-@contextlib.contextmanager
-def outside_callers_mesh() -> Iterator[None]:
-    """Suspend `jax.set_mesh`, under which JAX allows no other mesh."""
-    with contextlib.ExitStack() as stack:
-        if not jax.sharding.get_abstract_mesh().empty:
-            try:
-                stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
-            except ValueError:  # under a transformation, only the abstract mesh can change
-                stack.enter_context(jax.sharding.use_abstract_mesh(AbstractMesh((), ())))
-        yield
 
 
 def move_to(mesh: Mesh, tree: T) -> T:
@@ -90,9 +82,9 @@ def _off_mesh(function: TracedFunction) -> TracedFunction:
 
 
 def map_runs(
-    run: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, own: PyTree, shared: PyTree
+    run: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, own: PyTree, shared: PyTree, kernel: bool
 ) -> PyTree:
-    """`run(row of own, shared)` for each row, over all devices."""
+    """`run(row of own, shared)` for each row, over all devices, perhaps as a `kernel` on each."""
 
     def in_turn(own: PyTree, shared: PyTree) -> PyTree:
         return lax.map(lambda row: run(row, shared), own)
@@ -100,7 +92,7 @@ def map_runs(
     # A core gains nothing from `vmap`. Alone, a run stays in the cache and stops when it ends,
     # and XLA cannot order the objective's sums by the number of runs.
     each = in_turn if is_cpu(mesh) else jax.vmap(run, (0, None))
-    return _map_over_devices(each, mesh, own, shared)
+    return _map_over_devices(as_kernel(each) if kernel else each, mesh, own, shared)
 
 
 def _map_over_devices(

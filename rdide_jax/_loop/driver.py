@@ -15,7 +15,6 @@ from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.lanes import max_over_lanes
-from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import pytree, static
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._loop.blocks import BLOCK, block, whole_blocks
@@ -90,14 +89,16 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
     """Run generations until the plan says stop, or until `loop.recorded` is `until`."""
 
     algorithm = loop.state.algorithm
-    advance_once = jax.jit(lambda state, running: advance(state, evaluate, running))  # one trace
+    # Jitted, so that the loops for a CPU and for an accelerator share one trace of each.
+    advance_once = jax.jit(lambda state, running: advance(state, evaluate, running))
+    prepare = jax.jit(lambda state, running: algorithm.prepare(state, running))
 
     def goes_on(loop: Loop) -> Array:
         running = is_running(loop.state, plan.stop)
         return running if until is None else running & (loop.recorded < until)
 
     def prepared(loop: Loop, running: Array) -> Loop:
-        return loop._replace(state=algorithm.prepare(loop.state, running))
+        return loop._replace(state=prepare(loop.state, running))
 
     def generation(loop: Loop, running: Array, counted: Array | int = 1) -> Loop:
         state, recorded = advance_once(loop.state, running), loop.recorded + counted
@@ -123,27 +124,17 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
         return goes_on(loop) & (left >= BLOCK)
 
     def repeat(body: Any, loop: Loop) -> Loop:
-        def once(carry: tuple[Loop, Array, Any]) -> tuple[Loop, Array, Any]:
-            loop = body(*carry[:2])
-            running = goes_on(loop)
-            shown = (
-                _report(_percent(loop.state, plan.stop, running), carry[2])
-                if plan.progress
-                else None
-            )
-            return loop, running, shown
+        def once(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
+            loop = body(*carry)
+            return loop, goes_on(loop)
 
-        shown = _percent(loop.state, plan.stop, goes_on(loop)) if plan.progress else None
-        loop, _, shown = lax.while_loop(
-            lambda carry: max_over_lanes(carry[1]), once, (loop, goes_on(loop), shown)
-        )
-        if shown is not None:
-            jax.debug.callback(finish_progress, shown / 100)
-        return loop
+        return lax.while_loop(lambda carry: max_over_lanes(carry[1]), once, (loop, goes_on(loop)))[
+            0
+        ]
 
     one_by_one = partial(repeat, one_generation)
     # A block may evaluate generations that are then dropped, so `fn` must be cheap.
-    if not evaluate.is_cheap or algorithm.deliberates or plan.progress:
+    if not evaluate.is_cheap or algorithm.deliberates:
         return one_by_one(loop)
     only_a_budget = all(
         part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)
@@ -152,6 +143,12 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
         unfrozen = partial(generation, running=jnp.array(True))
         return one_by_one(whole_blocks(unfrozen, has_room, loop))
     return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, one_block))
+
+
+def segment(loop: Loop, evaluate: Evaluator, plan: Plan, generations: Array) -> tuple[Loop, Array]:
+    """At most so many more generations, and then the status."""
+    loop = proceed(loop, evaluate, plan, until=loop.recorded + generations)
+    return loop, reason(loop.state, plan.stop)
 
 
 def finish(
@@ -173,18 +170,3 @@ def _with_known_limits(start: Start, evaluate: Evaluator) -> Start:
         return start
     found = limits_at(evaluate, start.x0, start.config.population_size)
     return replace(start, known=replace(found, value=start.known.value))
-
-
-def _percent(state: State, stop: Stop, running: Array) -> Array:
-    """How far the slowest run of the batch has come."""
-    share = state.nfev.astype(jnp.float32) / stop.max_evaluations.astype(jnp.float32)
-    return -max_over_lanes(jnp.where(running, -jnp.floor(100 * share), -100))
-
-
-def _report(percent: Array, shown: Array) -> Array:
-    lax.cond(
-        (percent > shown) & (percent < 100),
-        lambda: jax.debug.callback(show_progress, percent / 100),
-        lambda: None,
-    )
-    return percent

@@ -13,12 +13,14 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from rdide_jax._algorithm.start import Start
-from rdide_jax._base.compile import bind_compiled, peak_bytes
+from rdide_jax._base.compile import bind_compiled, bind_kernels, peak_bytes
+from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.pytree import PyTree, pytree, static, take
 from rdide_jax._domain.objective import Objective
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._loop.devices import map_runs
+from rdide_jax._loop.devices import is_cpu, map_runs
 from rdide_jax._loop.driver import Plan, drive
+from rdide_jax._loop.gains import gains_of
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.problem import Task
 
@@ -33,10 +35,7 @@ class Job:
     objectives: list[Objective]
     mesh: Mesh = static()
     keep_state: bool = static()
-
-    @property
-    def is_cheap(self) -> bool:
-        return all(objective.is_cheap for objective in self.objectives)
+    as_kernel: bool = static(default=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +57,13 @@ class Batch:
 
     def bind(self, runs: np.ndarray) -> Callable[[], Result]:
         """The call that does these runs."""
-        return bind_compiled(run_chunk, *self.arguments(runs))
+        job, *rows = self.arguments(runs)
+        gains = gains_of(self.task.start.config, job.objectives)
+        if is_cpu(self.mesh) and gains.kernel:
+            kernel = bind_kernels(run_chunk, replace(job, as_kernel=True), *rows)
+            if kernel is not None:
+                return kernel
+        return bind_compiled(run_chunk, job, *rows, gains=Gains(quick=gains.quick))
 
     def arguments(self, runs: np.ndarray) -> tuple[Any, ...]:
         which = np.int32(self.group.index(self.task))
@@ -74,7 +79,7 @@ class Batch:
 
 def run_chunk(job: Job, key_words: Array, own_args: list[PyTree]) -> Result:
     """`key_words` has a row for each run, and so has each objective's `own_args`, unless None."""
-    return map_runs(_run_one, job.mesh, (key_words, own_args), job)
+    return map_runs(_run_one, job.mesh, (key_words, own_args), job, job.as_kernel)
 
 
 def _run_one(own: tuple[Array, list[PyTree]], job: Job) -> Result:

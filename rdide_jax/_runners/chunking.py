@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from rdide_jax._base.native.cores import core_count
 from rdide_jax._base.pytree import T
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._loop.devices import is_cpu, read_devices
-from rdide_jax._runners.workers import core_count
 
 _CPU_CHUNK_NUMBERS = 2**15  # in the populations of one chunk, which need only outweigh a call
 _SAMPLE_NUMBERS = 2**20  # in those of the chunk by whose memory an accelerator's are sized

@@ -1,25 +1,26 @@
 """A compiled run that returns to the host every so many generations."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State
 from rdide_jax._base import fingerprint
+from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._checkpoint.journal import digest_arrays
-from rdide_jax._domain.objective import Evaluator, Objective
-from rdide_jax._loop.devices import call_on, outside_callers_mesh, spread
-from rdide_jax._loop.driver import Loop, Plan, begin, finish, proceed
+from rdide_jax._domain.objective import Objective
+from rdide_jax._loop.devices import call_on, spread
+from rdide_jax._loop.driver import Loop, Plan, begin, finish, segment
+from rdide_jax._loop.gains import gains_of
 from rdide_jax._loop.recheck import rechecked
 from rdide_jax._loop.result import Result
-from rdide_jax._loop.stopping import reason
 
 
 class CompiledRunner:
@@ -36,7 +37,8 @@ class CompiledRunner:
     ) -> None:
         self._mesh, self._origin, self._objective, self.plan = mesh, origin, objective, plan
         self._evaluate = spread(objective, mesh)
-        self._now: tuple[Loop, int] = call_on(mesh, begin, origin, self._evaluate, plan), 0
+        self._call = partial(call_on, mesh, gains=gains_of(origin.config, [self._evaluate]))
+        self._now: tuple[Loop, int] = self._call(begin, origin, self._evaluate, plan), 0
 
     @property
     def loop(self) -> Loop:
@@ -52,14 +54,14 @@ class CompiledRunner:
 
     def restart(self, loop: Loop) -> None:
         if loop.state is not self.loop.state:
-            begun = call_on(self._mesh, begin, loop.state, self._evaluate, self.plan)
+            begun = self._call(begin, loop.state, self._evaluate, self.plan)
             loop = loop._replace(state=begun.state)
         self._now = jax.tree.map(jnp.asarray, loop), 0
         self.advance(0)
 
     def advance(self, generations: int) -> float:
         arguments = self.loop, self._evaluate, self.plan, np.int32(generations)
-        loop, status = call_on(self._mesh, _segment, *arguments)
+        loop, status = self._call(segment, *arguments)
         self._now = loop, int(status)  # in one assignment, which Ctrl-C cannot split
         return 0
 
@@ -68,8 +70,8 @@ class CompiledRunner:
         if not with_history:
             loop, plan = loop._replace(table=None), replace(plan, recorder=None)
         if status is None:
-            return call_on(self._mesh, finish, loop, self._evaluate, plan)
-        return call_on(self._mesh, finish, loop, None, plan, np.int32(status))
+            return self._call(finish, loop, self._evaluate, plan)
+        return self._call(finish, loop, None, plan, np.int32(status))
 
     def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
         if self._mesh is None or not self._mesh.is_multi_process:
@@ -104,8 +106,3 @@ def objective_digests(objective: Objective) -> dict[str, str]:
 
 def origin_digests(origin: Start | State | None) -> dict[str, str]:
     return {"x0": digest_arrays((origin.x0, origin.known))} if isinstance(origin, Start) else {}
-
-
-def _segment(loop: Loop, evaluate: Evaluator, plan: Plan, generations: Array) -> tuple[Loop, Array]:
-    loop = proceed(loop, evaluate, plan, until=loop.recorded + generations)
-    return loop, reason(loop.state, plan.stop)

@@ -14,9 +14,10 @@ import numpy as np
 from rdide_jax._algorithm.config import Config
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
+from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
-from rdide_jax._loop.devices import move_to, outside_callers_mesh
+from rdide_jax._loop.devices import move_to
 from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch

@@ -14,10 +14,11 @@ from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import read_objective
 from rdide_jax._loop.devices import call_on, read_devices, spread
-from rdide_jax._loop.driver import LoopOptions, drive, read_plan
+from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._loop.recheck import rechecked
 from rdide_jax._loop.result import Result
 from rdide_jax._loop.shard_map import fit_for_shard_map
+from rdide_jax._loop.whole import run_whole
 from rdide_jax._runners.compiled_runner import CompiledRunner
 from rdide_jax._runners.host import HostOptions, supervise
 from rdide_jax._runners.options import (
@@ -204,7 +205,7 @@ def _launch(origin: Start | State, options: Options) -> Result:
     ):
         origin = call_on(mesh, rechecked, origin, spread(objective, mesh))[0]
     if not host.in_use:
-        return call_on(mesh, drive, origin, spread(objective, mesh), plan)
+        return run_whole(mesh, origin, spread(objective, mesh), plan)
     host.refuse_tracers(origin, objective, plan)
     runner = CompiledRunner(mesh, origin, objective, replace(plan, progress=False))
     host.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too

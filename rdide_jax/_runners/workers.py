@@ -5,7 +5,6 @@ the calls that it has in hand are then lost.
 """
 
 import multiprocessing
-import os
 import pickle
 import sys
 import time
@@ -19,18 +18,13 @@ from importlib.util import find_spec
 from typing import Any
 
 from rdide_jax._base.extras import import_extra
+from rdide_jax._base.native.cores import core_count
 from rdide_jax._runners import raw_calls
 
 _MOST_ON_WINDOWS = 60  # it can wait for only 63 things at once, and a pool needs three for itself
 _TIMED_OUT, _DIED = "took longer than call_seconds", "ended with the death of their process"
 
 Reply = futures.Future[Any]  # what a call has returned, or None if it failed
-
-
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Workers:

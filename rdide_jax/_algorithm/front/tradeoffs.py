@@ -83,9 +83,7 @@ class Tradeoffs(Algorithm):
     def propose(self, state: State) -> Trials:
         trials = _SEARCHES.propose(_inner(state))
         parts = state.learned.filling, _archive(state), state.space, state.config, state.stream
-        members = when(
-            turns.fills(_inner(state)), partial(filling.propose, *parts), trials.members, usual=True
-        )
+        members = when(turns.fills(_inner(state)), partial(filling.propose, *parts), trials.members)
         return replace(trials, members=members)
 
     def learn(
@@ -104,14 +102,14 @@ class Tradeoffs(Algorithm):
             after, first_best=jnp.where(drawn, score.feasible_value.min(), state.first_best)
         )
         parts = old.filling, _archive(state), state.config, state.stream
-        learned = when(fills, partial(filling.learn, *parts), old.filling, usual=True)
+        learned = when(fills, partial(filling.learn, *parts), old.filling)
         state = replace(after, learned=Pursuit(after.learned, aim, learned))
 
         def with_next_epoch() -> State:
             return _with_next_aim(_around(state, turns.handed_over(before, after)))
 
         ended = searching & (before.age > 0) & ((after.age == 0) | turns.is_overdue(before))
-        return when(ended, with_next_epoch, state, usual=True)
+        return when(ended, with_next_epoch, state)
 
     def restarted(self, state: State) -> State:
         return _with_next_aim(_around(state, _SEARCHES.restarted(_inner(state))))

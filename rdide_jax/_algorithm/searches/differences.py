@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from rdide_jax._algorithm.local_model import Model
 from rdide_jax._algorithm.searches import valleys
 from rdide_jax._base.arithmetic import kept, product
+from rdide_jax._base.triangular import solve_upper
 from rdide_jax._domain.space import Box
 
 # Set on `benchmarks.quality`. The least distances are shares of the textbook ones, which are the
@@ -96,7 +96,7 @@ def derivatives(stencil: Stencil, table: Array, count: Array | int) -> tuple[Arr
     """Slopes and curvatures, (D, N), of a table with a row for each probe, `count` of them done."""
     slopes, curvature = _along_probes(stencil, table, count)
     if stencil.skew is not None:
-        slopes = solve_triangular(stencil.skew.astype(slopes.dtype), slopes, unit_diagonal=True)
+        slopes = solve_upper(stencil.skew.astype(slopes.dtype), slopes, unit_diagonal=True)
     return slopes, curvature
 
 

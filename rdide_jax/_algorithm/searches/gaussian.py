@@ -337,5 +337,4 @@ SEARCH = Search(
     lambda view: True,
     contracts=True,
     estimate=_estimate,
-    usual=True,
 )

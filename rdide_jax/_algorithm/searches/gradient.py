@@ -163,5 +163,4 @@ SEARCH = Search(
     lambda view: view.dimension > FULL_MATRIX_LIMIT,
     contracts=True,
     estimate=lambda memory, view: memory.average,
-    usual=True,
 )

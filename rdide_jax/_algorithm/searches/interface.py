@@ -133,7 +133,6 @@ class Search:
         suits: `(view) -> bool`. A search that does not is left out, unless none does.
         contracts: its points close in on a minimum together, so `tolerance` can judge them.
         estimate: `(memory, view) -> point`, its best guess under noise.
-        usual: most runs of a batch are in it, most of the time.
         evaluates_its_start: even if that is the run's best point, whose value is known.
     """
 
@@ -146,7 +145,6 @@ class Search:
     suits: Callable[[View], bool] = lambda view: not view.noisy
     contracts: bool = False
     estimate: Callable[[Any, View], Array] | None = None
-    usual: bool = False
     evaluates_its_start: bool = False
 
 

@@ -221,7 +221,7 @@ def _after_probes(walker: Walker, view: View, batch: Batch, wanted: Array, astra
     if batch.limits is None and not view.residuals and _has_matrices(view):
         return select(complete, arrived(), walker)
     # It solves a quadratic program, or is due only once in many batches.
-    return when(complete, arrived, walker, usual=True, costly=True)
+    return when(complete, arrived, walker, costly=True)
 
 
 def _at_best_neighbour(moved: Walker, before: Walker, view: View) -> Walker:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from rdide_jax._algorithm.local_model import Model
+from rdide_jax._base.triangular import cholesky, solve_upper
 
 _LONGEST = 0.4  # of a variable's size, times the cube root of the noise. Set on `benchmarks.fits`
 
@@ -26,12 +26,12 @@ class Valley(NamedTuple):
 def valley_at(point: Array, model: Model, half: Array) -> Valley:
     identity = jnp.eye(point.size, dtype=point.dtype)
     free = jnp.diag(model.inverse) > 0
-    root = jnp.linalg.cholesky(jnp.where(free[:, None], model.inverse, identity), upper=True)
+    root = cholesky(jnp.where(free[:, None], model.inverse, identity))
     known = free & jnp.isfinite(root).all()
     root = jnp.where(known[:, None], root, identity)
     # The box may be far wider than a variable's useful range. The Hessian's diagonal says how fast
     # each variable changes the residuals, and the largest of their terms how large the model is.
-    pulls = jnp.linalg.norm(solve_triangular(root, identity), axis=1)
+    pulls = jnp.linalg.norm(solve_upper(root, identity), axis=1)
     misfit = jnp.sqrt(2 * model.scale * model.value).astype(point.dtype)
     whole = jnp.maximum(
         jnp.where(known, pulls * jnp.minimum(jnp.abs(point), half), 0).max(), misfit

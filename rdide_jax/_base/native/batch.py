@@ -1,0 +1,138 @@
+"""A run inside the user's `jit` and `vmap`, as one operation that each device does in its own way.
+
+`vmap` only notes its axis. Lowered for a CPU, the operation is a callback that shares the runs out
+among the cores. Anywhere else it is the run under those `vmap`s, as if this module were not there.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, opened
+from rdide_jax._base.native import client, cores
+from rdide_jax._base.native.gains import Gains
+from rdide_jax._base.pytree import PyTree, is_key
+
+
+class _Batch(NamedTuple):
+    jaxpr: core.Jaxpr  # of one run
+    gains: Gains
+    sizes: tuple[int, ...] = ()  # of the `vmap`s around it, from the outermost
+    mapped: tuple[tuple[bool, ...], ...] = ()  # for each of those, the inputs that have its axis
+
+
+def call_as_run(function: Any, gains: Gains, leaves: list[Any]) -> PyTree:
+    """`function(leaves)`, for a function from `jax.jit`, in the middle of a trace."""
+    kinds = tuple(jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves)
+    plain = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
+    traced = _taking_key_data(function, kinds).trace(plain)
+    closed, (shapes, structure) = traced.jaxpr, jax.tree.flatten(traced.out_info)
+    if closed.effects or any(map(is_key, (*closed.consts, *shapes))):
+        return function(leaves)
+    arrays = lax.stop_gradient([*closed.consts, *plain])
+    return jax.tree.unflatten(structure, _runs.bind(*arrays, batch=_Batch(_opened(closed), gains)))
+
+
+_opened = functools.lru_cache(PROGRAMS_KEPT)(opened)  # the same object finds its compiled program
+
+
+@functools.lru_cache(PROGRAMS_KEPT)
+def _taking_key_data(function: Any, kinds: tuple[Any, ...]) -> Any:
+    """A callback sees only plain arrays."""
+
+    def call(plain: list[Array]) -> PyTree:
+        pairs, wrap = zip(plain, kinds, strict=True), jax.random.wrap_key_data
+        return function([wrap(array, impl=kind) if kind else array for array, kind in pairs])
+
+    return jax.jit(call) if any(kinds) else function
+
+
+def _in_lockstep(*arrays: Array, batch: _Batch) -> list[Array]:
+    function: Callable[..., Any] = as_function(batch.jaxpr)
+    for mapped in reversed(batch.mapped):
+        function = jax.vmap(function, [0 if has_axis else None for has_axis in mapped])
+    return function(*arrays)
+
+
+def _on_cores(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Array]:
+    runs, depth = math.prod(batch.sizes), len(batch.sizes)
+
+    def by_run(place: int, array: np.ndarray) -> np.ndarray:
+        lacking = [axis for axis, mapped in enumerate(batch.mapped) if not mapped[place]]
+        if len(lacking) == depth:
+            return array
+        array = np.expand_dims(array, lacking)
+        shape = array.shape[depth:]
+        return np.broadcast_to(array, (*batch.sizes, *shape)).reshape(runs, *shape)
+
+    def fill(_: Any, outputs: list[Any], *inputs: Any) -> None:
+        program.fill(
+            [array.reshape(runs, *array.shape[depth:]) for array in map(np.asarray, outputs)],
+            [by_run(place, np.asarray(array)) for place, array in enumerate(inputs)],
+        )
+
+    return client.buffer_callback()(fill, _result_types(batch=batch))(*arrays)
+
+
+def _lower_for_a_cpu(context: Any, *operands: Any, batch: _Batch) -> Any:
+    program = None
+    if all(batch.sizes) and _may_call_back(context.module_context):
+        differ = [any(marks) for marks in zip(*batch.mapped, strict=True)]
+        program = cores.compile_runs(batch.jaxpr, differ, batch.gains)
+    way = functools.partial(_on_cores, program=program) if program else _in_lockstep
+    return mlir.lower_fun(way)(context, *operands, batch=batch)
+
+
+def _may_call_back(module: Any) -> bool:
+    """Not in a program that will be saved, nor in one that XLA has yet to split among devices."""
+    devices = module.axis_context
+    if module.lowering_parameters.for_export or not client.buffer_callback():
+        return False
+    if hasattr(devices, "manual_axes"):  # inside `shard_map`
+        return devices.manual_axes == set(devices.mesh.axis_names)
+    return getattr(devices, "num_devices", None) == 1
+
+
+def _under_vmap(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, batch: _Batch
+) -> tuple[list[Array], list[int]]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    mapped = tuple(axis is not None for axis in axes)
+    results = _runs.bind(
+        *(array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs),
+        batch=batch._replace(sizes=(size, *batch.sizes), mapped=(mapped, *batch.mapped)),
+    )
+    return results, [0] * len(results)
+
+
+def _result_types(*_: Any, batch: _Batch) -> list[Any]:
+    avals: list[Any] = [var.aval for var in batch.jaxpr.outvars]
+    return [jax.core.ShapedArray((*batch.sizes, *a.shape), a.dtype, a.weak_type) for a in avals]
+
+
+def _eagerly(*arrays: Array, batch: _Batch) -> list[Array]:
+    with jax.disable_jit(False):
+        return _jitted(batch)(*arrays)
+
+
+@functools.lru_cache(PROGRAMS_KEPT)
+def _jitted(batch: _Batch) -> Any:
+    return jax.jit(functools.partial(_runs.bind, batch=batch))
+
+
+_runs = core.Primitive("runs")
+_runs.multiple_results = True
+_runs.def_impl(_eagerly)
+_runs.def_abstract_eval(_result_types)
+batching.primitive_batchers[_runs] = _under_vmap
+mlir.register_lowering(_runs, mlir.lower_fun(_in_lockstep), cacheable=False)
+mlir.register_lowering(_runs, _lower_for_a_cpu, platform="cpu", cacheable=False)

@@ -1,0 +1,33 @@
+"""Which runs a CPU does better as a native kernel, or one after another, and which as they are."""
+
+from collections.abc import Sequence
+
+from rdide_jax._algorithm.config import Config
+from rdide_jax._base import cost
+from rdide_jax._base.native.gains import Gains
+from rdide_jax._domain.objective import Evaluator, Objective
+
+# Set on `benchmarks.objectives`.
+_MOST_NUMBERS = 2**16  # in one array of a generation. XLA spreads a larger one over its threads
+# In the products for one point. With more, the libraries gain from seeing the whole batch at once.
+# That counts for less if the runs of a batch are in different searches, and so waste much.
+_MOST_MULTIPLICATIONS, _MOST_IF_RUNS_DIVERGE = 1500, 15_000
+
+
+def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
+    """For a program that evaluates any one of these."""
+    whole = [objective for objective in objectives if isinstance(objective, Objective)]
+    if len(whole) < len(objectives):  # it is spread over devices
+        return Gains()
+    work = cost.joined(objective.work for objective in whole)
+    is_cheap = all(objective.is_cheap for objective in whole)
+    if work.calls_back:  # one call for all the runs costs Python no more than a call for one
+        return Gains()
+    if config.algorithm.deliberates:
+        return Gains(in_turn=True, quick=is_cheap)
+    diverges = config.algorithm.pauses
+    if work.multiplications > (_MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS):
+        return Gains(quick=is_cheap)
+    kernel = not work.needs_library and work.largest * config.population_size <= _MOST_NUMBERS
+    # Outside a kernel, each turn of a loop costs the same for one run as for many.
+    return Gains(kernel, in_turn=diverges and not work.loops, quick=is_cheap)
