@@ -19,10 +19,12 @@ from rdide_jax._algorithm.schedule import (
     contracting_places,
     hand_over,
     is_at,
+    kinds_within,
     opening,
     scheduled,
     usable_places,
 )
+from rdide_jax._algorithm.searches import every_finding
 from rdide_jax._algorithm.searches.ending import note_lap
 from rdide_jax._algorithm.searches.interface import LEAP, Batch, Search, View
 from rdide_jax._algorithm.state import State, Trials, scores, with_record
@@ -208,6 +210,17 @@ def estimate(state: State, otherwise: Array) -> Array:
             point = operators.clamp(point[None], state.space.search_box)[0]
             otherwise = jnp.where(_is_searching(state, search), point, otherwise)
     return otherwise
+
+
+def searches_within(state: State, budget: int) -> set[str]:
+    """The names of those that may get a turn, in a run of this budget from this first state."""
+    known = view_of(state).traits._replace(starts=_given(state.learned))
+    budget += len(state.values)  # a batch with `x0_values` is charged to a search, but not counted
+    return {
+        kind.search.name
+        for traits in every_finding(known)
+        for kind in kinds_within(state.learned, state.config, traits, budget)
+    }
 
 
 def with_memories(state: State, memories: dict[str, PyTree]) -> State:

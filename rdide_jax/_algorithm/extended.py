@@ -176,11 +176,20 @@ class Extended(Algorithm):
         )
         return replace(state, learned=scaling.widened(portfolio, narrow, wide))
 
+    def part_within(self, state: State, budget: int) -> tuple[State, Callable[[State], State]]:
+        return _with_only(state, epochs.searches_within(state, budget))
+
     def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
-        memories = state.learned.memories
-        name = scheduled(state.config)[int(state.learned.position)].search.name
+        return _with_only(state, {scheduled(state.config)[int(state.learned.position)].search.name})
 
-        def rejoin(part: State) -> State:
-            return epochs.with_memories(part, memories | {name: part.learned.memories[name]})
 
-        return epochs.with_memories(state, dict.fromkeys(memories) | {name: memories[name]}), rejoin
+def _with_only(state: State, names: set[str]) -> tuple[State, Callable[[State], State]]:
+    """`state` with the memories of these searches alone, and how to put the others back."""
+    memories = state.learned.memories
+
+    def rejoin(part: State) -> State:
+        changed = {name: part.learned.memories[name] for name in names}
+        return epochs.with_memories(part, memories | changed)
+
+    own = {name: memory if name in names else None for name, memory in memories.items()}
+    return epochs.with_memories(state, own), rejoin

@@ -113,6 +113,10 @@ class Algorithm(abc.ABC):
         """A state that also meets these needs. Its shapes may change."""
         return state
 
+    def part_within(self, state: State, budget: int) -> tuple[State, Callable[[State], State]]:
+        """Of a first state, only what so many evaluations can use, and how to put it back."""
+        return state, lambda part: part
+
     def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
         """For the host: a state with only what the next generation uses, and how to put it back.
 

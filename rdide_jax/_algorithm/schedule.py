@@ -8,6 +8,7 @@ the two options of a replicator. With two options, the replicator equation moves
 their weights' ratio by the difference of their payoffs.
 """
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -110,6 +111,29 @@ def hand_over(
         informed=informed & ~finishers,
         contracted=is_at(portfolio.position, contracting_places(config)),
     )
+
+
+def kinds_within(portfolio: Portfolio, config: Config, traits: Traits, budget: int) -> list[Kind]:
+    """Those that `opening` or `hand_over` can choose within `budget`. No trait may be traced."""
+    usable = list(itertools.compress(scheduled(config), usable_places(portfolio, config)))
+    first = max(usable, key=lambda kind: kind.claim(traits))
+
+    def least_spent(waiting: Kind) -> float:
+        """By the others, when none of them is owed more than this one, which has had no turn."""
+        turn, spent = _first_turn(waiting, traits), 0.0
+        for kind in usable:
+            if (lead := turn - _first_turn(kind, traits)) > 0:
+                spent += lead * kind.terms(traits).share * (_LEAST_WEIGHT if kind.gambles else 1)
+        return spent
+
+    return [
+        kind for kind in usable if kind is first or kind.finishes or least_spent(kind) <= budget
+    ]
+
+
+def _first_turn(kind: Kind, traits: Traits) -> float:
+    share, delay = kind.terms(traits)
+    return delay * traits.dimension / share
 
 
 def _luck_after(luck: Array, gambled: Array, won: Array, config: Config) -> Array:

@@ -14,8 +14,9 @@ from rdide_jax._algorithm.generation import advance, forget_ask
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
+from rdide_jax._base.compile import is_under_jit
 from rdide_jax._base.lanes import max_over_lanes
-from rdide_jax._base.pytree import pytree, static
+from rdide_jax._base.pytree import is_traced, pytree, static
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._loop.blocks import BLOCK, block, whole_blocks
 from rdide_jax._loop.history import Recorder, Row, read_history, row
@@ -46,6 +47,8 @@ class Plan:
     progress: bool = static()
     polish: Any = static()
     noisy: bool = static()  # and the algorithm minds
+    # Under the user's `jit`, a budget that is a constant. Elsewhere one program serves them all.
+    known_budget: int | None = static(default=None)
 
 
 class Loop(NamedTuple):
@@ -62,6 +65,7 @@ def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) ->
     stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
     recorder = read_history(options.history, stop, size)
     generations = stop if polish is None else before_polish(stop, size)
+    is_known = options.max_evaluations is not None and not is_traced(stop.max_evaluations)
     return Plan(
         generations,
         stop,
@@ -69,11 +73,17 @@ def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) ->
         bool(options.progress),
         polish,
         origin.config.algorithm.minded(Needs(noisy=bool(noisy))).noisy,
+        int(generations.max_evaluations) if is_known and is_under_jit() else None,
     )
 
 
 def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
-    return finish(proceed(begin(origin, evaluate, plan), evaluate, plan), evaluate, plan)
+    loop = begin(origin, evaluate, plan)
+    if plan.known_budget is None or not isinstance(origin, Start):
+        return finish(proceed(loop, evaluate, plan), evaluate, plan)
+    part, rejoin = loop.state.algorithm.part_within(loop.state, plan.known_budget)
+    loop = proceed(loop._replace(state=part), evaluate, plan)
+    return finish(loop._replace(state=rejoin(loop.state)), evaluate, plan)
 
 
 def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:

@@ -24,6 +24,22 @@ def _is_tuning(traits: Traits) -> Any:
     return traits.choices or traits.roughness > (0 if traits.integers else _TOO_ROUGH)
 
 
+def every_finding(traits: Traits) -> list[Traits]:
+    """`traits`, with those that only a run can tell set in each way that the rules here mind."""
+    return [
+        traits._replace(roughness=roughness, mostly_integers=mostly and traits.integers)
+        for roughness in (0, _TOO_ROUGH, 1)
+        for mostly in (False, True)
+    ]
+
+
+def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where`, but a plain number if the condition is known."""
+    if isinstance(condition, bool):
+        return chosen if condition else otherwise
+    return jnp.where(condition, chosen, otherwise)
+
+
 def _builds_on_x0(traits: Traits) -> bool:
     return traits.starts > 0
 
@@ -33,17 +49,17 @@ def _quasi_newton_terms(traits: Traits) -> Terms:
     share = 16 if traits.residuals else 4 if traits.constraints else 0.4
     return Terms(
         share,
-        delay=jnp.where(_is_tuning(traits) | traits.integers, 0, -_HEAD_START / traits.dimension),
+        delay=_where(_is_tuning(traits) | traits.integers, 0, -_HEAD_START / traits.dimension),
     )
 
 
 def _quasi_newton_claim(traits: Traits) -> Any:
-    return jnp.where(_is_tuning(traits), -1, jnp.int32(_builds_on_x0(traits)))
+    return _where(_is_tuning(traits), -1, int(_builds_on_x0(traits)))
 
 
 def _coordinate_claim(traits: Traits) -> Any:
     plain = not (traits.starts or traits.constraints or traits.residuals)
-    return jnp.where(_is_tuning(traits), -1, jnp.int32(plain & traits.mostly_integers))
+    return _where(_is_tuning(traits), -1, _where(plain & traits.mostly_integers, 1, 0))
 
 
 def _fast_claim(traits: Traits) -> Any:
@@ -53,7 +69,7 @@ def _fast_claim(traits: Traits) -> Any:
 
 def _fast_terms(traits: Traits) -> Terms:
     """On a smooth problem, quasi-Newton steps do its work better."""
-    return Terms(share=0.7, delay=jnp.where(_is_tuning(traits), 35, jnp.inf))
+    return Terms(share=0.7, delay=_where(_is_tuning(traits), 35, jnp.inf))
 
 
 def _differential_terms(traits: Traits) -> Terms:
@@ -75,7 +91,7 @@ def _gradient_claim(traits: Traits) -> Any:
     if traits.dimension > PROBING_LIMIT:
         return 2
     unfit_for_differences = (traits.noisy or traits.dimension >= _MANY_WEIGHTS) | _is_tuning(traits)
-    return 2 * jnp.int32(traits.step_size & unfit_for_differences)
+    return _where(traits.step_size & unfit_for_differences, 2, 0)
 
 
 def _gradient_terms(traits: Traits) -> Terms:
