@@ -12,7 +12,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from rdide_jax._base.compile import TracedFunction, call_compiled
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.native.gains import Gains
-from rdide_jax._base.native.kernel import as_kernel
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._domain.outcome import Outcome
@@ -81,21 +80,7 @@ def _off_mesh(function: TracedFunction) -> TracedFunction:
         ) from error
 
 
-def map_runs(
-    run: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, own: PyTree, shared: PyTree, kernel: bool
-) -> PyTree:
-    """`run(row of own, shared)` for each row, over all devices, perhaps as a `kernel` on each."""
-
-    def in_turn(own: PyTree, shared: PyTree) -> PyTree:
-        return lax.map(lambda row: run(row, shared), own)
-
-    # A core gains nothing from `vmap`. Alone, a run stays in the cache and stops when it ends,
-    # and XLA cannot order the objective's sums by the number of runs.
-    each = in_turn if is_cpu(mesh) else jax.vmap(run, (0, None))
-    return _map_over_devices(as_kernel(each) if kernel else each, mesh, own, shared)
-
-
-def _map_over_devices(
+def map_over_devices(
     function: Callable[[PyTree, PyTree], PyTree], mesh: Mesh, split: PyTree, shared: PyTree
 ) -> PyTree:
     """`function(part of split, shared)` on each device, joined along the first axis on all."""
@@ -143,7 +128,7 @@ class SpreadEvaluator:
         # Copies of the last point fill the shares up to one size.
         padding = ((0, -size % self.mesh.size), (0, 0))
         shares = jnp.pad(points, padding, mode="edge"), jnp.pad(noise, padding, mode="edge")
-        outcome = _map_over_devices(
+        outcome = map_over_devices(
             lambda share, evaluate: evaluate(*share), self.mesh, shares, self.evaluate
         )
         return jax.tree.map(lambda part: part[:size], outcome)

@@ -1,6 +1,7 @@
 """The one compiled loop over generations."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -95,9 +96,17 @@ def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
     return Loop(state, jnp.int32(0), None if plan.recorder is None else plan.recorder.blank(state))
 
 
-def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = None) -> Loop:
-    """Run generations until the plan says stop, or until `loop.recorded` is `until`."""
+def proceed(
+    loop: Loop,
+    evaluate: Evaluator,
+    plan: Plan,
+    until: Array | None = None,
+    is_busy: Callable[[Array], Array] = max_over_lanes,
+) -> Loop:
+    """Run generations until the plan says stop, or until `loop.recorded` is `until`.
 
+    Runs in lockstep all go on while their batch `is_busy`, given whether each is running.
+    """
     algorithm = loop.state.algorithm
     # Jitted, so that the loops for a CPU and for an accelerator share one trace of each.
     advance_once = jax.jit(lambda state, running: advance(state, evaluate, running))
@@ -138,9 +147,7 @@ def proceed(loop: Loop, evaluate: Evaluator, plan: Plan, until: Array | None = N
             loop = body(*carry)
             return loop, goes_on(loop)
 
-        return lax.while_loop(lambda carry: max_over_lanes(carry[1]), once, (loop, goes_on(loop)))[
-            0
-        ]
+        return lax.while_loop(lambda carry: is_busy(carry[1]), once, (loop, goes_on(loop)))[0]
 
     one_by_one = partial(repeat, one_generation)
     # A block may evaluate generations that are then dropped, so `fn` must be cheap.

@@ -15,14 +15,19 @@ from jax.sharding import Mesh
 from rdide_jax._algorithm.start import Start
 from rdide_jax._base.compile import bind_compiled, bind_kernels, peak_bytes
 from rdide_jax._base.native.gains import Gains
+from rdide_jax._base.native.kernel import as_kernel
 from rdide_jax._base.pytree import PyTree, pytree, static, take
 from rdide_jax._domain.objective import Objective
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._loop.devices import is_cpu, map_runs
-from rdide_jax._loop.driver import Plan, drive
+from rdide_jax._loop import devices
+from rdide_jax._loop.driver import Plan, begin, drive, finish, proceed
 from rdide_jax._loop.gains import gains_of
+from rdide_jax._loop.refill import Stages, refilled
 from rdide_jax._loop.result import Result
+from rdide_jax._loop.stopping import is_running
 from rdide_jax._runners.problem import Task
+
+Own = tuple[Array, list[PyTree]]  # the words of a run's key, and its `args` for each objective
 
 
 @pytree
@@ -35,7 +40,21 @@ class Job:
     objectives: list[Objective]
     mesh: Mesh = static()
     keep_state: bool = static()
+    lanes: int | None = static(default=None)  # the most runs in lockstep, if the rest are to wait
     as_kernel: bool = static(default=False)
+
+    def start_of(self, own: Own) -> Start:
+        return replace(self.start, key_words=own[0])
+
+    def evaluator(self, own: Own) -> "_OneOf":
+        objectives = [
+            objective if args is None else replace(objective, args=args)
+            for objective, args in zip(self.objectives, own[1], strict=True)
+        ]
+        return _OneOf(self.which, objectives)
+
+    def kept(self, result: Result) -> Result:
+        return result if self.keep_state else replace(result, state=None)  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +67,7 @@ class Batch:
     words: np.ndarray  # of each run's key
     mesh: Mesh
     keep_state: bool
+    lanes: int | None = None
 
     @property
     def numbers_per_run(self) -> int:
@@ -55,11 +75,22 @@ class Batch:
         population = start.config.population_size * start.layout.size
         return max(population, 0 if recorder is None else recorder.rows // 4)
 
+    @property
+    def ends_unevenly(self) -> bool:
+        return self.plan.stop.target is not None or self.plan.stop.tolerance is not None
+
+    @property
+    def bytes_outside_a_lane(self) -> int:
+        """What a run holds while it waits, and once it has ended: its arguments and its result."""
+        job, *own = self.arguments(np.zeros(self.mesh.size, int))
+        parts = jax.tree.leaves((own, jax.eval_shape(run_chunk, job, *own)))
+        return sum(part.size * part.dtype.itemsize for part in parts) // self.mesh.size
+
     def bind(self, runs: np.ndarray) -> Callable[[], Result]:
         """The call that does these runs."""
         job, *rows = self.arguments(runs)
         gains = gains_of(self.task.start.config, job.objectives)
-        if is_cpu(self.mesh) and gains.kernel:
+        if devices.is_cpu(self.mesh) and gains.kernel:
             kernel = bind_kernels(run_chunk, replace(job, as_kernel=True), *rows)
             if kernel is not None:
                 return kernel
@@ -68,7 +99,9 @@ class Batch:
     def arguments(self, runs: np.ndarray) -> tuple[Any, ...]:
         which = np.int32(self.group.index(self.task))
         objectives = [other.objective for other in self.group]
-        job = Job(which, self.task.start, self.plan, objectives, self.mesh, self.keep_state)
+        job = Job(
+            which, self.task.start, self.plan, objectives, self.mesh, self.keep_state, self.lanes
+        )
         return job, *take((self.words, [other.own_args for other in self.group]), runs)
 
     def bytes_for(self, runs: int) -> int | None:
@@ -79,17 +112,27 @@ class Batch:
 
 def run_chunk(job: Job, key_words: Array, own_args: list[PyTree]) -> Result:
     """`key_words` has a row for each run, and so has each objective's `own_args`, unless None."""
-    return map_runs(_run_one, job.mesh, (key_words, own_args), job, job.as_kernel)
+    each = as_kernel(_on_one_device) if job.as_kernel else _on_one_device
+    return devices.map_over_devices(each, job.mesh, (key_words, own_args), job)
 
 
-def _run_one(own: tuple[Array, list[PyTree]], job: Job) -> Result:
-    key_words, own_args = own
-    objectives = [
-        objective if args is None else replace(objective, args=args)
-        for objective, args in zip(job.objectives, own_args, strict=True)
-    ]
-    result = drive(replace(job.start, key_words=key_words), _OneOf(job.which, objectives), job.plan)
-    return result if job.keep_state else replace(result, state=None)  # type: ignore[arg-type]
+def _on_one_device(own: Own, job: Job) -> Result:
+    def run(own: Own) -> Result:
+        return job.kept(drive(job.start_of(own), job.evaluator(own), job.plan))
+
+    if devices.is_cpu(job.mesh):
+        # A core gains nothing from `vmap`. Alone, a run stays in the cache and stops when it ends,
+        # and XLA cannot order the objective's sums by the number of runs.
+        return lax.map(run, own)
+    if job.lanes is None or len(own[0]) <= job.lanes:
+        return jax.vmap(run)(own)
+    stages = Stages(
+        lambda own: begin(job.start_of(own), job.evaluator(own), job.plan),
+        lambda own, loop, is_busy: proceed(loop, job.evaluator(own), job.plan, is_busy=is_busy),
+        lambda loop: is_running(loop.state, job.plan.stop),
+        lambda own, loop: job.kept(finish(loop, job.evaluator(own), job.plan)),
+    )
+    return refilled(stages, own, job.lanes)
 
 
 @pytree

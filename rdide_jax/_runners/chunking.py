@@ -14,11 +14,16 @@ from jax.sharding import Mesh
 from rdide_jax._base.native.cores import core_count
 from rdide_jax._base.pytree import T
 from rdide_jax._domain.ranges import read_count
-from rdide_jax._loop.devices import is_cpu, read_devices
+from rdide_jax._loop import devices as meshes
 
 _CPU_CHUNK_NUMBERS = 2**15  # in the populations of one chunk, which need only outweigh a call
 _SAMPLE_NUMBERS = 2**20  # in those of the chunk by whose memory an accelerator's are sized
 _MEMORY_SHARE = 0.5  # of what is free, so that the allocator can find whole blocks
+# In the lanes' populations. An A100 writes so many in about 8 microseconds, more than a launch.
+_BUSY_NUMBERS = 2**22
+# Runs of a chunk for each lane. Lanes idle at a chunk's end, but only there can a job be saved.
+_QUEUE, _SHORT_QUEUE = 256, 16
+_QUEUE_MEMORY_SHARE = 0.2
 _UNKNOWN_MEMORY = 2**32  # bytes, for a device that does not say
 _CHUNKS_PER_THREAD = 8  # so that a slow chunk leaves the other threads work to do
 
@@ -35,12 +40,20 @@ class Chunking:
         self, runs: int, numbers_per_run: int, bytes_for: Callable[[int], int | None]
     ) -> int:
         """On one device. `bytes_for(n)` compiles n runs for each, and gives the memory needed."""
-        if self.chunk_size or is_cpu(self.mesh):
+        if self.chunk_size or meshes.is_cpu(self.mesh):
             return self.chunk_size or _CPU_CHUNK_NUMBERS // numbers_per_run
         sample = max(min(_SAMPLE_NUMBERS // numbers_per_run, -(-runs // self.mesh.size)), 1)
         if (needed := bytes_for(sample)) is None:
             return sample
         return int(_MEMORY_SHARE * device_memory(self.mesh) * sample / max(needed, 1))
+
+    def with_a_queue(
+        self, at_a_time: int, numbers_per_run: int, bytes_per_run: int, saves: bool
+    ) -> tuple[int, int]:
+        """For runs that end unevenly on an accelerator: the lanes of a device, and all its runs."""
+        lanes = max(self.chunk_size or min(at_a_time, _BUSY_NUMBERS // numbers_per_run), 1)
+        fitting = int(_QUEUE_MEMORY_SHARE * device_memory(self.mesh) / bytes_per_run)
+        return lanes, max(min(lanes * (_SHORT_QUEUE if saves else _QUEUE), fitting), lanes)
 
     def chunks(self, runs: int, sizes: list[int]) -> list[np.ndarray]:
         """For each problem, given its `runs_at_a_time`, the runs of each chunk."""
@@ -76,8 +89,8 @@ class Chunking:
 
 
 def read_chunking(devices: Sequence[Any] | None, chunk_size: Any) -> Chunking:
-    mesh = read_devices(jax.devices() if devices is None else devices)
-    threads = core_count() if is_cpu(mesh) and mesh.size == 1 else 1
+    mesh = meshes.read_devices(jax.devices() if devices is None else devices)
+    threads = core_count() if meshes.is_cpu(mesh) and mesh.size == 1 else 1
     if chunk_size is not None:
         chunk_size = read_count("chunk_size", chunk_size, 1)
         threads = min(threads, chunk_size)

@@ -46,6 +46,10 @@ class Finished:
                 if (usable := _as_new_runs_are(batches[index], saved)) is not None:
                     self._pieces[index], self._counts[index] = [usable], len(saved.nfev)
 
+    @property
+    def saves(self) -> bool:
+        return self._journal is not None
+
     def count(self, index: int) -> int:
         return self._counts[index]
 

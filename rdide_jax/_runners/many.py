@@ -17,7 +17,7 @@ from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
-from rdide_jax._loop.devices import move_to
+from rdide_jax._loop import devices as meshes
 from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch
@@ -87,7 +87,9 @@ def run_many(
         try:
             task = read_problem(problem, config, len(words), polishes=polish not in (False, None))
             plan = read_plan(replace(options, target=goal), task.start, problem.noisy)
-            start, objective, plan = move_to(chunking.mesh, (task.start, task.objective, plan))
+            start, objective, plan = meshes.move_to(
+                chunking.mesh, (task.start, task.objective, plan)
+            )
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about problems[{index}].")
             raise
@@ -115,13 +117,8 @@ def _run_batches(
     batches: list[Batch], finished: Finished, chunking: Chunking, progress: bool
 ) -> None:
     runs = len(batches[0].words)
-    plans = chunking.chunks(
-        runs,
-        [
-            chunking.runs_at_a_time(runs, batch.numbers_per_run, batch.bytes_for)
-            for batch in batches
-        ],
-    )
+    sized = [_sized(batch, chunking, finished.saves) for batch in batches]
+    batches, plans = [batch for batch, _ in sized], chunking.chunks(runs, [n for _, n in sized])
     # A chunk that an earlier call has done in part is done again whole, so its shape stays.
     work = [
         (index, chunk)
@@ -137,6 +134,16 @@ def _run_batches(
             finished.add(index, take(next(pieces), wanted))
     if progress:
         finish_progress()
+
+
+def _sized(batch: Batch, chunking: Chunking, saves: bool) -> tuple[Batch, int]:
+    """The batch with its lanes, and the most runs that a chunk gives to each device."""
+    runs, numbers = len(batch.words), batch.numbers_per_run
+    size = chunking.runs_at_a_time(runs, numbers, batch.bytes_for)
+    if meshes.is_cpu(batch.mesh) or not batch.ends_unevenly:
+        return batch, size
+    lanes, size = chunking.with_a_queue(size, numbers, batch.bytes_outside_a_lane, saves)
+    return replace(batch, lanes=lanes), size
 
 
 def _read_seeds(seeds: Any) -> np.ndarray:
