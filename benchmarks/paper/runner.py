@@ -18,7 +18,7 @@ from rdide_jax._cli.experiment import SUCCESS_THRESHOLD
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.layout import read_bounds
 from rdide_jax._domain.objective import noise_words, read_objective
-from rdide_jax._loop.devices import map_runs
+from rdide_jax._loop.devices import is_cpu, map_over_devices
 from rdide_jax._runners.chunking import read_chunking
 from rdide_jax.problems import PaperProblem
 
@@ -80,7 +80,11 @@ def run_rival(
 
         return _evolve(rival, evaluate, box, key, generations)
 
-    launch = jax.jit(partial(map_runs, run_one, workers.mesh))
+    def run_some(own: Any, shared: Any) -> Array:
+        at_a_time = None if is_cpu(workers.mesh) else len(own[0])
+        return lax.map(lambda row: run_one(row, shared), own, batch_size=at_a_time)
+
+    launch = jax.jit(partial(map_over_devices, run_some, workers.mesh))
     calls = (
         partial(launch, take(per_run, runs), (index, (problem.lower, problem.upper)))
         for index, problem in enumerate(problems)
