@@ -150,8 +150,11 @@ def test_one_run_spreads_its_population_over_devices(count):
         return rdide_jax.run(fn, [-1] * 3, 1, key=0, config=config, **settings, **options)
 
     spy = Spy(farthest)
-    spread, alone = run(spy, devices=jax.devices()[:count]), run(farthest)
-    assert_identical(spread, alone)
+    spread = run(spy, devices=jax.devices()[:count])
+    assert_identical(spread, run(Spy(farthest)))
+    native = run(farthest)  # a kernel, whose polish rounds in its own way
+    assert_identical(spread.state.population, native.state.population)
+    np.testing.assert_allclose(spread.x, native.x, atol=1e-6)
     assert spread.njev > 0 and spread.violation == 0
     assert max(map(len, spy.batches)) == -(-20 // count)
 

@@ -24,7 +24,7 @@ _OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
-_QUICK = {"xla_backend_optimization_level": 1}
+_QUICK = {"xla_backend_optimization_level": 2}
 # What needs XLA's runtime. In a kernel, some of these end the process instead of raising an error.
 _UNFIT = re.compile(
     r"stablehlo\.(custom_call|convolution|fft|sort|dot|cholesky|triangular_solve|rng|select_and_sc"
