@@ -337,6 +337,6 @@ def _settings(state: State, search: Search) -> Any:
 
     def pick(*column: Any) -> Array:
         dtype = bool if all(isinstance(entry, bool) for entry in column) else state.population.dtype
-        return operators.look_up(jnp.array(column, dtype), state.learned.position)
+        return operators.rows(jnp.array(column, dtype), state.learned.position)
 
     return jax.tree.map(pick, *(kind.settings if kind.search is search else own for kind in kinds))

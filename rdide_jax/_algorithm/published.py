@@ -127,10 +127,10 @@ def _propose(state: State) -> Trials:
     # so it counts under none.
     size, begun = len(population), state.age > 0
 
-    def draw() -> Array:
+    def draw() -> list[Array]:
         # k with probability proportional to P; r1, r2 and r3 different from each other and from i.
         choices = replicator.choose(state.learned, stream, Purpose.CROSSOVER_RATE, size)
-        return jnp.stack([choices, *operators.distinct_donors(stream, size, 3)])  # one kernel
+        return [choices, *operators.distinct_donors(stream, size, 3)]
 
     choices, *donors = apart(begun, draw)
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SUM_TERMS = 32
-SHORT_PRODUCT = 16  # terms, up to which a product is written as one expression
 
 
 @functools.partial(jax.jit, static_argnames="axis")  # jitted, so that the terms are traced once
@@ -36,14 +35,9 @@ def weighted_sum(weights: Array, array: Array) -> Array:
     return kept(functools.reduce(operator.add, terms)[0])
 
 
-@jax.jit
 def product(left: Array, right: Array) -> Array:
-    """`left @ right` at full precision, on accelerators too. A long one is summed in any order."""
-    if not 0 < len(right) <= SHORT_PRODUCT or left.ndim > 2:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-    if right.ndim == 1:
-        return weighted_sum(right, left.T)
-    return weighted_sum(left, right) if left.ndim == 1 else weighted_sum(left.T, right[:, None])
+    """`left @ right` in any order, but without the fewer bits that accelerators would use."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def exact_sums(*arrays: Array, axis: int) -> tuple[Array, ...]:

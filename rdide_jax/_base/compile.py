@@ -19,6 +19,7 @@ from jax.extend import core
 from rdide_jax._base import cost, fingerprint
 from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, opened
+from rdide_jax._base.native import client
 from rdide_jax._base.native.batch import call_as_run
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import as_kernel, compile_kernels
@@ -70,13 +71,13 @@ class _Jitted:
 
         del call.__wrapped__  # so that JAX reads this function's signature
         self._call, self.usual = call, jax.jit(call)
-        self._whole = jax.jit(as_kernel(self.usual))
+        self._whole = jax.jit(as_kernel(jax.jit(call, inline=True)))
         # Under the trace, which JAX makes anew for other shapes or settings, and then the devices.
         self._kernels: MutableMapping[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
     @functools.cached_property
     def quick(self) -> Any:
-        return jax.jit(self._call, compiler_options=Gains(quick=True).options)
+        return jax.jit(self._call, compiler_options=client.quick_options())
 
     def kernels(self, whole: bool, leaves: list[Any]) -> Any:
         known = self._kernels.setdefault(self.usual.trace(leaves).jaxpr, {})

@@ -31,6 +31,17 @@ def _(lanes: int, in_batched: list[bool], value: Array) -> tuple[Array, bool]:
     return max_over_lanes(value), False
 
 
+@custom_vmap
+def given_any_lane(condition: Array) -> Array:
+    """`condition`, where it is known to hold in some lane. Without lanes, that is a constant."""
+    return jnp.ones_like(condition)
+
+
+@given_any_lane.def_vmap
+def _(lanes: int, in_batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return (condition, True) if in_batched[0] else (given_any_lane(condition), False)
+
+
 def apart(wanted: Array, compute: Callable[[], T]) -> T:
     """`compute()`, which a CPU keeps out of the kernels that read it. If not `wanted`, maybe zeros.
 
@@ -56,7 +67,6 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T, *, costly: bo
     leaves, structure = jax.tree.flatten(otherwise)
     changed: list[int] = []
 
-    @jax.jit  # so that lowering need not trace it again
     def changes() -> list[Array]:
         new = jax.tree.leaves(compute())
         changed.extend(place for place, leaf in enumerate(leaves) if new[place] is not leaf)

@@ -3,10 +3,9 @@
 import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
-import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 PyTree: TypeAlias = Any
 T = TypeVar("T")
@@ -37,5 +36,12 @@ def take(tree: T, index: Any) -> T:
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two trees. A leaf that they share passes through at no cost."""
-    chex.assert_trees_all_equal_shapes_and_dtypes(*jax.tree.map(jnp.asarray, (chosen, otherwise)))
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+    def of_leaves(a: Array, b: Array) -> Array:
+        if a is b:
+            return a
+        # `lax.select` is quicker to trace and compile, and insists on like shapes and dtypes.
+        shape = jnp.shape(a) if jnp.ndim(condition) else ()
+        return lax.select(jnp.broadcast_to(condition, shape) if shape else condition, a, b)
+
+    return jax.tree.map(of_leaves, chosen, otherwise)

@@ -17,11 +17,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from rdide_jax._base.native.stored import stored
 from rdide_jax._base.pytree import is_traced
 
 Shape = tuple[int, ...]
 
 _WORD = 2**32
+_MANY_WORDS = 512  # set on `benchmarks.throughput`
 _GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio: its multiples stay far apart
 _ROOT_TWO = 0x6A09E667
 
@@ -118,9 +120,13 @@ def next_stream(stream: Array) -> Array:
 def bits(stream: Array, purpose: Purpose, shape: Shape, part: int = 0) -> Array:
     """Uniform 32-bit words. Each `part` is a further independent array for the same purpose."""
     offset = 256 * part + int(purpose)
-    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    counter = lax.iota(jnp.uint32, math.prod(shape))
+    # Row by row, a CPU would leave its vectors partly empty.
+    in_one_loop = len(shape) > 1 and counter.size >= _MANY_WORDS
+    counter = counter if in_one_loop else counter.reshape(shape)
     inner = _mix(counter + (stream[0] + _multiple(offset, _GOLDEN)))
-    return _mix(inner ^ (stream[1] + _multiple(offset, _ROOT_TWO)))
+    words = _mix(inner ^ (stream[1] + _multiple(offset, _ROOT_TWO)))
+    return stored(words).reshape(shape) if in_one_loop else words
 
 
 def uniform(stream: Array, purpose: Purpose, shape: Shape, dtype: DTypeLike) -> Array:

@@ -1,7 +1,6 @@
 """Cholesky's factorisation, and solving with its upper triangle.
 
-A native kernel cannot call LAPACK, so a CPU does small ones in plain array operations. It does so
-outside a kernel too, so that a run is the same there.
+A native kernel cannot call LAPACK, so a CPU does small ones in plain array operations.
 """
 
 from collections.abc import Callable

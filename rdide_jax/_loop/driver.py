@@ -16,7 +16,7 @@ from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import is_under_jit
-from rdide_jax._base.lanes import max_over_lanes
+from rdide_jax._base.lanes import given_any_lane, max_over_lanes
 from rdide_jax._base.pytree import is_traced, pytree, static
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._loop.blocks import BLOCK, block, whole_blocks
@@ -109,8 +109,8 @@ def proceed(
     """
     algorithm = loop.state.algorithm
     # Jitted, so that the loops for a CPU and for an accelerator share one trace of each.
-    advance_once = jax.jit(lambda state, running: advance(state, evaluate, running))
-    prepare = jax.jit(lambda state, running: algorithm.prepare(state, running))
+    advance_once = jax.jit(lambda state, running: advance(state, evaluate, running), inline=True)
+    prepare = jax.jit(lambda state, running: algorithm.prepare(state, running), inline=True)
 
     def goes_on(loop: Loop) -> Array:
         running = is_running(loop.state, plan.stop)
@@ -144,7 +144,7 @@ def proceed(
 
     def repeat(body: Any, loop: Loop) -> Loop:
         def once(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
-            loop = body(*carry)
+            loop = body(carry[0], given_any_lane(carry[1]))
             return loop, goes_on(loop)
 
         return lax.while_loop(lambda carry: is_busy(carry[1]), once, (loop, goes_on(loop)))[0]

@@ -28,6 +28,7 @@ from rdide_jax._algorithm.searches.interface import (
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import kept, product, weighted_sum
 from rdide_jax._base.lanes import when
+from rdide_jax._base.native.stored import stored
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, first_places, ranks, total_violation
@@ -185,7 +186,7 @@ def _step(walker: Walker, view: View, batch: Batch) -> Walker:
     if batch.limits is not None:
         known = jnp.isfinite(batch.limits[0]).all() & (known | (batch.limits[0] > 0).any())
     is_worse = jnp.where(jnp.isfinite(walker.bar), ~(merits[0] <= walker.bar), ~known)
-    refused = ~walker.on_line & (walker.cursor == 0) & is_worse
+    refused = stored(~walker.on_line & (walker.cursor == 0) & is_worse)
     astray = jnp.array(False)
     if _has_jacobian(view, batch) and batch.limits is None:
         astray = refused & walker.hoping & (walker.length == 1) & jnp.isfinite(merits[0])
@@ -286,7 +287,7 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
     unbent = (
         weighted_sum(model.gradient, model.point - old.point) < _UNBENT * old.slope * walker.length
     )
-    searches = walker.forget | (old.scale == 0) | unbent | (walker.length < _SHORT)
+    searches = stored(walker.forget | (old.scale == 0) | unbent | (walker.length < _SHORT))
     if there.limits is not None or there.residual_slopes is not None:
         searches = jnp.array(False)
 
@@ -314,7 +315,7 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
         done=walker.done | hopeless,
     )
     # On a plateau, look wider.
-    plateau = (there.gradient == 0).all() & (walker.reach < _WIDE)
+    plateau = stored((there.gradient == 0).all() & (walker.reach < _WIDE))
     stuck = _fail(moved)
     stuck = replace(
         stuck,
@@ -323,7 +324,7 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
         ),
         done=stuck.done | (walker.central & ~plateau & (walker.reach == 0)),
     )
-    moved = select(local_model.is_flat(model), stuck, moved)
+    moved = select(stored(local_model.is_flat(model)), stuck, moved)
     if there.residual_slopes is None:
         return moved
     corrected = replace(

@@ -4,14 +4,28 @@ Nothing here is documented by JAX, so each thing is tried once, and done without
 """
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 # XLA emits a call with these attributes as one native function, with its loops and branches.
-KERNEL_ATTRIBUTES = {"inlineable": "false", "xla_cpu_small_call": "true"}
+KERNEL_ATTRIBUTES = {
+    "inlineable": "false",
+    "xla_cpu_small_call": "true",
+}  # Otherwise a generation is hundreds of tiny functions. XLA's older code generator compiles
+# them in half the time, and they run as fast. All were set on `benchmarks.first_result`.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_FOR_KERNELS = _QUICK | {  # that generator also turns a scatter into a loop
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a kernel cannot call that library
+    "xla_cpu_prefer_vector_width": 512,
+    # These take a tenth off the time to compile, and add a few percent to that of a run.
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_force_inline_before_split": False,
+    "xla_disable_hlo_passes": "simplify-while-loops,small-while-loop-hoisting,"
+    "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
+}
+
 _DOUBLING = """
 func.func private @double(%n: tensor<i32>) -> tensor<i32> {
   %0 = stablehlo.add %n, %n : tensor<i32>
@@ -51,31 +65,37 @@ def buffer_callback() -> Any:
 
 
 @functools.cache
-def has_kernels() -> bool:
-    """Whether a call with the attributes stays whole, and gives the right result."""
+def kernel_options() -> dict[str, Any] | None:
+    """None unless a call with the attributes stays whole, and gives the right result."""
     try:
-        program = _compile(KERNEL_ATTRIBUTES, {})
+        program, options = _with_known(_FOR_KERNELS, KERNEL_ATTRIBUTES)
         (result,) = program.execute([jax.device_put(np.int32(21), own_device())])
-        return int(result) == 42 and " call(" in program.hlo_modules()[0].to_string()
+        works = int(result) == 42 and " call(" in program.hlo_modules()[0].to_string()
     except Exception:
-        return False
-
-
-def known(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of these compiler options that this version of XLA has."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+        return None
+    return options if works else None
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
+def quick_options() -> dict[str, Any]:
     try:
-        _compile({}, {name: value, "xla_backend_optimization_level": 0})
+        return _with_known(_QUICK, {})[1]
     except Exception:
-        return False
-    return True
+        return {}
 
 
-def _compile(attributes: Mapping[str, str], overrides: Mapping[str, Any]) -> Any:
+def _with_known(options: dict[str, Any], attributes: dict[str, str]) -> tuple[Any, dict[str, Any]]:
+    """A small program, and those of the options that this version of XLA has."""
+    try:
+        return _compile(attributes, options), options
+    except jax.errors.JaxRuntimeError as error:
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        if others == options:
+            raise
+        return _with_known(others, attributes)
+
+
+def _compile(attributes: dict[str, str], overrides: dict[str, Any]) -> Any:
     """Not through `jax.jit`, since the caller may be in the middle of a trace."""
     from jaxlib.xla_client import CompileOptions, DeviceList
 

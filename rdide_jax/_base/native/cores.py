@@ -130,6 +130,8 @@ def _without_a_kernel(jitted: Any, shapes: Any, gains: Gains) -> Any:
     try:
         lowered = jitted.lower(*shapes)
         # An operation of the user's own may turn out to be a callback only now.
-        return None if "callback" in lowered.as_text() else lowered.compile(gains.options)
+        if "callback" in lowered.as_text():
+            return None
+        return lowered.compile(client.quick_options() if gains.quick else None)
     except Exception:  # in lockstep it raises whatever is the user's fault
         return None

@@ -5,6 +5,7 @@ one. For a generation of a few dozen points, those calls cost more than the arit
 """
 
 import functools
+import logging
 import re
 from collections.abc import Callable
 from typing import Any
@@ -15,16 +16,9 @@ from jax import Array, lax
 from jax.experimental import xla_metadata
 from jax.interpreters import mlir
 
-from rdide_jax._base.native import client, written_out
+from rdide_jax._base.native import client, stored, written_out
 from rdide_jax._base.pytree import PyTree, T, is_key
 
-_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # a kernel cannot call that library
-    "xla_cpu_use_fusion_emitters": False,  # so that a scatter becomes a loop
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_prefer_vector_width": 512,
-}
-_QUICK = {"xla_backend_optimization_level": 2}
 # What needs XLA's runtime. In a kernel, some of these end the process instead of raising an error.
 _UNFIT = re.compile(
     r"stablehlo\.(custom_call|convolution|fft|sort|dot|cholesky|triangular_solve|rng|select_and_sc"
@@ -63,15 +57,17 @@ def _having_read(inputs: tuple[Array, ...], results: T) -> T:
 
 def compile_kernels(jitted: Any, *args: PyTree) -> jax.stages.Compiled | None:
     """For a CPU, a jitted function that calls kernels. None if they cannot hold what they must."""
-    if not client.has_kernels():
+    if (options := client.kernel_options()) is None:
         return None
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        options = options | {"xla_backend_optimization_level": 0}
     try:
         lowered = jitted.trace(*args).lower(_private_parameters=_written_out())
-        if _UNFIT.search(lowered.as_text()):
-            return None
-        quick = {} if jax.config.values.get("jax_disable_most_optimizations") else _QUICK
-        return lowered.compile(client.known(_OPTIONS | quick))
-    except Exception:  # the usual program does the same, and raises whatever is the user's fault
+        if unfit := _UNFIT.search(lowered.as_text()):
+            raise NotImplementedError(f"it needs {unfit[0]}")
+        return lowered.compile(options)
+    except Exception as error:  # the usual program raises whatever is the user's fault
+        logging.getLogger("rdide_jax").info("This program is not a native kernel: %r", error)
         return None
 
 
@@ -79,6 +75,7 @@ def compile_kernels(jitted: Any, *args: PyTree) -> jax.stages.Compiled | None:
 def _written_out() -> mlir.LoweringParameters:
     overrides: Any = (
         (lax.dot_general_p, mlir.lower_fun(written_out.product, multiple_results=False)),
+        (stored.primitive, mlir.lower_fun(stored.in_a_kernel, multiple_results=False)),
         (lax.sort_p, mlir.lower_fun(written_out.sort)),
     )
     return mlir.LoweringParameters(override_lowering_rules=overrides)

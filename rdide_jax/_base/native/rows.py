@@ -35,7 +35,7 @@ class Rows:
 
     def join(self, arrays: Sequence[Any]) -> list[Any]:
         """The rows of one run."""
-        return [
-            jnp.concatenate([array.ravel() for array in arrays if array.dtype == dtype])
-            for dtype in self.widths
-        ]
+        parts: dict[np.dtype, list[Any]] = {dtype: [] for dtype in self.widths}
+        for array, (dtype, _, _) in zip(arrays, self._places, strict=True):
+            parts[dtype].append(jnp.asarray(array, dtype).ravel())
+        return list(map(jnp.concatenate, parts.values()))

@@ -4,22 +4,20 @@ XLA would call a library for these. Each function takes the operands and the par
 primitive that it stands in for.
 """
 
-import functools
 import math
-import operator
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdide_jax._base.arithmetic import SHORT_PRODUCT, ordered_sum
+from rdide_jax._base.arithmetic import kept, ordered_sum
+from rdide_jax._base.native.stored import by_itself
 
 # Above these, the library gains more than the kernel does. Set on `benchmarks.objectives`.
 _MOST_MULTIPLICATIONS = 2**18
 _MOST_COMPARISONS = 2**16
-_TERMS_AT_A_TIME, _VECTOR = 4, 8  # of a long product, and the numbers that a CPU takes at once
+_MOST_TERMS = 16  # of a product that is written as one expression
+_TERMS_AT_A_TIME, _VECTOR = 4, 8  # of a longer one, and the numbers that a CPU takes at once
 
 
 class TooLarge(Exception):
@@ -41,30 +39,23 @@ def product(
     first, second = sides
     _require(0 < first.size * second.shape[2] <= _MOST_MULTIPLICATIONS)
     _require(dtype in (jnp.float32, jnp.float64))  # XLA adds up narrower floats in float32
-    if second.shape[2] >= min(first.shape[2], _VECTOR):
-        return _by_itself(_sum_of_outer_products, first, second).reshape(shape)
-    return _by_itself(_sum_of_outer_products, second, first).swapaxes(1, 2).reshape(shape)
-
-
-def _by_itself(function: Callable[..., Array], *arrays: Array) -> Array:
-    """Behind a branch that is always taken, which XLA merges with nothing before or after it."""
-    always = ~jnp.isnan((arrays[0].ravel()[0] > 0).astype(jnp.float32))
-    jitted = jax.jit(function)
-    blank = jitted.eval_shape(*arrays)
-    return lax.cond(always, jitted, lambda *_: jnp.zeros_like(blank), *arrays)
+    turned = second.shape[2] < min(first.shape[2], _VECTOR)
+    sides = sides[::-1] if turned else sides
+    if math.prod(shape) < _VECTOR**2:
+        total = kept(_sum_of_outer_products(*sides))
+    else:  # or it could be merged into a loop that is not vectorised, such as one of cosines
+        total = by_itself(_sum_of_outer_products, *sides)
+    return (total.swapaxes(1, 2) if turned else total).reshape(shape)
 
 
 def _sum_of_outer_products(first: Array, second: Array) -> Array:
     """Of (K, B, M) and (K, B, N), as (B, M, N). A CPU works along N in vectors."""
 
-    def add_terms(total: list[Array], first: Array, second: Array) -> Array:
-        terms = (first[k, :, :, None] * second[k, :, None] for k in range(len(first)))
-        return functools.reduce(operator.add, (*total, *terms))
+    def add_terms(total: Array, block: list[Array]) -> tuple[Array, None]:
+        return sum(block[0][..., None] * block[1][:, :, None], total), None
 
     terms, batch, columns = second.shape
-    if terms <= SHORT_PRODUCT:
-        return add_terms([], first, second)
-    if columns < _VECTOR // 2:
+    if terms <= _MOST_TERMS or columns < _VECTOR // 2:
         return ordered_sum(first[..., None] * second[:, :, None])
     first, second = (
         jnp.pad(side, ((0, -terms % _TERMS_AT_A_TIME), (0, 0), (0, more)))
@@ -72,7 +63,7 @@ def _sum_of_outer_products(first: Array, second: Array) -> Array:
     )
     total = jnp.zeros((batch, first.shape[2], second.shape[2]), first.dtype)
     blocks = [side.reshape(-1, _TERMS_AT_A_TIME, *side.shape[1:]) for side in (first, second)]
-    total = lax.scan(lambda total, block: (add_terms([total], *block), None), total, blocks)[0]
+    total = lax.scan(add_terms, total, blocks)[0]
     return total[..., :columns]
 
 
