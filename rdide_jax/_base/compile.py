@@ -49,8 +49,8 @@ def bind_compiled(
     return functools.partial(jitted.quick if gains.quick else jitted.usual, leaves)
 
 
-def bind_kernels(function: Callable[..., T], *args: PyTree) -> Callable[[], T] | None:
-    """`bind_compiled` for a function that calls `as_kernel` itself; None if that cannot be."""
+def bind_kernels(function: Callable[..., tuple[T, Any]], *args: PyTree) -> Callable[[], T] | None:
+    """`bind_compiled` for a function that returns what `as_kernel` does; None if that cannot be."""
     leaves, structure = jax.tree.flatten(args)
     compiled = _jitted(function, structure).kernels(False, leaves)
     return compiled and functools.partial(compiled, leaves)

@@ -41,7 +41,6 @@ class Job:
     mesh: Mesh = static()
     keep_state: bool = static()
     lanes: int | None = static(default=None)  # the most runs in lockstep, if the rest are to wait
-    as_kernel: bool = static(default=False)
 
     def start_of(self, own: Own) -> Start:
         return replace(self.start, key_words=own[0])
@@ -91,7 +90,7 @@ class Batch:
         job, *rows = self.arguments(runs)
         gains = gains_of(self.task.start.config, job.objectives)
         if devices.is_cpu(self.mesh) and gains.kernel:
-            kernel = bind_kernels(run_chunk, replace(job, as_kernel=True), *rows)
+            kernel = bind_kernels(_run_kernels, job, *rows)
             if kernel is not None:
                 return kernel
         return bind_compiled(run_chunk, job, *rows, gains=Gains(quick=gains.quick))
@@ -112,8 +111,11 @@ class Batch:
 
 def run_chunk(job: Job, key_words: Array, own_args: list[PyTree]) -> Result:
     """`key_words` has a row for each run, and so has each objective's `own_args`, unless None."""
-    each = as_kernel(_on_one_device) if job.as_kernel else _on_one_device
-    return devices.map_over_devices(each, job.mesh, (key_words, own_args), job)
+    return devices.map_over_devices(_on_one_device, job.mesh, (key_words, own_args), job)
+
+
+def _run_kernels(job: Job, *own: Any) -> tuple[Result, Array]:
+    return devices.map_over_devices(as_kernel(_on_one_device), job.mesh, own, job)
 
 
 def _on_one_device(own: Own, job: Job) -> Result:

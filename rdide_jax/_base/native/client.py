@@ -13,7 +13,8 @@ import numpy as np
 KERNEL_ATTRIBUTES = {
     "inlineable": "false",
     "xla_cpu_small_call": "true",
-}  # Otherwise a generation is hundreds of tiny functions. XLA's older code generator compiles
+}
+# Otherwise a generation is hundreds of tiny functions. XLA's older code generator compiles
 # them in half the time, and they run as fast. All were set on `benchmarks.first_result`.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _FOR_KERNELS = _QUICK | {  # that generator also turns a scatter into a loop

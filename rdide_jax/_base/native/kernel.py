@@ -27,16 +27,19 @@ _UNFIT = re.compile(
 )
 
 
-def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, marked to be one kernel. Only `compile_kernels` may compile what calls it."""
+def as_kernel(function: Callable[..., T]) -> Callable[..., tuple[T, Array]]:
+    """`function`, marked to be one kernel, with a second result that depends on every input.
 
-    def call(*args: PyTree) -> T:
+    XLA ends the process if a kernel never reads an input, so the program must return both.
+    """
+
+    def call(*args: PyTree) -> tuple[T, Array]:
         leaves, structure = jax.tree.flatten(args)
 
-        def kernel(*filled: Array) -> T:
+        def kernel(*filled: Array) -> tuple[T, Array]:
             given = iter(filled)
             arrays = [next(given) if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
-            return _having_read(filled, function(*jax.tree.unflatten(structure, arrays)))
+            return function(*jax.tree.unflatten(structure, arrays)), _count_nonzero_firsts(filled)
 
         results = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
         return xla_metadata.set_xla_metadata(results, **client.KERNEL_ATTRIBUTES)
@@ -44,19 +47,14 @@ def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def _having_read(inputs: tuple[Array, ...], results: T) -> T:
-    """`results` as they are. XLA ends the process if a kernel never reads one of its inputs."""
-    numbers = (jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in inputs)
-    count = sum((leaf.ravel()[0] != leaf.dtype.type(0)).astype(jnp.float32) for leaf in numbers)
-    leaves, structure = jax.tree.flatten(results)
-    plain = [place for place, leaf in enumerate(leaves) if leaf.size and not is_key(leaf)]
-    place = min(plain, key=lambda place: leaves[place].size)
-    leaves[place] = lax.select(jnp.isnan(count), jnp.zeros_like(leaves[place]), leaves[place])
-    return jax.tree.unflatten(structure, leaves)
+def _count_nonzero_firsts(arrays: tuple[Array, ...]) -> Array:
+    numbers = (jax.random.key_data(array) if is_key(array) else array for array in arrays)
+    marks = (array.ravel()[:1] != array.dtype.type(0) for array in numbers)
+    return functools.reduce(jnp.add, (mark.astype(jnp.int32) for mark in marks))
 
 
-def compile_kernels(jitted: Any, *args: PyTree) -> jax.stages.Compiled | None:
-    """For a CPU, a jitted function that calls kernels. None if they cannot hold what they must."""
+def compile_kernels(jitted: Any, *args: PyTree) -> Callable[..., Any] | None:
+    """For a CPU, the first result of a jitted `as_kernel`. None if a kernel cannot hold it."""
     if (options := client.kernel_options()) is None:
         return None
     if jax.config.values.get("jax_disable_most_optimizations"):
@@ -65,10 +63,11 @@ def compile_kernels(jitted: Any, *args: PyTree) -> jax.stages.Compiled | None:
         lowered = jitted.trace(*args).lower(_private_parameters=_written_out())
         if unfit := _UNFIT.search(lowered.as_text()):
             raise NotImplementedError(f"it needs {unfit[0]}")
-        return lowered.compile(options)
+        compiled = lowered.compile(options)
     except Exception as error:  # the usual program raises whatever is the user's fault
         logging.getLogger("rdide_jax").info("This program is not a native kernel: %r", error)
         return None
+    return lambda *arrays: compiled(*arrays)[0]
 
 
 @functools.cache
