@@ -1,10 +1,13 @@
 import gc
+import logging
 import os
 
 import hypothesis
 import jax
 import pytest
 
+from rdide_jax._base import compile
+from rdide_jax._base.native import client
 from tests import quick_compiling
 from tests.support import SETUPS
 
@@ -68,6 +71,25 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     listening.clear()
+
+
+@pytest.fixture
+def ways(caplog):
+    """A function that lists how runs have been compiled for a CPU. In lockstep, none is listed."""
+    _forget_programs()
+    caplog.set_level(logging.INFO, "rdide_jax")
+    yield lambda: [record.way for record in caplog.records if hasattr(record, "way")]
+    _forget_programs()
+
+
+@pytest.fixture
+def no_callbacks(monkeypatch, ways):
+    """As if JAX had dropped its experimental callback, so that a batch goes in lockstep."""
+    monkeypatch.setattr(client, "buffer_callback", lambda: None)
+
+
+def _forget_programs():
+    compile._jitted.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -134,13 +134,16 @@ def test_a_published_run_in_a_batch_is_the_run_alone(optimised):
             assert_identical(pick(batch, seed - 6), jax.device_get(run(seed)))
 
 
-def test_an_extended_run_in_a_batch_is_the_run_alone():
-    """The batch is nested, and large enough for a CPU to gather the runs of each search."""
+@pytest.mark.parametrize("way", ["kernel", "lockstep"])
+def test_an_extended_run_in_a_batch_is_the_run_alone(way, request):
+    """The batch is nested, and its runs are in different searches."""
 
     def run(seed):
         options = {"config": EXTENDED, "max_evaluations": 12_000 + 100 * seed}
         return jax.tree.leaves(rdide_jax.run(rugged, *BOX, key=seed, **options))
 
+    if way == "lockstep":
+        request.getfixturevalue("no_callbacks")
     rugged = lambda x: jnp.max(jnp.abs(x - 0.25) + jnp.abs(x * 8 - jnp.round(x * 8)))
     seeds = np.arange(36, dtype=np.int32).reshape(4, 9)
     batch = jax.jit(jax.vmap(jax.vmap(run))).lower(seeds).compile(NO_FUSED_ROUNDING)(seeds)

@@ -18,7 +18,7 @@ from jax.extend import core
 
 from rdide_jax._base import cost, fingerprint
 from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, opened
+from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, closes_over_traced, opened
 from rdide_jax._base.native import client
 from rdide_jax._base.native.batch import call_as_run
 from rdide_jax._base.native.gains import Gains
@@ -80,7 +80,10 @@ class _Jitted:
         return jax.jit(self._call, compiler_options=client.quick_options())
 
     def kernels(self, whole: bool, leaves: list[Any]) -> Any:
-        known = self._kernels.setdefault(self.usual.trace(leaves).jaxpr, {})
+        closed = self.usual.trace(leaves).jaxpr
+        if closes_over_traced(closed, leaves):
+            return None
+        known = self._kernels.setdefault(closed, {})
         places = tuple(leaf.sharding if _is_committed(leaf) else None for leaf in leaves)
         key = places, jax.default_device.value
         if key not in known:

@@ -9,26 +9,15 @@ from jax.extend import core
 from rdide_jax._base.jaxprs import inner_jaxprs
 
 _CALLS_BACK = {"callback", "pallas"}
-_LIBRARY = {
-    "ffi",
-    "custom_call",
-    "eig",
-    "eigh",
-    "lu",
-    "svd",
-    "qr",
-    "cholesky",
-    "triangular",
-    "fft",
-    "top_k",
-    "conv",
-}
-_UNKNOWN = _CALLS_BACK | {"while", "ffi", "custom_call", "cholesky", "eig", "lu", "svd", "qr"}
+_LINEAR_ALGEBRA = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
+_LIBRARY = _LINEAR_ALGEBRA | {"conv", "custom_call", "ffi", "fft", "top_k", "triangular"}
+_UNKNOWN = _CALLS_BACK | _LINEAR_ALGEBRA | {"custom_call", "ffi", "while"}
 
 
 class Work(NamedTuple):
     operations: float = 0  # infinite with effects, or with work whose amount its shapes do not tell
     multiplications: float = 0  # those of the products, but for one turn of an open loop
+    equations: int = 0  # as written, however often a loop repeats them
     largest: float = 0  # the numbers in the largest array that it makes
     loops: bool = False
     needs_library: bool = False
@@ -50,8 +39,8 @@ def operations(jaxpr: core.Jaxpr) -> float:
 
 
 def joined(parts: Iterable[Work]) -> Work:
-    operations, multiplications, *others = zip(Work(), *parts, strict=True)
-    return Work(sum(operations), sum(multiplications), *map(max, others))
+    operations, multiplications, equations, *others = zip(Work(), *parts, strict=True)
+    return Work(sum(operations), sum(multiplications), sum(equations), *map(max, others))
 
 
 def _of_equation(equation: Any) -> Work:
@@ -67,7 +56,8 @@ def _of_equation(equation: Any) -> Work:
     own = Work(
         math.inf if words & _UNKNOWN else operations,
         multiplications,
-        max(made, default=0),
+        equations=1,
+        largest=max(made, default=0),
         loops=name in ("while", "scan"),
         needs_library=bool(words & _LIBRARY),
         calls_back=bool(words & _CALLS_BACK),

@@ -23,6 +23,11 @@ def as_function(jaxpr: core.Jaxpr) -> Callable[..., list[Any]]:
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, ()))
 
 
+def closes_over_traced(closed: core.ClosedJaxpr, arguments: list[Any]) -> bool:
+    """Of a trace by `jax.jit`, which makes further inputs of such values."""
+    return len(closed.in_avals) != len(arguments)
+
+
 def inner_jaxprs(equation: Any) -> list[core.Jaxpr]:
     parts = (getattr(part, "jaxpr", part) for part in jax.tree.leaves(equation.params))
     return [part for part in parts if isinstance(part, core.Jaxpr)]

@@ -9,6 +9,8 @@ from rdide_jax._domain.objective import Evaluator, Objective
 
 # Set on `benchmarks.objectives`.
 _MOST_NUMBERS = 2**16  # in one array of a generation. XLA spreads a larger one over its threads
+# Of one objective, and of all. The time to compile a kernel grows with the square of its length.
+_MOST_EQUATIONS, _MOST_EQUATIONS_IN_ALL = 250, 1000
 # In the products for one point. With more, the libraries gain from seeing the whole batch at once.
 # That counts for less if the runs of a batch are in different searches, and so waste much.
 _MOST_MULTIPLICATIONS, _MOST_IF_RUNS_DIVERGE = 1500, 15_000
@@ -28,6 +30,12 @@ def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
     diverges = config.algorithm.pauses
     if work.multiplications > (_MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS):
         return Gains(quick=is_cheap)
-    kernel = not work.needs_library and work.largest * config.population_size <= _MOST_NUMBERS
-    # Outside a kernel, each turn of a loop costs the same for one run as for many.
-    return Gains(kernel, in_turn=diverges and not work.loops, quick=is_cheap)
+    is_large = work.largest * config.population_size > _MOST_NUMBERS
+    is_long = work.equations > min(_MOST_EQUATIONS * len(whole), _MOST_EQUATIONS_IN_ALL)
+    return Gains(
+        kernel=not (work.needs_library or is_large or is_long),
+        # Outside a kernel, each turn of a loop costs the same for one run as for many.
+        in_turn=diverges and not work.loops,
+        only_in_a_batch=is_large,
+        quick=is_cheap,
+    )

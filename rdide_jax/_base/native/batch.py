@@ -5,6 +5,7 @@ among the cores. Anywhere else it is the run under those `vmap`s, as if this mod
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 
-from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, opened
+from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, closes_over_traced, opened
 from rdide_jax._base.native import client, cores
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.pytree import PyTree, is_key
@@ -35,7 +36,8 @@ def call_as_run(function: Any, gains: Gains, leaves: list[Any]) -> PyTree:
     plain = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
     traced = _taking_key_data(function, kinds).trace(plain)
     closed, (shapes, structure) = traced.jaxpr, jax.tree.flatten(traced.out_info)
-    if closed.effects or any(map(is_key, (*closed.consts, *shapes))):
+    holds_keys = any(map(is_key, (*closed.consts, *shapes)))
+    if closed.effects or holds_keys or closes_over_traced(closed, plain):
         return function(leaves)
     arrays = lax.stop_gradient([*closed.consts, *plain])
     return jax.tree.unflatten(structure, _runs.bind(*arrays, batch=_Batch(_opened(closed), gains)))
@@ -83,8 +85,8 @@ def _on_cores(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Arr
 
 
 def _lower_for_a_cpu(context: Any, *operands: Any, batch: _Batch) -> Any:
-    program = None
-    if all(batch.sizes) and _may_call_back(context.module_context):
+    program, pays = None, all(batch.sizes) if batch.sizes else not batch.gains.only_in_a_batch
+    if pays and _may_call_back(context.module_context):
         differ = [any(marks) for marks in zip(*batch.mapped, strict=True)]
         program = cores.compile_runs(batch.jaxpr, differ, batch.gains)
     way = functools.partial(_on_cores, program=program) if program else _in_lockstep
@@ -114,6 +116,19 @@ def _under_vmap(
     return results, [0] * len(results)
 
 
+def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """A user who keeps only the best values should not pay for the memory of every state."""
+    batch = equation.params["batch"]
+    params = {"batch": batch._replace(jaxpr=_returning(batch.jaxpr, tuple(used)))}
+    kept = equation.replace(outvars=list(itertools.compress(equation.outvars, used)), params=params)
+    return [any(used)] * len(equation.invars), kept if any(used) else None
+
+
+@functools.lru_cache(PROGRAMS_KEPT)
+def _returning(jaxpr: core.Jaxpr, used: tuple[bool, ...]) -> core.Jaxpr:
+    return jaxpr if all(used) else partial_eval.dce_jaxpr(jaxpr, used, instantiate=True)[0]
+
+
 def _result_types(*_: Any, batch: _Batch) -> list[Any]:
     avals: list[Any] = [var.aval for var in batch.jaxpr.outvars]
     return [jax.core.ShapedArray((*batch.sizes, *a.shape), a.dtype, a.weak_type) for a in avals]
@@ -134,5 +149,6 @@ _runs.multiple_results = True
 _runs.def_impl(_eagerly)
 _runs.def_abstract_eval(_result_types)
 batching.primitive_batchers[_runs] = _under_vmap
+partial_eval.dce_rules[_runs] = _without_unused
 mlir.register_lowering(_runs, mlir.lower_fun(_in_lockstep), cacheable=False)
 mlir.register_lowering(_runs, _lower_for_a_cpu, platform="cpu", cacheable=False)

@@ -18,7 +18,7 @@ from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.native import client
 from rdide_jax._base.native.gains import Gains
-from rdide_jax._base.native.kernel import as_kernel, compile_kernels
+from rdide_jax._base.native.kernel import LOG, as_kernel, compile_kernels
 from rdide_jax._base.native.rows import Rows
 
 _SMALL = 64  # numbers. Each run gets a copy of such an input, so one program serves any sweep
@@ -132,6 +132,8 @@ def _without_a_kernel(jitted: Any, shapes: Any, gains: Gains) -> Any:
         # An operation of the user's own may turn out to be a callback only now.
         if "callback" in lowered.as_text():
             return None
-        return lowered.compile(client.quick_options() if gains.quick else None)
+        compiled = lowered.compile(client.quick_options() if gains.quick else None)
     except Exception:  # in lockstep it raises whatever is the user's fault
         return None
+    LOG.info("Compiled the runs to go in turn, without a kernel.", extra={"way": "in turn"})
+    return compiled

@@ -19,6 +19,7 @@ from jax.interpreters import mlir
 from rdide_jax._base.native import client, stored, written_out
 from rdide_jax._base.pytree import PyTree, T, is_key
 
+LOG = logging.getLogger("rdide_jax")
 # What needs XLA's runtime. In a kernel, some of these end the process instead of raising an error.
 _UNFIT = re.compile(
     r"stablehlo\.(custom_call|convolution|fft|sort|dot|cholesky|triangular_solve|rng|select_and_sc"
@@ -65,8 +66,9 @@ def compile_kernels(jitted: Any, *args: PyTree) -> Callable[..., Any] | None:
             raise NotImplementedError(f"it needs {unfit[0]}")
         compiled = lowered.compile(options)
     except Exception as error:  # the usual program raises whatever is the user's fault
-        logging.getLogger("rdide_jax").info("This program is not a native kernel: %r", error)
+        LOG.info("This program is not a native kernel: %r", error)
         return None
+    LOG.info("Compiled a native kernel.", extra={"way": "kernel"})
     return lambda *arrays: compiled(*arrays)[0]
 
 

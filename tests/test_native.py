@@ -1,0 +1,255 @@
+"""A CPU's runs as a native kernel on each core, and what stands in when they cannot be."""
+
+import threading
+import time
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import lax
+
+import rdide_jax
+from benchmarks.objectives import DIMENSION, OBJECTIVES
+from rdide_jax._base.native import client, cores
+from rdide_jax._base.native.kernel import as_kernel, compile_kernels
+from tests.support import BOX, BRIEF, PUBLISHED, assert_identical, farthest, pick, sphere
+
+SEEDS = np.arange(6, dtype=np.int32)
+OPTIONS = {"config": PUBLISHED, "max_evaluations": 1000, "target": 1e-3}
+
+
+def solve(seed, fn=farthest, **options):
+    return rdide_jax.run(fn, *BOX, key=seed, **OPTIONS | options)
+
+
+def stacked(results):
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def many(seeds, **options):
+    problems = [rdide_jax.Problem(farthest, *BOX)]
+    return pick(rdide_jax.run_many(problems, seeds, keep_state=True, **OPTIONS | options), 0)
+
+
+CALLS = {
+    "jit": lambda seeds: stacked(map(jax.jit(solve), seeds)),
+    "vmap": jax.vmap(solve),
+    "jit-vmap": jax.jit(jax.vmap(solve)),
+    "nested": lambda seeds: jax.tree.map(
+        lambda part: part.reshape(6, *part.shape[2:]),
+        jax.vmap(jax.vmap(solve))(seeds.reshape(2, 3)),
+    ),
+    "scan": partial(lax.map, solve),
+    "run_many": many,
+}
+
+
+@pytest.fixture(scope="module")
+def alone():
+    runs = stacked(map(solve, SEEDS))
+    assert len(set(runs.nfev)) > 2
+    return runs
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_each_way_to_call_takes_one_kernel_and_gives_the_run_alone(call, alone, ways):
+    assert_identical(jax.device_get(CALLS[call](SEEDS)), alone)
+    assert ways() == ["kernel"]
+
+
+def test_a_direct_call_takes_the_kernel_and_all_batches_share_theirs(ways):
+    solve(0)
+    assert ways() == ["kernel"]
+    for count in (2, 300):
+        jax.vmap(solve)(np.arange(count))
+    assert ways() == ["kernel"] * 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"config": rdide_jax.extended(), "polish": True, "history": 3},
+        {"config": rdide_jax.extended(), "residuals": True, "constraints": lambda x: x[0] - 0.1},
+    ],
+    ids=["plain", "constrained-fit"],
+)
+def test_a_kernel_holds_all_of_extended(options, ways):
+    fn = (lambda x: x - 0.25) if "residuals" in options else sphere
+    result = jax.vmap(partial(solve, fn=fn, target=None, **options))(SEEDS)
+    assert ways() == ["kernel"]
+    np.testing.assert_allclose(result.x[:, 0], 0.1 if "residuals" in options else 0.25, atol=1e-3)
+
+
+@pytest.mark.parametrize("lost", ["kernel_options", "own_device", "buffer_callback"])
+def test_without_what_jax_does_not_document_the_runs_are_the_same(lost, alone, ways, monkeypatch):
+    monkeypatch.setattr(client, lost, lambda: None)
+    assert_identical(jax.device_get(jax.jit(jax.vmap(solve))(SEEDS)), alone)
+    if lost == "kernel_options":
+        assert_identical(stacked(map(solve, SEEDS)), alone)
+        assert_identical(many(SEEDS), alone)
+    assert ways() == []
+
+
+def test_without_a_kernel_extended_still_goes_in_turn(ways, monkeypatch):
+    batch = lambda: jax.vmap(partial(solve, config=BRIEF))(SEEDS)
+    with monkeypatch.context() as patch:
+        patch.setattr(client, "kernel_options", lambda: None)
+        result = batch()
+    assert ways() == ["in turn"] and result.success.all()
+    np.testing.assert_array_equal(result.nfev, [solve(seed, config=BRIEF).nfev for seed in SEEDS])
+
+
+def test_the_probe_fails_if_the_attributes_do_nothing(monkeypatch):
+    assert client.kernel_options.__wrapped__()
+    monkeypatch.setattr(client, "KERNEL_ATTRIBUTES", {"unknown": "true"})
+    assert client.kernel_options.__wrapped__() is None
+
+
+def test_an_option_that_the_compiler_lacks_is_left_out(monkeypatch):
+    expected = client.kernel_options()
+    monkeypatch.setattr(client, "_FOR_KERNELS", client._FOR_KERNELS | {"xla_no_such_thing": True})
+    assert client.kernel_options.__wrapped__() == expected
+
+
+def test_a_kernel_may_ignore_its_inputs():
+    """XLA would end the process."""
+    inputs = jnp.ones(3), jax.random.key(0), jnp.zeros(0), jnp.array(True)
+    kernel = compile_kernels(jax.jit(as_kernel(lambda *_: jnp.zeros((), bool))), *inputs)
+    assert not kernel(*inputs)
+
+
+def _limited(x):
+    return lax.while_loop(lambda y: jnp.abs(y).max() > 1, lambda y: y / 2, x - 0.5)
+
+
+_TABLE = np.linspace(-5, 5, 1000, dtype=np.float32) ** 2
+_AWKWARD = {name: fn for name, (fn, _) in OBJECTIVES.items()} | {
+    "a convolution": lambda x: jnp.sum(jnp.convolve(x, jnp.ones(3)) ** 2),
+    "complex numbers": lambda x: jnp.abs(jnp.exp(1j * x.astype(complex)).sum()),
+    "the largest three": lambda x: lax.top_k(x * x, 3)[0].sum(),
+    "a running sum": lambda x: jnp.sum(jnp.cumsum(x) ** 2),
+    "an open loop": lambda x: jnp.sum(_limited(x) ** 2),
+    "half precision": lambda x: (x.astype(jnp.bfloat16) ** 2).max().astype(jnp.float32),
+    "a table in a jit": jax.jit(lambda x: jnp.asarray(_TABLE)[jnp.int32(99.9 * (x + 5))].sum()),
+    "a key": lambda x: jnp.sum((x - jax.random.normal(jax.random.key(1), x.shape)) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", _AWKWARD)
+def test_an_awkward_objective_gives_the_right_result(name, lenient):
+    fn, options = _AWKWARD[name], {"config": PUBLISHED, "max_evaluations": 400, "history": True}
+    run = partial(rdide_jax.run, fn, [-5] * DIMENSION, 5, **options)
+    state, history = jax.jit(jax.vmap(lambda seed: (r := run(seed), r.history)))(SEEDS[:2])
+    points = state.state.population.reshape(-1, DIMENSION)
+    expected = jax.jit(jax.vmap(fn))(points).reshape(2, -1)
+    np.testing.assert_allclose(state.state.values, expected, rtol=1e-4)
+    assert (history.fun[:, -1] < history.fun[:, 0]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "config", "expected"),
+    [
+        ("a sort", PUBLISHED, ["kernel"]),
+        ("a scatter", PUBLISHED, ["kernel"]),
+        ("a linear solve", BRIEF, ["in turn"]),
+        ("a 256 x 256 product", PUBLISHED, []),
+        ("a formula of 60 terms", PUBLISHED, []),
+    ],
+)
+def test_the_way_follows_the_objective(name, config, expected, ways, lenient):
+    run = partial(rdide_jax.run, _AWKWARD[name], [-5] * DIMENSION, 5, config=config)
+    jax.jit(jax.vmap(run)).lower(SEEDS)
+    assert ways() == expected
+
+
+def test_costly_goes_in_turn(ways):
+    options = {"config": rdide_jax.costly(), "max_evaluations": 25, "target": None}
+    result = jax.vmap(partial(solve, fn=sphere, **options))(SEEDS[:3])
+    assert ways() == ["in turn"] and result.fun.max() < 0.01
+
+
+def test_args_of_any_kind_reach_their_own_runs(ways):
+    def fn(x, key, shift, table, nothing, small):
+        wanted = jax.random.uniform(key, (3,)) / 4 + shift + table[7] + small.astype(x.dtype)
+        return farthest(x - wanted + 0.25) + nothing.sum()
+
+    keys, shifts = jax.random.split(jax.random.key(0), 2), np.float32([-0.5, 0, 0.25])
+    others = jnp.arange(500.0) / 70, jnp.zeros(0), jnp.bfloat16(0.125)
+    run = lambda key, shift: solve(0, fn, args=(key, shift, *others), max_evaluations=3000).x
+    found = jax.vmap(jax.vmap(run, (None, 0)), (0, None), out_axes=1)(keys, shifts)
+    drawn = np.stack([jax.random.uniform(key, (3,)) for key in keys])
+    np.testing.assert_allclose(found, drawn / 4 + shifts[:, None, None] + 0.225, atol=2e-3)
+    assert ways() == ["kernel"]
+
+
+def test_an_objective_may_use_the_axis_of_the_users_vmap():
+    def run(shift):
+        return solve(0, lambda x: farthest(x - lax.pmean(shift, "runs"))).x
+
+    found = jax.jit(jax.vmap(run, axis_name="runs"))(np.float32([0, 0.5]))
+    np.testing.assert_allclose(found, 0.5, atol=1e-3)
+
+
+def test_batches_side_by_side_and_a_run_inside_an_objective():
+    def outer(x):  # the inner run finds how far x is from the inner box
+        inner = lambda y: jnp.abs(y - x).max()
+        return rdide_jax.run(inner, [0.5], 2, 0, config=PUBLISHED, max_evaluations=400).fun
+
+    nested = partial(rdide_jax.run, outer, [-1], 0.25, config=PUBLISHED, max_evaluations=400)
+    both = jax.jit(lambda seeds: (jax.vmap(nested)(seeds).fun, jax.vmap(solve)(seeds).success))
+    for distances, solved in [both(SEEDS[:2]) for _ in range(4)]:  # all are under way at once
+        np.testing.assert_allclose(distances, 0.25, atol=0.01)
+        assert solved.all()
+
+
+def test_a_polish_may_close_over_a_mapped_learning_rate():
+    def run(rate):
+        return solve(0, sphere, max_evaluations=200, target=None, polish=optax.sgd(rate)).fun
+
+    for batch in (jax.vmap(run), jax.jit(jax.vmap(run))):
+        slow, fast = batch(np.float32([1e-4, 0.3]))
+        assert fast < 1e-10 < 1e-5 < slow
+
+
+def test_an_empty_batch():
+    assert jax.vmap(solve)(SEEDS[:0]).x.shape == (0, 3)
+
+
+def test_an_exported_batch_stands_by_itself(alone):
+    exported = jax.export.export(jax.jit(jax.vmap(lambda seed: solve(seed).x)))(SEEDS)
+    assert "callback" not in exported.mlir_module()
+    np.testing.assert_array_equal(exported.call(SEEDS), alone.x)
+
+
+def test_what_a_user_drops_takes_no_memory(ways):
+    compiled = jax.jit(jax.vmap(lambda seed: solve(seed).fun)).lower(np.arange(1000)).compile()
+    assert ways() == ["kernel"] and compiled.memory_analysis().temp_size_in_bytes < 40 * 1000
+
+
+def test_each_core_takes_a_share_in_several_rounds(alone, monkeypatch):
+    threads, share_out = set(), cores.Program._share_out
+
+    def watched(program, *rows):
+        def compiled(*inputs):
+            threads.add(threading.get_ident())
+            time.sleep(0.02)  # so that no thread is done before the next has started
+            return program.compiled(*inputs)
+
+        share_out(program._replace(compiled=compiled), *rows)
+
+    monkeypatch.setattr(cores, "core_count", lambda: 3)
+    monkeypatch.setattr(cores, "_ROUND_BYTES", 0)
+    monkeypatch.setattr(cores.Program, "_share_out", watched)
+    batch = jax.device_get(jax.vmap(solve)(np.tile(SEEDS, 9)))
+    assert_identical(batch, pick(alone, np.tile(SEEDS, 9)))
+    assert len(threads) >= 3
+
+
+@pytest.mark.parametrize(("runs", "threads"), [(256, 2), (7, 4), (10_000, 16)])
+def test_shares_cover_the_runs_and_end_small(runs, threads):
+    shares = [range(runs)[share] for share in cores.shares(runs, threads, most=100)]
+    assert [run for share in shares for run in share] == list(range(runs))
+    assert max(map(len, shares)) <= 100 and all(len(share) == 1 for share in shares[-threads:])
