@@ -7,7 +7,8 @@ import sys
 
 import pytest
 
-from rdide_jax._cli import benchmark, sweep
+import rdide_jax
+from rdide_jax._cli import benchmark, solving, sweep
 from rdide_jax._cli.main import main
 from tests.support import ROOT
 
@@ -46,11 +47,14 @@ def test_extended_and_plots(tmp_path, capsys):
     assert sorted(p.name for p in tmp_path.iterdir()) == ["convergence.png", "crossover_rates.png"]
 
 
-def test_the_benchmark_sweeps_until_memory_would_run_out(monkeypatch, capsys, tmp_path):
+def test_the_benchmark_sweeps_until_memory_would_run_out(
+    monkeypatch, capsys, tmp_path, no_callbacks
+):
+    """In lockstep, as on an accelerator. Runs that go in turn need hardly any memory."""
     monkeypatch.setattr(benchmark, "device_memory", lambda mesh: 300_000)
     monkeypatch.setattr(sweep, "_LONG_CALL", float("inf"))  # so that no clock decides
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    assert main(["benchmark", "--compare", "--format", "json", "--plot", str(tmp_path)]) == 0
+    assert main([*"benchmark --solve 0 --compare --format json --plot".split(), str(tmp_path)]) == 0
     captured = capsys.readouterr()
     report = json.loads(captured.out)
     rows = report["results"]
@@ -63,14 +67,28 @@ def test_the_benchmark_sweeps_until_memory_would_run_out(monkeypatch, capsys, tm
     assert (tmp_path / "throughput.png").exists()
 
 
-def test_the_benchmark_takes_given_runs_and_shows_evosax(capsys, lenient):
-    pytest.importorskip("evosax")
-    flags = "benchmark --runs 2 --dimension 2 --population 5 --objective rastrigin --compare evosax"
-    assert main(flags.split()) == 0
-    title, _, _, _, *rows = capsys.readouterr().out.splitlines()
-    assert "2-D rastrigin, 5 members" in title
-    names = [row.split()[1:4:2] for row in rows if row.startswith("|")]
-    assert names == [["2", "limit"], ["2", "published"], ["2", "evosax"]]
+def test_the_benchmark_leads_with_time_to_solution_beside_its_peers(capsys, lenient):
+    peers = ["pagmo DE"] * (sys.platform == "linux") + ["evosax DE", "evosax CMA-ES"]
+    flags = "benchmark --solve 4 --runs 2 --dimension 2 --population 5 --objective rastrigin"
+    assert main([*flags.split(), "--compare", *(peer.split()[0] for peer in peers)]) == 0
+    title, solving, _, second_title, swept, _ = capsys.readouterr().out.split("\n\n")
+    solving, swept = (
+        [[cell.strip() for cell in row.split("|")[1:4]] for row in text.splitlines()[2:]]
+        for text in (solving, swept)
+    )
+    assert "10-D Rastrigin to 0.0001" in title and "2-D rastrigin, 5 members" in second_title
+    assert [row[:2] for row in solving] == [["4", name] for name in ("published", *peers)]
+    assert [row[2] for row in solving[:-1]] == ["100%"] * len(peers)  # CMA-ES needs restarts here
+    assert [row[:2] for row in swept] == [["2", "limit"], ["2", "published"], ["2", "evosax"]]
+
+
+def test_only_evaluations_up_to_the_target_count():
+    task = solving.rastrigin(2)._replace(runs=8, evaluations_per_variable=1000)
+    (row,) = solving.measure(task, ["published"], repeats=1, patience=1)
+    options = {"max_evaluations": 2000, "target": 1e-4}
+    runs = [rdide_jax.run(task.fn, [-5.12] * 2, 5.12, seed, **options) for seed in range(8)]
+    assert 0 < row["share_solved"] == sum(bool(run.success) for run in runs) / 8 < 1
+    assert row["evaluations"] == sum(int(run.nfev) for run in runs)
 
 
 @pytest.mark.parametrize(

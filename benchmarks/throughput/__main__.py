@@ -1,15 +1,13 @@
 import importlib.util
 import itertools
 import json
-from functools import partial
 from pathlib import Path
 
 import jax
 
-import rdide_jax
 from benchmarks.throughput.peers import PEERS
 from rdide_jax._cli import rates
-from rdide_jax._cli.contenders import CONTENDERS, OBJECTIVES, Case, Entry, compile_runs, run_rdide
+from rdide_jax._cli.contenders import CONTENDERS, OBJECTIVES, Case
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note
 
@@ -20,25 +18,10 @@ _HEADLINE = (
     ("sphere", 10, 1, 50, "float32"),
     ("rastrigin", 10, 256, 50, "float64"),
 )
-_COLUMNS = "M evaluations/s", "x evosax", "M per CPU second", "compile, s", "peak, MB"
+_COLUMNS = "M evaluations/s", "x evosax", "compile, s", "peak, MB"
 
 
-def _whole_budget(case: Case, population: int | None) -> Entry:
-    """Over 10,000 D evaluations, in which the runs drift into different searches."""
-    config = rdide_jax.extended(population)
-    return compile_runs(partial(run_rdide, config=config, budget=None), case)
-
-
-_WHOLE_BUDGET = {
-    "extended-whole": lambda case: _whole_budget(case, case.population),
-    "extended-default": lambda case: _whole_budget(case, None),
-}
-_WHOLE_BUDGET_CASE = _HEADLINE[2]  # they take long, so only this case has them unasked
-_ALL = CONTENDERS | _WHOLE_BUDGET | PEERS
-_LEGEND = (
-    "extended-whole is extended(NP) over a whole default budget of 10,000 D evaluations, and "
-    "extended-default is extended() with its default batch over the same."
-)
+_ALL = CONTENDERS | PEERS
 
 
 def _measure(case: Case, names: list[str], repeats: int) -> list[rates.Row]:
@@ -101,14 +84,11 @@ def main() -> None:
     for settings in cases:
         case = Case(*settings, options.generations)
         note(_label(case._asdict()))
-        usual = _ALL if settings == _WHOLE_BUDGET_CASE else CONTENDERS | PEERS
-        rows += _measure(case, options.contenders or list(usual), options.repeats)
+        rows += _measure(case, options.contenders or list(_ALL), options.repeats)
 
     description = machine("evosax", "mutax", "scipy", "pygmo")
     print(rates.as_table(rows, "case (runs x NP)", _label, _COLUMNS))
     print(f"\n{options.generations} generations. {in_one_line(description)}")
-    if any(row["contender"] in _WHOLE_BUDGET for row in rows):
-        print(_LEGEND)
     options.out.mkdir(parents=True, exist_ok=True)
     record = json.dumps({"machine": description, "results": rows}, indent=2)
     (options.out / "throughput.json").write_text(record)

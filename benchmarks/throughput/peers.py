@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._cli import pagmo
 from rdide_jax._cli.contenders import BOUND, OBJECTIVES, RATE, SCALE, Case, Entry, compile_runs
 
 _SEQUENTIAL_RUNS = 4  # SciPy and pygmo do runs one by one, so their rate needs only a few
@@ -85,8 +86,7 @@ def _pygmo(case: Case) -> Entry:
     problem = (pygmo.rastrigin if case.objective == "rastrigin" else _PythonSphere)(case.dimension)
 
     def run_one(seed: int) -> int:
-        settings = {"F": SCALE, "CR": RATE, "variant": 7, "ftol": 0, "xtol": 0, "seed": seed}
-        algorithm = pygmo.algorithm(pygmo.de(case.generations - 1, **settings))
+        algorithm = pagmo.algorithm(case.generations - 1, seed)
         population = algorithm.evolve(pygmo.population(problem, case.population, seed=seed))
         return population.problem.get_fevals()
 

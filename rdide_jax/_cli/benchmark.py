@@ -1,4 +1,4 @@
-"""The command that measures a device's throughput."""
+"""The command that measures a device: its time to solution, and then its throughput."""
 
 import argparse
 import importlib.util
@@ -13,7 +13,7 @@ import numpy as np
 
 from rdide_jax._base.extras import import_extra
 from rdide_jax._base.progress import finish_progress, show_progress
-from rdide_jax._cli import rates, sweep
+from rdide_jax._cli import rates, solving, sweep
 from rdide_jax._cli.contenders import CONTENDERS, OBJECTIVES, Case, Entry
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import device_name, in_one_line, machine, note
@@ -22,28 +22,32 @@ from rdide_jax._runners.chunking import device_memory
 
 _GENERATIONS, _REPEATS, _PATIENCE = 100, 3, 2.0
 _SWEPT = "limit", "published"
-_COMPARED = "extended", "evosax"  # slow to compile, so they run at one size only
-_SWEEP_SHARE = 0.5  # of the progress bar
+# With the package that each needs. They are slow to compile, so they run at one size only.
+_COMPARED = {"extended": "rdide_jax", "pagmo": "pygmo", "evosax": "evosax"}
+_SOLVING_SHARE, _SWEEP_SHARE = 0.6, 0.5  # of the progress bar, and of the rest of it
 _COLUMNS = "M evaluations/s", "share of limit", "compile, s", "peak, MB"
 
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser(
         prog="rdide_jax benchmark",
-        description="Measure evaluations per second on JAX's first device, with more and more runs "
-        "at once, until the rate levels off or memory would run out. It takes about a minute.",
+        description="Measure JAX's first device: how many runs it solves a second, and then its "
+        "evaluations per second with more and more runs at once, until the rate levels off or "
+        "memory would run out. It takes a minute, or about three with evosax.",
     )
     add = parser.add_argument
+    add("--solve", type=whole_number(0), default=256, metavar="N", help="first table's runs (256)")
     add("--runs", nargs="+", type=whole_number(1), metavar="N", help="in place of the sweep")
-    add("--objective", choices=list(OBJECTIVES), default="sphere", help="(sphere)")
-    add("--dimension", type=whole_number(1), default=10, metavar="D", help="variables (10)")
-    add("--population", type=whole_number(5, 10**7), default=50, metavar="NP", help="(50)")
+    add("--objective", choices=list(OBJECTIVES), default="sphere", help="of the sweep (sphere)")
+    add("--dimension", type=whole_number(1), default=10, metavar="D", help="of the sweep (10)")
+    size = whole_number(5, 10**7)
+    add("--population", type=size, default=50, metavar="NP", help="of the sweep (50)")
     add("--precision", choices=["float32", "float64"], default="float32", help="(float32)")
     add(
         "--compare",
         nargs="*",
-        choices=_COMPARED,
-        help="time these too, at one number of runs; with no names, neither (all installed)",
+        choices=list(_COMPARED),
+        help="time these too, at one number of runs; with no names, none (all installed)",
     )
     add("--format", choices=["table", "json"], default="table", help="(table)")
     add("--plot", type=Path, metavar="FOLDER", help="save throughput.png here")
@@ -51,7 +55,7 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _command(options: argparse.Namespace) -> None:
-    installed = [name for name in _COMPARED if name != "evosax" or importlib.util.find_spec(name)]
+    installed = [name for name, package in _COMPARED.items() if importlib.util.find_spec(package)]
     if options.compare is None:
         options.compare = installed
     elif missing := set(options.compare) - set(installed):
@@ -59,8 +63,12 @@ def _command(options: argparse.Namespace) -> None:
     if options.plot:
         import_extra("matplotlib", "plot")
         options.plot.mkdir(parents=True, exist_ok=True)
+    options.compare = list(dict.fromkeys(options.compare))
+    progress = show_progress if sys.stderr.isatty() else lambda _: None
     with jax.enable_x64(options.precision == "float64"):
-        report = _measure(options, show_progress if sys.stderr.isatty() else lambda _: None)
+        # The sweep goes first, since it is the one that may refuse its flags.
+        report = _sweep(options, lambda share: progress(share * (1 - _SOLVING_SHARE)))
+        report["solving"] = _solve(options)
     if sys.stderr.isatty():
         finish_progress()
     print(json.dumps(report, indent=2) if options.format == "json" else _as_text(report))
@@ -68,7 +76,13 @@ def _command(options: argparse.Namespace) -> None:
         _plot(report, options.plot / "throughput.png")
 
 
-def _measure(options: argparse.Namespace, progress: Callable[[float], None]) -> dict[str, Any]:
+def _solve(options: argparse.Namespace) -> list[rates.Row]:
+    task = solving.rastrigin(10)._replace(runs=options.solve, dtype=options.precision)
+    names = solving.contenders(options.compare) if task.runs else []
+    return solving.measure(task, names, _REPEATS, _PATIENCE)
+
+
+def _sweep(options: argparse.Namespace, progress: Callable[[float], None]) -> dict[str, Any]:
     base = Case(
         options.objective, options.dimension, 1, options.population, options.precision, _GENERATIONS
     )
@@ -89,7 +103,7 @@ def _measure(options: argparse.Namespace, progress: Callable[[float], None]) -> 
         ending = None if given else sweep.reason_to_stop(steps, memory / 2)
 
     case = base._replace(runs=sweep.runs_to_compare(steps))
-    compared = list(dict.fromkeys(options.compare))
+    compared = [name for name in options.compare if name in CONTENDERS]
     progress(_SWEEP_SHARE)
     for done, name in enumerate(compared, start=1):
         try:
@@ -101,7 +115,7 @@ def _measure(options: argparse.Namespace, progress: Callable[[float], None]) -> 
         rows[case.runs] = rates.measure(case, entries[case.runs], _REPEATS, _PATIENCE)
     return {
         "device": device_name(),
-        "machine": machine(*{"evosax"} & set(compared)),
+        "machine": machine(*(_COMPARED[name] for name in options.compare if name != "extended")),
         "sweep_ended": ending,
         "remarks": remarks,
         "results": [row for group in rows.values() for row in group],
@@ -126,14 +140,31 @@ def _title(report: dict[str, Any]) -> str:
     return f"{report['device']}: {work.format(**report['results'][0])}"
 
 
+def _solving_as_text(report: dict[str, Any]) -> list[str]:
+    rows = report["solving"]
+    return [
+        f"{report['device']}: {rows[0]['problem']} to {solving.TARGET:g}, {rows[0]['dtype']}",
+        "",
+        rates.as_table(rows, "runs", _runs, solving.COLUMNS),
+        "",
+        "A run's evaluations count until it reaches the target. Compiling is not in the rates.",
+        "",
+    ]
+
+
+def _runs(row: rates.Row) -> str:
+    return f"{row['runs']:,}"
+
+
 def _as_text(report: dict[str, Any]) -> str:
     rows, ending = report["results"], report["sweep_ended"]
     lines = [
+        *(_solving_as_text(report) if report["solving"] else []),
         _title(report),
         "",
-        rates.as_table(rows, "runs", lambda row: f"{row['runs']:,}", _COLUMNS),
+        rates.as_table(rows, "runs", _runs, _COLUMNS),
         "",
-        "The limit only draws points and evaluates them. Compiling is not in the rates.",
+        "The limit only draws points and evaluates them.",
         *([f"The sweep ended because {ending}."] if ending else []),
         *report["remarks"],
         in_one_line(report["machine"]),

@@ -19,7 +19,8 @@ from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.extended import extended
 from rdide_jax._algorithm.published import published
 from rdide_jax._base import random
-from rdide_jax._base.compile import peak_bytes
+from rdide_jax._base.compile import call_compiled, peak_bytes
+from rdide_jax._base.native.gains import Gains
 from rdide_jax._runners.run import run
 
 BOUND = 5.12  # that of pygmo's built-in Rastrigin function
@@ -59,18 +60,24 @@ class Case(NamedTuple):
 
 
 class Entry(NamedTuple):
-    work: Callable[[], int]  # does the work, and returns its evaluations
+    work: Callable[[], Any]  # does the work, and returns what came of it
     compile_seconds: float | None = None
     peak_bytes: int | None = None
 
 
 def compile_runs(run_one: Callable[[Case, Array], tuple[Array, Any]], case: Case) -> Entry:
-    """`run_one(case, seed)` returns the best value and the evaluations. Nothing is allocated."""
+    """`run_one(case, seed)` returns the best value and the evaluations; the work, their sum."""
+    entry = compile_batch(partial(run_one, case), case.runs)
+    return entry._replace(work=lambda: int(entry.work()[1].sum(dtype=np.int64)))
 
-    def run_all(first: Array) -> tuple[Array, Any]:
-        if case.runs == 1:
-            return run_one(case, first)
-        return jax.vmap(partial(run_one, case))(first + jnp.arange(case.runs, dtype=first.dtype))
+
+def compile_batch(run_one: Callable[[Array], Any], runs: int) -> Entry:
+    """`jit(vmap(run_one))` over so many seeds. Nothing is allocated."""
+
+    def run_all(first: Array) -> Any:
+        if runs == 1:
+            return run_one(first)
+        return jax.vmap(run_one)(first + jnp.arange(runs, dtype=first.dtype))
 
     first = jnp.int32(0)  # an argument, or the compiler could do the work itself
     jax.clear_caches()
@@ -78,11 +85,7 @@ def compile_runs(run_one: Callable[[Case, Array], tuple[Array, Any]], case: Case
         began = time.perf_counter()
         program = jax.jit(run_all).lower(first).compile()
         seconds = time.perf_counter() - began
-
-    def work() -> int:
-        return int(np.asarray(jax.block_until_ready(program(first))[1]).sum(dtype=np.int64))
-
-    return Entry(work, seconds, peak_bytes(program))
+    return Entry(lambda: jax.device_get(program(first)), seconds, peak_bytes(program))
 
 
 @contextlib.contextmanager
@@ -105,25 +108,32 @@ def run_rdide(case: Case, seed: Array, config: Config, budget: int | None) -> tu
 
 def run_limit(case: Case, seed: Array) -> tuple[Array, int]:
     """No optimiser: only draw points, evaluate them and keep the least value."""
-    box = jnp.asarray(-case.upper), jnp.asarray(case.upper)
 
     def generation(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        stream, least = carry
+        (stream, least), box = carry, (jnp.asarray(-case.upper), jnp.asarray(case.upper))
         points = operators.uniform_points(stream, random.Purpose.POPULATION, case.population, box)
         return random.next_stream(stream), jnp.minimum(least, jax.vmap(case.fn)(points))
 
+    def run_one(stream: Array) -> Array:
+        first = stream, jnp.full(case.population, jnp.inf, case.dtype)
+        return lax.fori_loop(0, case.generations, generation, first)[1].min()
+
     stream = random.first_stream(random.key_words(seed))
-    first = stream, jnp.full(case.population, jnp.inf, case.dtype)
-    return lax.fori_loop(0, case.generations, generation, first)[1].min(), case.budget
+    return call_compiled(run_one, stream, gains=Gains(kernel=True)), case.budget
+
+
+def evosax_de(population: int, point: Array, elitism: bool = False) -> tuple[Any, Any]:
+    """The strategy and its parameters."""
+    from evosax.algorithms import DifferentialEvolution
+
+    strategy = DifferentialEvolution(population, point)
+    return strategy, strategy.default_params.replace(
+        elitism=elitism, differential_weight=SCALE, crossover_rate=RATE
+    )
 
 
 def run_evosax(case: Case, seed: Array, elitism: bool = False) -> tuple[Array, int]:
-    from evosax.algorithms import DifferentialEvolution
-
-    strategy = DifferentialEvolution(case.population, jnp.asarray(case.upper))
-    params = strategy.default_params.replace(
-        elitism=elitism, differential_weight=SCALE, crossover_rate=RATE
-    )
+    strategy, params = evosax_de(case.population, jnp.asarray(case.upper), elitism)
 
     def generation(state: Any, key: Array) -> tuple[Any, None]:
         points, state = strategy.ask(key, state, params)

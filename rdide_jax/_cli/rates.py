@@ -11,10 +11,13 @@ from rdide_jax._cli.timing import time_in_turns
 Row = dict[str, Any]
 
 _COLUMNS = {
+    "solved": ("share_solved", 1, ".0%"),
+    "runs solved/s": ("solved_per_second", 1, ",.1f"),
+    "x pagmo": ("times_pagmo", 1, ".2f"),
+    "cores busy": ("cores_busy", 1, ".2f"),
     "M evaluations/s": ("evaluations_per_second", 1e-6, ",.2f"),
     "share of limit": ("share_of_limit", 1, ".1%"),
     "x evosax": ("times_evosax", 1, ".1f"),
-    "M per CPU second": ("evaluations_per_cpu_second", 1e-6, ".2f"),
     "compile, s": ("compile_seconds", 1, ".1f"),
     "peak, MB": ("peak_bytes", 1e-6, ",.2f"),
 }
@@ -45,6 +48,9 @@ def measure(
 def as_table(
     rows: list[Row], heading: str, label: Callable[[Row], str], columns: Sequence[str]
 ) -> str:
+    """A column that no row has a figure for is left out."""
+    columns = [name for name in columns if any(row[_COLUMNS[name][0]] is not None for row in rows)]
+
     def cell(row: Row, column: str) -> str:
         key, unit, form = _COLUMNS[column]
         return "" if row[key] is None else f"{row[key] * unit:{form}}"

@@ -1,6 +1,5 @@
 """Tables, and the machine that they were measured on."""
 
-import os
 import platform
 import re
 import sys
@@ -11,6 +10,7 @@ from pathlib import Path
 import jax
 
 import rdide_jax
+from rdide_jax._base.native.cores import core_count
 
 PACKAGE_FOLDER = Path(rdide_jax.__file__).parent
 
@@ -34,7 +34,7 @@ def device_name() -> str:
 def machine(*packages: str) -> dict[str, str]:
     description = {
         "device": f"{jax.device_count()} x {jax.devices()[0].device_kind}",
-        "processor": f"{os.cpu_count()} cores, {platform.machine()}",
+        "processor": f"{core_count()} cores, {platform.machine()}",
         "python": platform.python_version(),
         "rdide_jax": rdide_jax.__version__,
     }
