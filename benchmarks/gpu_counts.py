@@ -13,7 +13,6 @@ from collections.abc import Callable
 from functools import cache, partial
 from math import prod
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +22,10 @@ from jax.experimental import topologies
 from jax.sharding import Mesh
 
 import rdide_jax
+from benchmarks.waiting import points_for_each_that_counts
 from rdide_jax._cli import contenders
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, note, table
-from rdide_jax._domain.objective import Objective
 from rdide_jax._loop.devices import read_devices
 from rdide_jax._loop.driver import LoopOptions, read_plan
 from rdide_jax._runners.chunk import Batch, run_chunk
@@ -54,7 +53,6 @@ _DEVICE = {
 }
 _GENERATIONS = 2000
 _LARGEST_TRIED = 50  # batch, in the runs that count the dropped points
-_EVALUATIONS_TO_DRIFT = 40_000
 _KERNELS = ("fusion", "custom-call", "copy", "sort")
 _MARK = " cbrt("  # only the objective has one, so a kernel that holds it marks a generation
 _INSTRUCTION = re.compile(
@@ -118,34 +116,6 @@ def _bytes(shape: str) -> int:
         max(int(bits or 8) // 8, 1) * prod(map(int, re.findall(r"\d+", sizes)))
         for bits, sizes in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", shape)
     )
-
-
-def points_for_each_that_counts(
-    config: rdide_jax.Config, runs: int = 64, dimension: int = 10
-) -> float:
-    """On a rotated Rastrigin function, over which the runs drift into different searches."""
-    evaluated = []
-    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(dimension, dimension)))[0]
-
-    def count(values: np.ndarray) -> np.ndarray:
-        evaluated.append(values.size)
-        return values
-
-    def rastrigin(x: Array) -> Array:
-        value = contenders.OBJECTIVES["rastrigin"](jnp, turn.astype(np.float32) @ (x - 0.7))
-        return jax.pure_callback(count, value, value, vmap_method="expand_dims")
-
-    def run(seed: Array) -> Array:
-        options = {"config": config, "max_evaluations": _EVALUATIONS_TO_DRIFT}
-        return rdide_jax.run(rastrigin, [-5.0] * dimension, 5.0, seed, **options).nfev
-
-    with (
-        mock.patch.object(lax, "platform_dependent", lambda *args, cpu, default: default(*args)),
-        mock.patch.object(Objective, "is_cheap", True),  # but for the callback, it is
-    ):
-        counted = jax.jit(jax.vmap(run))(jnp.arange(runs))
-        counted = int(counted.sum())
-    return sum(evaluated) / counted
 
 
 @cache

@@ -1,6 +1,7 @@
 """The accelerator's program: what it holds, and its results when a CPU runs it."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,13 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from benchmarks.gpu_counts import generation_costs, marked_sphere, points_for_each_that_counts
+from benchmarks import waiting
+from benchmarks.gpu_counts import generation_costs, marked_sphere
 from rdide_jax._base.cost import operations
-from tests.support import NO_FUSED_ROUNDING, Spy, assert_identical, farthest
+from rdide_jax._loop import devices
+from rdide_jax._loop.refill import refilled
+from rdide_jax._runners import chunk
+from tests.support import BOX, NO_FUSED_ROUNDING, PUBLISHED, Spy, assert_identical, farthest
 
 SEEDS = np.arange(8, dtype=np.int32)
 _ANYWHERE = [jax.export.DisabledSafetyCheck.platform()]
@@ -54,7 +59,7 @@ def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms,
     assert not re.search(r"tensor<[\dx]*(f64|u?i64)>", arithmetic)
 
 
-def test_blocks_give_the_results_of_single_generations(config):
+def test_blocks_give_the_results_of_single_generations(config, no_callbacks):
     options = {"max_evaluations": 2990, "target": 1e-4, "history": 3}
     program = batch_of_runs(farthest, config, 3, **options)
     expected = program.lower(SEEDS).compile(NO_FUSED_ROUNDING)(SEEDS)
@@ -94,7 +99,26 @@ def test_published_seldom_makes_the_host_wait(optimised):
 
 
 def test_the_runs_of_a_batch_do_not_wait_for_each_others_searches():
-    assert 1 < points_for_each_that_counts(rdide_jax.extended(50), runs=8) < 1.2
+    assert 1 < waiting.points_for_each_that_counts(rdide_jax.extended(50), runs=8) < 1.2
+
+
+def test_most_evaluations_count_when_ended_runs_hand_on_their_lanes():
+    share = waiting.share_that_counts(rdide_jax.extended(), waiting.rastrigin, runs=256, lanes=16)
+    assert 0.7 <= share < 1
+
+
+@pytest.mark.parametrize("lanes", [1, 5])
+def test_a_run_that_takes_over_a_lane_is_the_run_alone(lanes, monkeypatch):
+    shifts = np.linspace(-0.5, 0.5, 23, dtype=np.float32)
+    problem = rdide_jax.Problem(lambda x, s: farthest(x - s), *BOX, (shifts,), args_per_run=True)
+    options = {"config": PUBLISHED, "max_evaluations": 700, "target": 3e-3, "history": 4}
+    launch = partial(rdide_jax.run_many, [problem], range(23), keep_state=True, **options)
+    expected, refills = launch(), []
+    assert 0 < expected.success.mean() < 1
+    monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
+    monkeypatch.setattr(chunk, "refilled", lambda *a: refills.append(a[-1]) or refilled(*a))
+    assert_identical(launch(chunk_size=lanes, devices=jax.devices()[:2]), expected)
+    assert refills == [lanes]
 
 
 def test_the_work_of_a_generation_is_linear_in_its_batch():
