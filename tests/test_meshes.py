@@ -81,8 +81,12 @@ def test_a_function_that_needs_the_mesh_is_refused():
         rdide_jax.run(fn, [0], 1, 0, devices=jax.devices())
 
 
-@pytest.mark.parametrize("check_vma", [True, False])
-def test_inside_the_users_own_shard_map(check_vma):
+@pytest.mark.parametrize(("check_vma", "lockstep"), [(True, False), (True, True), (False, False)])
+@pytest.mark.smoke
+def test_inside_the_users_own_shard_map(check_vma, lockstep, request):
+    if lockstep:
+        request.getfixturevalue("no_callbacks")
+
     def solve(seed, shift):
         fn = lambda x, more: farthest(x - shift - more)
         state = rdide_jax.init([-1] * 2, 1 + shift, seed, config=PAIR)

@@ -5,7 +5,19 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import AbstractMesh, Mesh
+
+from rdide_jax._base.pytree import T, is_traced
+
+
+def with_plain_types(tree: T) -> T:
+    """Inside `shard_map` with its check off, any operation drops what a type says about devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    return jax.tree.map(
+        lambda leaf: lax.select(True, leaf, leaf) if is_traced(leaf) else leaf, tree
+    )
 
 
 @contextlib.contextmanager

@@ -15,7 +15,8 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from rdide_jax._base.jaxprs import as_function, opened
-from rdide_jax._base.pytree import T, is_traced
+from rdide_jax._base.meshes import with_plain_types
+from rdide_jax._base.pytree import T
 
 P = ParamSpec("P")
 
@@ -27,15 +28,11 @@ def fit_for_shard_map(function: Callable[P, T]) -> Callable[P, T]:
         if not axes or jax.typeof(_varying(zero := jnp.zeros(()), axes)) == jax.typeof(zero):
             return function(*args, **kwargs)
 
-        def with_plain_types() -> T:
-            # Without the check, any operation drops what an array's type says about devices.
-            given, named = jax.tree.map(
-                lambda leaf: lax.select(True, leaf, leaf) if is_traced(leaf) else leaf,
-                (args, kwargs),
-            )
+        def compute() -> T:
+            given, named = with_plain_types((args, kwargs))
             return function(*given, **named)
 
-        return _varying(_unchecked(with_plain_types), axes)
+        return _varying(_unchecked(compute), axes)
 
     return call
 

@@ -18,6 +18,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 
 from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, closes_over_traced, opened
+from rdide_jax._base.meshes import with_plain_types
 from rdide_jax._base.native import client, cores
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.pytree import PyTree, is_key
@@ -33,7 +34,7 @@ class _Batch(NamedTuple):
 def call_as_run(function: Any, gains: Gains, leaves: list[Any]) -> PyTree:
     """`function(leaves)`, for a function from `jax.jit`, in the middle of a trace."""
     kinds = tuple(jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves)
-    plain = [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in leaves]
+    plain = with_plain_types([jax.random.key_data(a) if is_key(a) else a for a in leaves])
     traced = _taking_key_data(function, kinds).trace(plain)
     closed, (shapes, structure) = traced.jaxpr, jax.tree.flatten(traced.out_info)
     holds_keys = any(map(is_key, (*closed.consts, *shapes)))
