@@ -52,13 +52,16 @@ def batch():
     return jax.jit(jax.vmap(solve))(jnp.array([1, 1, 2.0**-60, 1]), jnp.array([-9, 0.2, -9, 9]))
 
 
+@pytest.mark.smoke
 def test_a_batch_of_fronts(batch):
     for result in (pick(batch, 0), pick(batch, 1)):
         assert_sound(result, hollow)
         assert result.success and result.front.size == 100 and lacking(result.front) < 0.03
-        assert (
-            result.fun == pytest.approx([0.618, 0.618], abs=0.03) and (result.aux == result.x).all()
-        )
+        # The point of the true front that is equally far from both of the ends that were found.
+        least, width = result.front.fun.min(axis=0), np.ptp(result.front.fun, axis=0)
+        true = np.column_stack([first := np.linspace(0, 1, 1001), 1 - first**2])
+        balanced = true[((true - least) / width).max(axis=1).argmin()]
+        assert result.fun == pytest.approx(balanced, abs=0.03) and (result.aux == result.x).all()
     assert "0 to 100 points" in repr(batch) and "100 points" in repr(pick(batch, 0))
     assert_identical(batch.state.front, batch.front)
 
