@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -17,7 +18,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few cycles
+gc.set_threshold(500_000, 20, 100)  # tracing makes many objects, and few cycles
 quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -47,9 +48,20 @@ def x64():
 @pytest.fixture
 def optimised():
     """Compile as for users, here and in `support.python`. For bits, memory and long runs."""
-    quick_compiling.switch(on=False)
-    yield
-    quick_compiling.switch(on=True)
+
+
+def pytest_collection_modifyitems(items):
+    """Those tests go first and together, because a change of setting drops all that is compiled."""
+    items.sort(key=lambda item: "optimised" not in getattr(item, "fixturenames", ()))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection goes through the imported modules again
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    quick_compiling.switch(on="optimised" not in getattr(item, "fixturenames", ()))
 
 
 @pytest.fixture
@@ -94,6 +106,8 @@ def _forget_programs():
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_programs():
-    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+    """Each compiled kernel holds memory maps, of which Linux allows a process about 65,000."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

@@ -12,6 +12,7 @@ _USERS_FLAGS = os.environ.get("XLA_FLAGS", "")
 _get_compile_options = compiler.get_compile_options
 
 
+@functools.lru_cache(1)  # so only a change does anything
 def switch(on):
     """For this process, and those that it starts from now on."""
     options = _known_options() if on else {}

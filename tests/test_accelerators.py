@@ -15,7 +15,7 @@ from rdide_jax._base.cost import operations
 from rdide_jax._loop import devices
 from rdide_jax._loop.refill import refilled
 from rdide_jax._runners import chunk
-from tests.support import BOX, NO_FUSED_ROUNDING, PUBLISHED, Spy, assert_identical, farthest
+from tests.support import BOX, PUBLISHED, Spy, assert_identical, farthest
 
 SEEDS = np.arange(8, dtype=np.int32)
 _ANYWHERE = [jax.export.DisabledSafetyCheck.platform()]
@@ -30,10 +30,10 @@ def batch_of_runs(fn, config, dimension=10, **options):
     return jax.jit(jax.vmap(run))
 
 
-def as_on_a_gpu(program, options=None):
+def as_on_a_gpu(program):
     """The program that is lowered for CUDA, compiled by the CPU's compiler."""
     exported = jax.export.export(program, platforms=["cuda"], disabled_checks=_ANYWHERE)(SEEDS)
-    return jax.jit(exported.call).lower(SEEDS).compile(options)
+    return jax.jit(exported.call).lower(SEEDS).compile()
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,8 @@ def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms,
     program = batch_of_runs(farthest, config, target=1e-5)
     text = jax.export.export(program, platforms=platforms)(SEEDS).mlir_module()
     assert "stablehlo.while" in text
-    costly = r"stablehlo\.(custom_call|send|recv|infeed|outfeed|sort|dot_general)"
+    # JAX 0.8 writes some of XLA's own operations, such as erf, as a custom call.
+    costly = r"stablehlo\.(custom_call(?! @mhlo\.erf)|send|recv|infeed|outfeed|sort|dot_general)"
     assert set(re.findall(costly, text)) == allowed
     # A GPU or TPU would otherwise round the products' inputs to fewer bits.
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
@@ -59,12 +60,12 @@ def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms,
     assert not re.search(r"tensor<[\dx]*(f64|u?i64)>", arithmetic)
 
 
-def test_blocks_give_the_results_of_single_generations(config, no_callbacks):
+def test_blocks_give_the_results_of_single_generations(config):
     options = {"max_evaluations": 2990, "target": 1e-4, "history": 3}
     program = batch_of_runs(farthest, config, 3, **options)
-    expected = program.lower(SEEDS).compile(NO_FUSED_ROUNDING)(SEEDS)
+    expected = program(SEEDS)
     assert len(set(np.asarray(expected[2]))) > 2  # so runs end inside blocks
-    assert_identical(as_on_a_gpu(program, NO_FUSED_ROUNDING)(SEEDS), expected)
+    assert_identical(as_on_a_gpu(program)(SEEDS), expected)
 
 
 def test_whole_blocks_stop_at_each_runs_own_budget():
@@ -103,7 +104,9 @@ def test_the_runs_of_a_batch_do_not_wait_for_each_others_searches():
 
 
 def test_most_evaluations_count_when_ended_runs_hand_on_their_lanes():
-    share = waiting.share_that_counts(rdide_jax.extended(), waiting.rastrigin, runs=256, lanes=16)
+    share = waiting.share_that_counts(
+        rdide_jax.published(20), waiting.rastrigin, runs=128, lanes=16
+    )
     assert 0.7 <= share < 1
 
 

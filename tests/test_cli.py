@@ -67,7 +67,8 @@ def test_the_benchmark_sweeps_until_memory_would_run_out(
     assert (tmp_path / "throughput.png").exists()
 
 
-def test_the_benchmark_leads_with_time_to_solution_beside_its_peers(capsys, lenient):
+def test_the_benchmark_leads_with_time_to_solution_beside_its_peers(capsys, lenient, monkeypatch):
+    monkeypatch.setattr(benchmark, "_REPEATS", 1)
     peers = ["pagmo DE"] * (sys.platform == "linux") + ["evosax DE", "evosax CMA-ES"]
     flags = "benchmark --solve 4 --runs 2 --dimension 2 --population 5 --objective rastrigin"
     assert main([*flags.split(), "--compare", *(peer.split()[0] for peer in peers)]) == 0

@@ -134,6 +134,7 @@ def digests():
     return [trace(fn, X).digest() for fn in functions]
 
 
+@pytest.mark.smoke
 def test_digests_differ_by_function_and_not_by_process(lenient):
     process = python("-c", "from tests.test_compiling import digests; print(*digests())")
     ours = digests()

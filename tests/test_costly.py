@@ -68,7 +68,7 @@ def test_it_goes_on_improving_with_a_full_memory(optimised):
     assert first.nfev == 200 and later.fun < first.fun / 3
 
 
-def test_no_point_comes_twice_while_another_is_left():
+def test_no_point_comes_twice_while_another_is_left(optimised):
     masks = {
         "integer": [True] * 3,
         "categorical": [True, False, False],
@@ -87,7 +87,7 @@ def test_nor_when_the_dtype_has_no_point_left_near_the_best():
     assert len(np.unique(points)) == 70
 
 
-def test_choices_log_scales_and_constraints():
+def test_choices_log_scales_and_constraints(optimised):
     def fn(x):
         return (np.log10(x[0]) + 4) ** 2 + (x[1] != 3) - x[2] / 10
 
@@ -97,7 +97,7 @@ def test_choices_log_scales_and_constraints():
     assert result.x[1:].tolist() == [3, 12] and result.x[0] == pytest.approx(1e-4, rel=0.3)
 
 
-def test_under_noise_the_value_is_the_models_and_not_a_lucky_draw():
+def test_under_noise_the_value_is_the_models_and_not_a_lucky_draw(optimised):
     values = []
 
     def fn(x, key):

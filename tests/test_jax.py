@@ -35,6 +35,7 @@ def test_one_compile_for_new_keys_bounds_args_and_budgets(config, compilations):
     assert len(compilations) == 1
 
 
+@pytest.mark.smoke
 def test_one_compile_for_new_lambdas(compilations):
     for shift in np.linspace(-0.5, 0.5, 100):
         data = np.full(4, shift, np.float32)
@@ -84,6 +85,7 @@ def test_old_programs_are_freed():
     assert oldest() is None and live() - before <= 32
 
 
+@pytest.mark.smoke
 def test_arrays_that_an_objective_closes_over_are_freed():
     data = jnp.full(1000, 0.5)
     held = weakref.ref(data)

@@ -55,6 +55,7 @@ def alone():
 
 
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.smoke
 def test_each_way_to_call_takes_one_kernel_and_gives_the_run_alone(call, alone, ways):
     assert_identical(jax.device_get(CALLS[call](SEEDS)), alone)
     assert ways() == ["kernel"]
@@ -76,6 +77,7 @@ def test_a_direct_call_takes_the_kernel_and_all_batches_share_theirs(ways):
     ],
     ids=["plain", "constrained-fit"],
 )
+@pytest.mark.smoke
 def test_a_kernel_holds_all_of_extended(options, ways):
     fn = (lambda x: x - 0.25) if "residuals" in options else sphere
     result = jax.vmap(partial(solve, fn=fn, target=None, **options))(SEEDS)
@@ -102,6 +104,7 @@ def test_without_a_kernel_extended_still_goes_in_turn(ways, monkeypatch):
     np.testing.assert_array_equal(result.nfev, [solve(seed, config=BRIEF).nfev for seed in SEEDS])
 
 
+@pytest.mark.smoke
 def test_the_probe_fails_if_the_attributes_do_nothing(monkeypatch):
     assert client.kernel_options.__wrapped__()
     monkeypatch.setattr(client, "KERNEL_ATTRIBUTES", {"unknown": "true"})
@@ -114,6 +117,7 @@ def test_an_option_that_the_compiler_lacks_is_left_out(monkeypatch):
     assert client.kernel_options.__wrapped__() == expected
 
 
+@pytest.mark.smoke
 def test_a_kernel_may_ignore_its_inputs():
     """XLA would end the process."""
     inputs = jnp.ones(3), jax.random.key(0), jnp.zeros(0), jnp.array(True)
@@ -139,6 +143,7 @@ _AWKWARD = {name: fn for name, (fn, _) in OBJECTIVES.items()} | {
 
 
 @pytest.mark.parametrize("name", _AWKWARD)
+@pytest.mark.smoke
 def test_an_awkward_objective_gives_the_right_result(name, lenient):
     fn, options = _AWKWARD[name], {"config": PUBLISHED, "max_evaluations": 400, "history": True}
     run = partial(rdide_jax.run, fn, [-5] * DIMENSION, 5, **options)
@@ -205,6 +210,7 @@ def test_batches_side_by_side_and_a_run_inside_an_objective():
         assert solved.all()
 
 
+@pytest.mark.smoke
 def test_a_polish_may_close_over_a_mapped_learning_rate():
     def run(rate):
         return solve(0, sphere, max_evaluations=200, target=None, polish=optax.sgd(rate)).fun
@@ -218,12 +224,14 @@ def test_an_empty_batch():
     assert jax.vmap(solve)(SEEDS[:0]).x.shape == (0, 3)
 
 
+@pytest.mark.smoke
 def test_an_exported_batch_stands_by_itself(alone):
     exported = jax.export.export(jax.jit(jax.vmap(lambda seed: solve(seed).x)))(SEEDS)
     assert "callback" not in exported.mlir_module()
     np.testing.assert_array_equal(exported.call(SEEDS), alone.x)
 
 
+@pytest.mark.smoke
 def test_what_a_user_drops_takes_no_memory(ways):
     compiled = jax.jit(jax.vmap(lambda seed: solve(seed).fun)).lower(np.arange(1000)).compile()
     assert ways() == ["kernel"] and compiled.memory_analysis().temp_size_in_bytes < 40 * 1000
