@@ -9,6 +9,8 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,12 +43,17 @@ def _evosax() -> None:
     jax.jit(cma_es)(jax.random.key(0)).block_until_ready()
 
 
-def _run(config: rdide_jax.Config) -> None:
-    float(contenders.run_rdide(_CASE, 0, config, _CASE.budget)[0])
+def _run(config: rdide_jax.Config, runs: int = 0, **options: Any) -> None:
+    """So many runs under `jit` and `vmap`, or one by itself. They are too short to count."""
+    box = -_CASE.upper, _CASE.upper
+    run = partial(rdide_jax.run, _CASE.fn, *box, config=config, **options)
+    jax.block_until_ready(jax.jit(jax.vmap(run))(np.arange(runs)) if runs else run(0))
 
 
-def _costly() -> None:
-    float(contenders.run_rdide(_CASE, 0, rdide_jax.costly(), 20)[0])
+# The target is met at once, and the budget is long enough for every search to be compiled.
+_EXTENDED = partial(_run, rdide_jax.extended(), target=1000.0)
+_PUBLISHED = partial(_run, rdide_jax.published(), target=1000.0)
+_COSTLY = partial(_run, rdide_jax.costly(), target=1000.0, constraints=lambda x: x[:2] - 5)
 
 
 def _run_python() -> None:
@@ -63,9 +70,12 @@ def _drop_in() -> None:
 
 CASES = {
     "evosax's DE and CMA-ES": _evosax,
-    "`run` with `published()`": lambda: _run(rdide_jax.published()),
-    "`run` with `extended()`": lambda: _run(rdide_jax.extended()),
-    "`run` with `costly()`, for 20 evaluations": _costly,
+    "`run` with `published()`": _PUBLISHED,
+    "`jit(vmap(run))` with `published()`, 256 runs": partial(_PUBLISHED, 256),
+    "`run` with `extended()`": _EXTENDED,
+    "`jit(vmap(run))` with `extended()`, 256 runs": partial(_EXTENDED, 256),
+    "`run` with `costly()` and constraints": _COSTLY,
+    "`jit(vmap(run))` with `costly()` and constraints, 32 runs": partial(_COSTLY, 32),
     "`run_python` with `extended()`, on a bowl with a target": _run_python,
     "the SciPy drop-in, on 3-D Rosenbrock": _drop_in,
 }

@@ -22,7 +22,6 @@ from pymoo.problems import get_problem
 from pymoo.util.ref_dirs import get_reference_directions
 
 import rdide_jax
-from rdide_jax._base.compile import peak_bytes
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 
@@ -174,7 +173,7 @@ def speed() -> str:
     began = time.perf_counter()
     minimize(get_problem("zdt1"), _theirs("NSGA-II"), ("n_eval", BUDGETS[-1]), seed=0)
     theirs = BUDGETS[-1] / (time.perf_counter() - began)
-    rows = [["pymoo's NSGA-II on ZDT1", f"{theirs:,.0f}", "1.0", "", ""]]
+    rows = [["pymoo's NSGA-II on ZDT1", f"{theirs:,.0f}", "1.0", ""]]
     for name, fn, runs, objectives, size in [
         ("64 runs on ZDT1", _zdt1, 64, 2, _SIZE),
         ("one run with a front of 1,000", _zdt1, 1, 2, 1000),
@@ -187,9 +186,8 @@ def speed() -> str:
         compiled = jax.jit(jax.vmap(run)).lower(seeds).compile()
         compiling, began = time.perf_counter() - began, time.perf_counter()
         rate = int(compiled(seeds).nfev.sum()) / (time.perf_counter() - began)
-        memory = f"{(peak_bytes(compiled) or np.nan) / 1e6:.1f}"
-        rows.append([name, f"{rate:,.0f}", f"{rate / theirs:.1f}", f"{compiling:.0f}", memory])
-    return table(["30 variables", "evaluations/s", "x pymoo", "compile, s", "peak, MB"], rows)
+        rows.append([name, f"{rate:,.0f}", f"{rate / theirs:.1f}", f"{compiling:.0f}"])
+    return table(["30 variables", "evaluations/s", "x pymoo", "compile, s"], rows)
 
 
 def main() -> None:

@@ -27,15 +27,9 @@ def _growth() -> str:
     }
     entries = {name: CONTENDERS["published"](case) for name, case in cases.items()}
     timings = time_in_turns({name: entry.work for name, entry in entries.items()}, _REPEATS)
-    rows = [
-        [
-            name,
-            f"{timings[name].seconds / timings['base'].seconds:.1f}",
-            f"{entries[name].peak_bytes / entries['base'].peak_bytes:.1f}",
-        ]
-        for name in list(cases)[1:]
-    ]
-    return table(["ten times the", "time, times", "memory, times"], rows)
+    base_seconds = timings.pop("base").seconds
+    rows = [[name, f"{timing.seconds / base_seconds:.1f}"] for name, timing in timings.items()]
+    return table(["ten times the", "time, times"], rows)
 
 
 def _ten_functions() -> str:

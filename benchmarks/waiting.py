@@ -73,8 +73,8 @@ def share_that_counts(
 
 def main() -> None:
     parser = Parser(prog="benchmarks.waiting", description=__doc__)
-    parser.add_argument("--runs", type=whole_number(1), default=2048)
-    parser.add_argument("--lanes", type=whole_number(1), default=64)
+    parser.add_argument("--runs", type=whole_number(1), default=1024)
+    parser.add_argument("--lanes", type=whole_number(1), default=32)
     options, rows = parser.parse_args(), []
     for task in (TASKS[name] for name in ("rastrigin", "rosenbrock", "rotated")):
         note(task.name)

@@ -15,6 +15,8 @@ BOX = [-1] * 3, [1] * 3
 
 
 def peak_bytes(size=50, dimension=10, make_config=rdide_jax.published, **options):
+    """The compiler does not see into a callback, so a test of this needs `no_callbacks`."""
+
     def run(seed):
         result = rdide_jax.run(
             sphere, -np.ones(dimension), 1, seed, config=make_config(size), **options
@@ -95,11 +97,11 @@ def test_sizes(make_config, size, dimension):
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= most
 
 
-def test_memory_is_proportional_to_the_population(optimised):
+def test_memory_is_proportional_to_the_population(optimised, no_callbacks):
     assert peak_bytes(5000, 1000, rdide_jax.extended) < 12 * 4 * 5000 * 1000
 
 
-def test_memory_grows_with_the_budget_only_for_history():
+def test_memory_grows_with_the_budget_only_for_history(no_callbacks):
     assert peak_bytes(max_evaluations=10**4) == peak_bytes(max_evaluations=10**9)
     assert peak_bytes(max_evaluations=50 * 10**6, history=True) < 2.1 * 32 * 10**6
 

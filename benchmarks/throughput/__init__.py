@@ -1,1 +1,1 @@
-"""Evaluations per second, compile time and memory, beside other DE packages."""
+"""Evaluations per second and compile time, beside other DE packages."""

@@ -18,7 +18,7 @@ _HEADLINE = (
     ("sphere", 10, 1, 50, "float32"),
     ("rastrigin", 10, 256, 50, "float64"),
 )
-_COLUMNS = "M evaluations/s", "x evosax", "compile, s", "peak, MB"
+_COLUMNS = "M evaluations/s", "x evosax", "compile, s"
 
 
 _ALL = CONTENDERS | PEERS

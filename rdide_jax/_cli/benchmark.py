@@ -165,6 +165,7 @@ def _as_text(report: dict[str, Any]) -> str:
         rates.as_table(rows, "runs", _runs, _COLUMNS),
         "",
         "The limit only draws points and evaluates them.",
+        "Peak memory leaves out the one run that each core of a CPU works on.",
         *([f"The sweep ended because {ending}."] if ending else []),
         *report["remarks"],
         in_one_line(report["machine"]),

@@ -49,8 +49,9 @@ def run_many(
     """Run every problem with every seed. Entry `[f, r]` is `run` on problem f with seed r.
 
     Problems of one dimension share a compiled program, if they agree in dtype and in their
-    options' shapes. Each is evaluated only on its own runs. On a CPU, each core
-    does one run at a time, so results do not depend on `chunk_size` or `devices` in any bit.
+    options' shapes. Each is evaluated only on its own runs. On a CPU, each core does one run at a
+    time, so results do not depend on `chunk_size` or `devices` in any bit. On an accelerator, a
+    run that reaches its `target` or `tolerance` gives its place to one that has not begun.
 
     Args:
         problems: a list of `Problem`.
