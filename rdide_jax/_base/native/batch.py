@@ -117,8 +117,9 @@ def _under_vmap(
     return results, [0] * len(results)
 
 
-def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """A user who keeps only the best values should not pay for the memory of every state."""
+    equation = others[-1]  # newer JAX passes more before it
     batch = equation.params["batch"]
     params = {"batch": batch._replace(jaxpr=_returning(batch.jaxpr, tuple(used)))}
     kept = equation.replace(outvars=list(itertools.compress(equation.outvars, used)), params=params)
