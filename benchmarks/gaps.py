@@ -59,7 +59,8 @@ def _each(solve: Any, meters: list[Meter]) -> None:
 
 def _without_hopping(meters: list[Meter]) -> None:
     others = [name for name in rdide_jax.extended().extension.schedule if name != "hopping"]
-    ours.solve(rdide_jax.extended(schedule=others), meters)
+    with ours.as_the_default(config := rdide_jax.extended(schedule=others)):
+        ours.solve(config, meters)
 
 
 SOLVERS = {

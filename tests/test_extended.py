@@ -9,8 +9,13 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from benchmarks.quality import ours
 from benchmarks.quality.meter import TARGETS, Meter
+from rdide_jax._algorithm.schedule import kinds_within
+from rdide_jax._algorithm.searches import KINDS
+from rdide_jax._algorithm.searches.interface import Traits
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
 from tests.support import assert_identical, sphere
+
+EVERY_SEARCH = rdide_jax.extended(schedule=sorted(rdide_jax.extended().extension.schedule))
 
 
 def test_default_batch():
@@ -23,7 +28,7 @@ def test_default_batch():
 def test_restarts_keep_the_best_and_ignore_scale_and_offset(x64):
     def trace(scale, offset):
         fn = lambda x: scale * (jnp.sum(x**2 - jnp.cos(9 * x)) + offset)
-        options = {"config": rdide_jax.extended(), "max_evaluations": 60_000, "history": True}
+        options = {"config": EVERY_SEARCH, "max_evaluations": 30_000, "history": True}
         history = rdide_jax.run(fn, [-3] * 4, 3, key=0, **options).history
         return history.search, history.fun / scale - offset
 
@@ -31,11 +36,23 @@ def test_restarts_keep_the_best_and_ignore_scale_and_offset(x64):
         jnp.array([1, 2.0**-200, 2.0**200, 1]), jnp.array([0, 0, 0, 1e4])
     )
     assert_identical(searches[1:3], jnp.stack([searches[0]] * 2))
-    assert set(searches[0].tolist()) == {0, 1, 3, 4, 5, 6, 8}  # all that suit a smooth problem
+    assert len(np.unique(searches[0])) == 9  # each one that is named has had a turn
     restarts = (np.diff(searches) != 0).sum(axis=1)
     assert restarts[3] == pytest.approx(restarts[0], rel=0.5)
     assert (np.diff(best) <= 0).all()
     assert_allclose(best[:, -1], -4, atol=1e-9)
+
+
+def test_the_default_holds_back_only_the_searches_that_do_not_suit_a_smooth_problem():
+    state = rdide_jax.init([-3] * 4, 3, key=0, config=rdide_jax.extended())
+    kinds = kinds_within(state.learned, state.config, Traits(dimension=4), 60_000)
+    assert {name for name in KINDS if KINDS[name] not in kinds} == {"fast", "gradient"}
+
+
+def test_a_named_search_takes_over_from_one_that_cannot_finish():
+    valley = lambda x: 1e4 * (x.sum() - 1) ** 2 + jnp.sum((x - 0.25) ** 2)
+    config = rdide_jax.extended(schedule=["coordinate", "fast"])
+    assert rdide_jax.run(valley, [-5] * 4, 5, key=0, config=config, target=1e-5).nfev < 10_000
 
 
 def test_it_solves_what_the_published_algorithm_cannot(x64, optimised):

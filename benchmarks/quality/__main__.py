@@ -42,7 +42,9 @@ _ABLATIONS = {
 
 def _our_runs(name: str, panel: Panel, instances: range, dtype: str) -> list[list[list[int]]]:
     rows = [panel.meters(instance, panel.reported[-1]) for instance in instances]
-    ours.solve((_OURS | _ABLATIONS)[name], [meter for row in rows for meter in row], dtype)
+    config = (_OURS | _ABLATIONS)[name]
+    with ours.as_the_default(config):
+        ours.solve(config, [meter for row in rows for meter in row], dtype)
     return [[meter.reached() for meter in row] for row in rows]
 
 

@@ -1,14 +1,17 @@
 """RDIDE on a suite: all problems as one batch, through `ask` and `tell`."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import rdide_jax
 from benchmarks.quality.meter import Meter
+from rdide_jax._algorithm import searches
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -31,3 +34,9 @@ def solve(
             values[row] = meter(points[row])
         candidates, state = _tell_and_ask(state, values.copy())
     return state
+
+
+def as_the_default(config: rdide_jax.Config) -> AbstractContextManager[object]:
+    """For an ablation. A schedule that a user names would otherwise lose the default's delays."""
+    schedule = config.extension.schedule if config.extension else searches.DEFAULT_SCHEDULE
+    return mock.patch.object(searches, "DEFAULT_SCHEDULE", schedule)

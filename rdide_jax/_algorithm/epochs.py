@@ -19,6 +19,7 @@ from rdide_jax._algorithm.schedule import (
     contracting_places,
     hand_over,
     is_at,
+    is_default,
     kinds_within,
     opening,
     scheduled,
@@ -250,6 +251,7 @@ def view_of(state: State) -> View:
         limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
         noisy=portfolio.assessment is not None,
         residuals=portfolio.residuals,
+        is_named=not is_default(state.config),
     )
 
 

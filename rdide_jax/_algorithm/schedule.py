@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm import searches
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.searches import KINDS
-from rdide_jax._algorithm.searches.interface import Kind, Traits
+from rdide_jax._algorithm.searches.interface import Kind, Terms, Traits
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 
@@ -53,8 +53,22 @@ class Portfolio:
 
 
 def scheduled(config: Config) -> list[Kind]:
+    """The default holds searches back by the problem's kind. A user who names one wants it run."""
     assert config.extension is not None
-    return [KINDS[name] for name in config.extension.schedule]
+    kinds = [searches.KINDS[name] for name in config.extension.schedule]
+    return kinds if is_default(config) else list(map(_without_delay, kinds))
+
+
+def is_default(config: Config) -> bool:
+    return config.extension is not None and config.extension.schedule == searches.DEFAULT_SCHEDULE
+
+
+def _without_delay(kind: Kind) -> Kind:
+    def terms(traits: Traits) -> Terms:
+        share, delay = kind.terms(traits)
+        return Terms(share, jnp.minimum(delay, 0) if isinstance(delay, Array) else min(delay, 0))
+
+    return kind._replace(terms=terms)
 
 
 def is_at(position: Array, places: list[bool]) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm import epochs
-from rdide_jax._algorithm.schedule import usable_places
+from rdide_jax._algorithm.schedule import is_default, usable_places
 from rdide_jax._algorithm.state import State
 
 # Set on `benchmarks.fronts`. A search's share of the evaluations, and the most that one of its
@@ -22,7 +22,8 @@ _TERMS = {
     "differential": (0.5, 300),
     "gradient": (1, 50),
 }
-_OTHER_TERMS = 0.01, 300
+_CONSTRAINED_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow an edge
+_OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
 _GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard aims are reached
 _DELAY = 0.25  # a search's first turn comes when it is owed this share of an epoch
 # The share of the generations that fill the front rises towards the first number. It is half of
@@ -60,6 +61,8 @@ def handed_over(before: State, after: State) -> State:
 
 def _terms(state: State) -> tuple[Array, Array]:
     assert state.config.extension is not None
-    terms = [_TERMS.get(name, _OTHER_TERMS) for name in state.config.extension.schedule]
+    others = _OTHER_TERMS if is_default(state.config) else _NAMED_TERMS
+    table = _TERMS if state.slack is None else _TERMS | _CONSTRAINED_TERMS
+    terms = [table.get(name, others) for name in state.config.extension.schedule]
     shares, lengths = jnp.array(terms, state.population.dtype).T
     return shares, lengths * state.layout.size

@@ -160,7 +160,7 @@ SEARCH = Search(
     _propose,
     _learn,
     {Memory: "gradient: mean velocity average deviation rate widening length progress"},
-    lambda view: view.dimension > FULL_MATRIX_LIMIT,
+    lambda view: view.dimension > FULL_MATRIX_LIMIT or view.is_named,
     contracts=True,
     estimate=lambda memory, view: memory.average,
 )

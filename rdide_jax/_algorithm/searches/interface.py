@@ -55,6 +55,7 @@ class View:
     limit_count: int = static()  # the most constraints that a memory needs room for
     noisy: bool = static()
     residuals: bool = static()
+    is_named: bool = static(default=False)  # the schedule is the user's own
 
     @property
     def dimension(self) -> int:
