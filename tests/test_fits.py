@@ -30,10 +30,17 @@ def in_a_pytree_with_nan(b, xp):
 def test_two_decays_against_least_squares(run, xp, x64):
     expected = optimize.least_squares(misfit, [3, 0.4, 200, 3], args=(np,), xtol=1e-14)
     fn = lambda b: in_a_pytree_with_nan(b, xp)
-    # Most starts end at the edge of the NaN, so 600 evaluations do for only a third of the seeds.
-    result = run(fn, 0, UPPER, key=0, config=SMOOTH, residuals=True, max_evaluations=12_000)
+    result = run(fn, 0, UPPER, key=0, config=SMOOTH, residuals=True, max_evaluations=600)
     assert result.fun == pytest.approx(2 * expected.cost, rel=1e-8)
     assert_allclose(result.x, expected.x, rtol=1e-4)
+
+
+def test_a_fit_turns_away_from_where_it_has_no_values(x64):
+    """With shorter steps in place of that, only a third of the seeds are done so soon."""
+    least = 2 * optimize.least_squares(misfit, [3, 0.4, 200, 3], args=(np,), xtol=1e-14).cost
+    fn, options = lambda b: in_a_pytree_with_nan(b, jnp), {"config": SMOOTH, "residuals": True}
+    solve = lambda seed: rdide_jax.run(fn, 0, UPPER, key=seed, max_evaluations=600, **options)
+    assert sum(float(solve(seed).fun) < least * (1 + 1e-8) for seed in range(200, 240)) >= 36
 
 
 def test_a_fit_follows_a_curved_valley(x64):

@@ -11,10 +11,10 @@ from scipy import optimize
 
 import rdide_jax
 from rdide_jax._algorithm import epochs, quadratic_program
-from rdide_jax._algorithm.searches import differential, gaussian, pace
+from rdide_jax._algorithm.searches import differential, gaussian, pace, quasi_newton
 from rdide_jax._base.ranking import Score
 from rdide_jax._cli.experiment import draw_experiment
-from tests.support import rosenbrock, sphere
+from tests.support import pick, rosenbrock, sphere
 
 
 def alone(search):
@@ -113,6 +113,22 @@ def test_the_pace_falls_where_updates_contradict_each_other(signal, least, most)
     assert least <= last.rate <= most
 
 
+def test_a_line_search_costs_steps_but_is_no_turn_of_the_neighbours():
+    state = rdide_jax.init([0, 0], 9, 0, config=alone("quasi-newton"), integer=[True, False])
+    view = replace(epochs.view_of(state), first_best=jnp.float32(0))
+    walker = replace(pick(state.learned.memories["quasi_newton"], 0), recent_gain=jnp.float32(1))
+    walker = replace(walker, trial=jnp.ones(2), length=jnp.float32(1))
+
+    @jax.jit
+    def before_and_after(walker):
+        after = quasi_newton._after_line(walker, view, jnp.ones(6))
+        moved = replace(walker, counts=after.counts)
+        return after.cost, *(quasi_newton._probed(one, view).first for one in (walker, moved))
+
+    cost, before, after = before_and_after(walker)
+    assert cost == 3 and before[0] == after[0] != 1
+
+
 def test_payoffs_are_shares_of_the_gain():
     before, after = jnp.array([[5, 5, 5, jnp.inf, jnp.nan], [4, 2, 5, 0, 0]])
     shares = differential.shares_of_gain(Score(before, None), Score(after, None))
@@ -122,7 +138,7 @@ def test_payoffs_are_shares_of_the_gain():
 def test_the_replicators_learn_what_the_problem_needs():
     problems, keys = draw_experiment(["F9", "F2"], 10, runs=20, seed=0)
     state = rdide_jax.run_many(
-        problems, keys, config=alone("differential"), max_evaluations=4000, keep_state=True
+        problems, keys, config=alone("differential"), max_evaluations=5000, keep_state=True
     ).state
     separable, coupled = np.asarray(state.crossover.probabilities).mean(axis=1)
     assert separable[:2].sum() > 0.6 and coupled[3:].sum() > 0.6

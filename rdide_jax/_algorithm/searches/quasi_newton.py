@@ -10,7 +10,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rdide_jax._algorithm import local_model
 from rdide_jax._algorithm.limited_memory import Steps
@@ -55,6 +55,8 @@ _FAILURES = len(_FINENESS)
 # ill-conditioned Jacobian suffers more from noise than from the bias of probes that are far apart.
 _FIRST_DOUBT, _MORE_DOUBT = 4, 16
 _CAUTION = 200  # times the damping, in the step that leads back into a curved valley
+# Where a step meets points with no value: the factor on the damping, and the most that may help.
+_WALL_CAUTION, _WALL_DAMPING = 30, 1
 _CORRECTED = 0.95  # the length of a full step that was so corrected
 _CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
 _STEPS, _STEPS_PER_VARIABLE = 40, 15  # after which a walker is stopped
@@ -62,6 +64,7 @@ _STEPS, _STEPS_PER_VARIABLE = 40, 15  # after which a walker is stopped
 # little. Fits and constraints are exempt, since no other search makes use of them. So is a walker
 # whose recent gain is only this share of the way that it has come, since it is converging.
 _LINE_COST, _LAST_DIGITS = 3, 1e-4
+_ONE_LINE = 2**16
 
 
 @pytree
@@ -78,10 +81,19 @@ class Walker:
     central: Array
     reach: Array
     forget: Array
-    steps: Array
+    counts: Array  # two in one word: its steps, and `_ONE_LINE` for each line search that crept
     failures: Array
     recent_gain: Array
     done: Array
+
+    @property
+    def steps(self) -> Array:
+        return self.counts & (_ONE_LINE - 1)
+
+    @property
+    def cost(self) -> Array:
+        """In steps."""
+        return self.steps + _LINE_COST * lax.div(self.counts, jnp.int32(_ONE_LINE))
 
 
 def _walkers(view: View) -> int:
@@ -142,7 +154,7 @@ def _new_walker(view: View, start: Array, fallback: Array, is_near: Array) -> Wa
         central=jnp.array(plain),
         reach=zero + (jnp.where(is_near, near, _WIDE).astype(zero.dtype) if plain else 0),
         forget=no,
-        steps=count,
+        counts=count,
         failures=count,
         recent_gain=zero,
         done=no,
@@ -192,11 +204,12 @@ def _step(walker: Walker, view: View, batch: Batch) -> Walker:
         astray = refused & walker.hoping & (walker.length == 1) & jnp.isfinite(merits[0])
         refused &= ~astray
     probed = _after_probes(walker, view, batch, ~walker.on_line & ~refused, astray)
-    others = select(
-        walker.on_line, _after_line(walker, view, merits), _refuse(walker, view, merits[0])
-    )
+    searched = _after_line(walker, view, merits)
+    if _is_fit(view) and not view.limit_count:
+        searched = select(jnp.isnan(batch.scores.value[0]), _turned_from_a_wall(walker), searched)
+    others = select(walker.on_line, searched, _refuse(walker, view, merits[0]))
     walker = select(walker.on_line | refused, others, probed)
-    too_long = walker.steps >= _STEPS + _STEPS_PER_VARIABLE * view.dimension
+    too_long = walker.cost >= _STEPS + _STEPS_PER_VARIABLE * view.dimension
     return replace(walker, done=walker.done | too_long | (walker.failures >= _FAILURES))
 
 
@@ -298,7 +311,7 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
     lag = (ending.lag(model.value, view) * model.scale).astype(gain.dtype)
     give_up = view.config.extension.give_up
     hopeless = (
-        (walker.steps >= 2)
+        (walker.cost >= 2)
         & ~walker.forget
         & (recent_gain - model.slope < give_up * lag)
         & jnp.isfinite(lag)
@@ -310,7 +323,7 @@ def _arrive(walker: Walker, view: View, there: Slopes, astray: Array) -> Walker:
         central=walker.central & (walker.failures > 0),
         reach=jnp.where(walker.failures > 0, walker.reach, 0),
         forget=jnp.array(False),
-        steps=walker.steps + 1,
+        counts=walker.counts + 1,
         recent_gain=recent_gain,
         done=walker.done | hopeless,
     )
@@ -356,6 +369,22 @@ def _refuse(walker: Walker, view: View, merit: Array) -> Walker:
     return select(walker.hoping, shorter, fallen_back)
 
 
+def _turned_from_a_wall(walker: Walker) -> Walker:
+    """Even half of a fit's step has no value. Shorter ones would only close in on the edge.
+
+    So it plans again with more damping, which turns the step towards the gradient. If that leads
+    into the wall too, it fails.
+    """
+    damping = walker.model.damping
+    return replace(
+        _fail(walker),
+        model=replace(walker.model, damping=_WALL_CAUTION * damping),
+        central=walker.central,
+        forget=jnp.array(False),
+        failures=walker.failures + (damping >= _WALL_DAMPING).astype(walker.failures.dtype),
+    )
+
+
 def _after_line(walker: Walker, view: View, merits: Array) -> Walker:
     lengths = _lengths(walker, -(-view.size // _walkers(view)))[: len(merits)]
     best, ratio = jnp.argmin(merits), lengths[0] / lengths[1]
@@ -374,8 +403,8 @@ def _after_line(walker: Walker, view: View, merits: Array) -> Walker:
     )
     way = ((view.first_best - walker.model.value) * walker.model.scale).astype(length.dtype)
     creeps = (walker.recent_gain > _LAST_DIGITS * way) & (not (view.residuals or view.limit_count))
-    steps = jnp.where(creeps, walker.steps + _LINE_COST, walker.steps)
-    return replace(select(merits[best] < 0, found, nothing), steps=steps)
+    counts = jnp.where(creeps, walker.counts + _ONE_LINE, walker.counts)
+    return replace(select(merits[best] < 0, found, nothing), counts=counts)
 
 
 def _aim(walker: Walker, view: View, length: Array) -> Walker:
