@@ -131,6 +131,28 @@ def test_constraints_in_run_many():
     assert 0.5 <= result.front.x["a"][0, 0, :, 0].min() < 0.52
 
 
+def test_a_front_along_an_equality_is_whole():
+    """The risk and the loss of ten shares that sum to 1. Both ends are known in closed form."""
+    gains = np.linspace(0.02, 0.2, 10, dtype=np.float32)
+    fn = lambda x: (jnp.sum((gains * x) ** 2), -jnp.sum(gains * x))
+    ends = np.array([[1 / np.sum(gains**-2), -np.sum(1 / gains) / np.sum(gains**-2)], [0.04, -0.2]])
+    options = {"objectives": 2, "equalities": lambda x: x.sum() - 1, "max_evaluations": 20_000}
+    options["config"] = rdide_jax.extended(schedule=["quasi-newton", "coordinate"])
+    for seed in range(10):
+        front = rdide_jax.run(fn, [0] * 10, 1, seed, **options).front
+        assert (front.fun.min(axis=0) - ends.min(axis=0) < 0.01 * np.ptp(ends, axis=0)).all()
+
+
+def test_a_huge_value_for_a_failure_does_not_move_the_balanced_point():
+    def fn(x):
+        first, second = hollow(x)
+        return first, np.where(first < 0.1, 1e10, second)
+
+    options = {"config": QUICK, "objectives": 2, "front_size": 20, "has_aux": True}
+    result = rdide_jax.run_python(lambda x: (fn(x), x), *BOX, 0, max_evaluations=1600, **options)
+    assert result.front.fun.max() == 1e10 and (abs(result.fun - 0.6) < 0.2).all()
+
+
 def test_every_kind_of_variable_with_the_cache_and_workers():
     def fn(x):
         return [np.log2(x[0]) + x[2], 4 / x[0] + (x[1] != 2) + (3 - x[2]) ** 2 / 8]

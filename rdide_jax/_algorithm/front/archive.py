@@ -22,6 +22,7 @@ _MARGIN = 0.5
 # times larger to take an old point's place, or the front would wander and lose volume.
 _CLEAR_GAIN = 4
 _SAMPLE = 10  # the first so many points, and the rest of their batch, show the objectives' sizes
+_GULF = 100  # a gap between two values is one if it is so many times the span of all below it
 _EVENNESS = 1e-3  # the weight of the sum of the values, beside the largest, in a balanced point
 
 
@@ -108,17 +109,32 @@ def volumes(archive: Archive) -> Array:
     return _volumes(archive.gaps, archive.values.T, least[:, None], most[:, None])
 
 
-def shares(archive: Archive) -> Array:
-    """The slots' values, as shares of the way from the front's best to its worst."""
-    least, most = (end[..., None, :] for end in extent(archive.values, archive.alive))
+def shares(archive: Archive, rows: Array | None = None) -> Array:
+    """The slots' values, as shares of the way from the best to the worst of the front's `rows`."""
+    ends = extent(archive.values, archive.alive if rows is None else rows)
+    least, most = (end[..., None, :] for end in ends)
     return (archive.values / 2 - least) / _width(least, most)
+
+
+def without_outliers(archive: Archive) -> Array:
+    """The living slots, but for those beyond a gulf, such as a failed model's value of 1e10."""
+    halves, alive = archive.values / 2, archive.alive[..., None]
+    ordered = jnp.sort(jnp.where(alive, halves, jnp.inf), axis=-2)
+    below, above, count = ordered[..., :-1, :], ordered[..., 1:, :], alive.sum(-2, jnp.int32)
+    places = lax.broadcasted_iota(jnp.int32, below.shape, below.ndim - 2)
+    spans = below - ordered[..., :1, :]
+    gulfs = ((above - below) / _GULF > spans) & (spans > 0) & (places >= count[..., None, :] // 4)
+    last = jnp.where(gulfs, below, jnp.inf).min(axis=-2, keepdims=True)
+    usual = (alive & (halves <= last)).all(axis=-1)
+    return jnp.where(usual.any(axis=-1, keepdims=True), usual, archive.alive)
 
 
 def balanced(archive: Archive) -> Array:
     """The slot whose largest share is the least."""
-    own = shares(archive)
+    usual = without_outliers(archive)
+    own = shares(archive, usual)
     worst = own.max(axis=-1) + _EVENNESS * own.sum(axis=-1)
-    return jnp.argmin(jnp.where(archive.alive, worst, jnp.inf), axis=-1)
+    return jnp.argmin(jnp.where(usual, worst, jnp.inf), axis=-1)
 
 
 def best(archive: Archive) -> tuple[Array, Score]:
