@@ -1,6 +1,7 @@
 """`costly` as its users see it. Most tests share the programs for three variables."""
 
 import itertools
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,11 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Status, costly
+from rdide_jax._algorithm.interface import Needs
+from rdide_jax._algorithm.start import StartOptions, read_start
+from rdide_jax._algorithm.surrogate import cube
+from rdide_jax._checkpoint import store
+from rdide_jax._loop.stopping import read_stop
 from tests.support import BOX, Spy, assert_identical, sphere
 
 
@@ -95,6 +101,76 @@ def test_choices_log_scales_and_constraints(optimised):
     masks |= {"integer": [False, False, True], "constraints": lambda x: 1e9 * (x[2] - 12.5)}
     result = run(fn, ([1e-8, 0, 0], [1, 4, 30]), 60, **masks)[0]
     assert result.x[1:].tolist() == [3, 12] and result.x[0] == pytest.approx(1e-4, rel=0.3)
+
+
+@pytest.mark.parametrize("overlaps", [False, True])
+def test_cheap_constraints_are_searched_and_the_budget_goes_to_fn(overlaps):
+    """A random point is feasible once in 1,800."""
+    limit = lambda x: (x + 1).sum() - 0.3
+    with ThreadPoolExecutor(2) as pool:
+        options = {
+            "constraints": limit,
+            "skip_infeasible": True,
+            "workers": pool if overlaps else None,
+        }
+        result, points = run(lambda x: bowl((x + 1) * 3), budget=20, **options)
+    assert len(np.unique(points, axis=0)) == result.nfev == 20 and result.fun < 5e-3
+    assert max(map(limit, points)) <= 0
+
+
+def test_cheap_constraints_that_nothing_meets_end_the_run():
+    result, points = run(bowl, budget=2, constraints=lambda x: 2 - x[0], skip_infeasible=True)
+    assert result.status == Status.INFEASIBLE and result.violation == 1 and not len(points)
+
+
+def test_whole_numbers_of_a_huge_range_have_places_of_their_own(x64):
+    space = rdide_jax.init([0, 0], [1e10, 1e15], 0, integer=True).space
+    points = jnp.float64(
+        [[2**30 + 1, 0], [2**30 + 2, 0], [1e10, 0], [1e10, 1e15 - 1], [1e10, 1e15]]
+    )
+    assert len(np.unique(cube.places_of(space, points))) == 5
+
+
+def test_the_default_budget_allows_for_the_population_and_for_x0():
+    for config, x0, budget in [(costly(512), None, 512), (costly(4), np.zeros((301, 3)), 304)]:
+        start = read_start(StartOptions(*BOX, config=config, x0=x0), Needs())
+        assert read_stop(start, None, None, None).max_evaluations == budget
+
+
+def test_quick_crashes_wait_for_the_calls_that_are_still_running(tmp_path):
+    def fn(x):
+        if x.any() and not (tmp_path / "first has ended").exists():
+            (tmp_path / str(os.getpid())).touch()
+            os._exit(1)
+        while len(list(tmp_path.iterdir())) < 4:  # the first point is the centre
+            time.sleep(0.01)
+        time.sleep(0 if x.any() else 1)
+        (tmp_path / "first has ended").touch()
+        return float(x @ x)
+
+    with pytest.warns(RuntimeWarning, match="4 of 7 calls failed"):
+        result = rdide_jax.run_python(fn, *BOX, 0, config=costly(), workers=2, max_evaluations=7)
+    assert result.fun == 0
+    with pytest.raises(RuntimeError, match="whole first batch failed"):
+        rdide_jax.run_python(lambda x: os._exit(1), *BOX, 0, config=costly(), workers=2)
+
+
+def test_a_finished_call_is_saved_while_the_next_is_running(tmp_path):
+    numbers = itertools.count()
+
+    def fn(x):
+        deadline, is_second = time.monotonic() + 60, next(numbers)
+        while is_second and not (
+            store.holds_checkpoint(tmp_path) and rdide_jax.load(tmp_path).nfev
+        ):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        return bowl(x)
+
+    with ThreadPoolExecutor(2) as pool:
+        options = {"workers": pool, "checkpoint": tmp_path, "checkpoint_seconds": 1.5}
+        run(bowl, budget=2, config=costly(2), workers=pool)  # so that the call ends before a save
+        assert run(fn, budget=2, config=costly(2), **options)[0].nfev == 2
 
 
 def test_under_noise_the_value_is_the_models_and_not_a_lucky_draw(optimised):

@@ -2,10 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import moocore
 import numpy as np
 import pytest
 
 import rdide_jax
+from rdide_jax import Problem
+from rdide_jax._base.compile import peak_bytes
 from tests.support import BOX, BRIEF, PUBLISHED, Spy, farthest
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (60, 3)).astype(np.float32)
@@ -60,6 +63,41 @@ def test_quasi_newton_steps_do_not_evaluate_the_best_of_them_again(cache):
         fn, *BOX, 0, x0=x0, x0_values=((x0 - 0.25) ** 2).sum(1), **options
     )
     assert not overlap(seen) and result.nfev == len(seen) and result.fun < 1e-10
+
+
+@pytest.mark.parametrize("name", ["run", "run_python", "run_many"])
+def test_a_job_with_rounded_values_knows_its_checkpoint(name, tmp_path):
+    shift = [0.25]
+    host = lambda x: np.abs(x - np.float32(shift[0])).max(axis=-1)
+    fn = lambda x: jax.pure_callback(host, x[0], x, vmap_method="expand_dims")
+    known = {"x0": STARTS[:2] + 1e-3 / 3, "x0_values": host(STARTS[:2] + 1e-3 / 3).round(4)}
+    options = {"config": PUBLISHED, "max_evaluations": 40, "checkpoint": tmp_path}
+    job = {
+        "run": lambda: rdide_jax.run(fn, *BOX, 0, **known, **options),
+        "run_python": lambda: rdide_jax.run_python(host, *BOX, 0, **known, **options),
+        "run_many": lambda: rdide_jax.run_many([Problem(fn, *BOX, **known)], [0], **options),
+    }[name]
+    assert job().fun == job().fun == known["x0_values"][1]
+    if name != "run_many":  # which keeps no point but the best
+        shift[0] = 0.5
+        with pytest.raises(ValueError, match="different problem"):
+            job()
+
+
+@pytest.mark.parametrize("name", ["extended", "costly", "front"])
+def test_memory_is_linear_in_the_rows(name):
+    x0 = np.random.default_rng(0).uniform(0.1, 1, (100_000, 10)).astype(np.float32)
+    options = {"config": CONFIGS.get(name, BRIEF), "log": True, "x0": x0, "constrained": False}
+    options |= {"objectives": 2} if name == "front" else {}
+    values = x0[:, :2] if name == "front" else x0[:, 0]
+    start = lambda values: rdide_jax.init([0.1] * 10, 1, 0, x0_values=values, **options)
+    program = jax.jit(start).lower(values).compile()
+    assert peak_bytes(program) < 2**27
+    state = program(values)
+    if name == "front":
+        assert len(state.front.x[: state.front.size]) == moocore.is_nondominated(values).sum()
+    else:
+        assert (state.best_x == x0[values.argmin()]).all()
 
 
 def test_init_and_run_many_take_one_point_or_residuals():

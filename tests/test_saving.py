@@ -1,5 +1,6 @@
 """No path, neighbour, signal or kill makes `save` lose anything."""
 
+import errno
 import os
 import shutil
 import signal
@@ -87,6 +88,22 @@ def test_a_backslash_is_refused_before_any_evaluation(tmp_path):
     with pytest.raises(ValueError, match="backslash"):
         rdide_jax.run_python(pytest.fail, [0], [1], 0, checkpoint=tmp_path / "a\\b")
     assert not files(tmp_path)
+
+
+@pytest.mark.parametrize("root", ["gs", "s3", "az", "hf"])
+def test_a_folder_that_orbax_takes_for_a_url_is_refused_before_any_evaluation(root):
+    with pytest.raises(ValueError, match=f"under /{root} for a URL"):
+        store._orbax_path(Path("/", root, "job"))
+
+
+def test_a_mount_that_cannot_rename_is_refused_before_any_evaluation(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(Path, "rename", refuse)
+    with pytest.raises(OSError, match="refuses to rename"):
+        rdide_jax.run_python(pytest.fail, [0], [1], 0, checkpoint=tmp_path / "job")
+    assert not list(tmp_path.iterdir())
 
 
 def test_an_aux_of_any_dtype(tmp_path):

@@ -17,7 +17,8 @@ import rdide_jax
 from rdide_jax import Problem
 from rdide_jax._loop import devices as _devices
 from rdide_jax._runners import chunking as _chunking
-from tests.support import Spy, assert_identical, farthest, pick, python, sphere
+from rdide_jax._runners.chunk import Batch
+from tests.support import BOX, Spy, assert_identical, farthest, pick, python, sphere
 
 SHIFTS = np.linspace(-0.5, 0.5, 7, dtype=np.float32)
 PROBLEMS = [
@@ -61,6 +62,28 @@ def test_the_accelerators_way_of_batching_gives_the_same_runs(monkeypatch):
     assert_identical(launch(), expected)
     assert asked and len(set(expected.nfev.ravel())) > 1
     jax.clear_caches()
+
+
+def test_the_first_chunk_on_an_accelerator_fits_however_much_a_run_needs(monkeypatch):
+    def measure(batch, runs):
+        raise RuntimeError(runs, batch.largest_array(runs))
+
+    monkeypatch.setattr(_devices, "is_cpu", lambda mesh: False)
+    monkeypatch.setattr(Batch, "bytes_for", measure)
+    with pytest.raises(RuntimeError) as caught:
+        config, devices = rdide_jax.costly(), jax.devices()[:1]
+        rdide_jax.run_many([Problem(sphere, *BOX)], range(10**5), config=config, devices=devices)
+    runs, largest = caught.value.args
+    assert 100 < runs < 1000 and 4 * largest < 2**32 / 16  # the memory that is taken for granted
+
+
+@pytest.mark.parametrize("per_run", [False, True])
+def test_typed_keys_in_args(per_run, tmp_path):
+    keys = jax.random.split(jax.random.key(0))
+    fn = lambda x, key: farthest(x) + jax.random.uniform(key)
+    problem = Problem(fn, *BOX, args=(keys if per_run else keys[1],), args_per_run=per_run)
+    result = rdide_jax.run_many([problem], [0, 1], max_evaluations=100, checkpoint=tmp_path)
+    assert result.fun[0, 1] == rdide_jax.run(fn, *BOX, 1, args=(keys[1],), max_evaluations=100).fun
 
 
 @pytest.fixture

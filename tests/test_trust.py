@@ -60,9 +60,29 @@ def test_a_function_with_randomness_of_its_own_goes_on_unless_the_change_is_plai
         job(400)
 
 
-def test_a_callback_in_a_compiled_function_is_asked_again(tmp_path):
+def test_the_calls_of_a_first_generation_are_kept_only_for_the_same_problem(tmp_path):
+    calls, shift = [], [0.25]
+
+    def fn(x):
+        if len(calls) == 7:
+            calls.append(None)
+            raise KeyboardInterrupt
+        return calls.append(x) or distance(x, shift[0])
+
+    for name, new_shift, spared in (("same", 0.25, 7 - 2), ("other", 0.5, -4)):
+        calls[:], shift[0] = [], 0.25
+        with pytest.raises(KeyboardInterrupt):
+            rdide_jax.run_python(fn, *BOX, 0, checkpoint=tmp_path / name, **SHORT)
+        shift[0] = new_shift
+        result = rdide_jax.run_python(fn, *BOX, 0, checkpoint=tmp_path / name, **SHORT)
+        assert len(calls) == 8 + 200 - spared
+        assert_identical(result, rdide_jax.run_python(fn, *BOX, 0, **SHORT))
+
+
+@pytest.mark.parametrize("scale", [1, 1e-9])
+def test_a_callback_in_a_compiled_function_is_asked_again(scale, tmp_path):
     data = {"shift": 0.25}
-    host = lambda x: np.abs(x - np.float32(data["shift"])).max(axis=-1)
+    host = lambda x: np.float32(scale) * np.abs(x - np.float32(data["shift"])).max(axis=-1)
     fn = lambda x: jax.pure_callback(host, x[0], x, vmap_method="expand_dims")
     jobs = [
         lambda: rdide_jax.run(fn, *BOX, 0, checkpoint=tmp_path / "one", **SHORT),

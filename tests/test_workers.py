@@ -8,17 +8,22 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import jax
+import loky
 import numpy as np
 import psutil
 import pytest
 
 import rdide_jax
-from rdide_jax._runners import workers
+from rdide_jax._checkpoint import folder, store
+from rdide_jax._runners.processes import worker, workers
 from rdide_jax._runners.raw_calls import RawCall
 from tests.support import BOX, assert_identical, environment, python
 
 SHORT = {"config": rdide_jax.published(8), "max_evaluations": 32}
+SLEEP = "import time; time.sleep(600)"
 
 
 def run(fn, **options):
@@ -31,6 +36,13 @@ def busy_children(process):
         one for one in process.children(recursive=True) if one.status() != psutil.STATUS_ZOMBIE
     ]
     return [one for one in alive if "resource_tracker" not in " ".join(one.cmdline())]
+
+
+def lives(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +74,7 @@ def test_calls_that_hang_or_die_rank_worst_and_the_others_are_kept():
 
     def simulator(x):
         if x[0] > 0.6:
-            subprocess.run([sys.executable, "-c", "import time; time.sleep(600)"])
+            subprocess.run([sys.executable, "-c", SLEEP])
         if x[0] < -0.8:
             os.kill(os.getpid(), signal.SIGKILL)
         return x[:2] - 0.25
@@ -127,20 +139,89 @@ def test_bad_options_are_refused_before_any_call(options, message):
         run(pytest.fail, **options)
 
 
-def test_all_cores_are_no_more_than_windows_can_wait_for(monkeypatch):
-    monkeypatch.setattr(workers, "core_count", lambda: 128)
-    monkeypatch.setattr(workers, "_pools", lambda *_: (None, None))
-    monkeypatch.setattr(workers.sys, "platform", "win32")
+def test_all_cores_are_those_of_the_quota_and_no_more_than_windows_can_wait_for(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # loky takes it as it takes a container's quota
+    assert workers.Workers(RawCall({}, ()), -1, None).count == 1
+    monkeypatch.setattr(loky, "cpu_count", lambda: 128)
+    monkeypatch.setattr(workers, "read_launch", lambda *_: None)
+    monkeypatch.setattr(workers, "sys", SimpleNamespace(platform="win32"))
     assert workers.Workers(RawCall({}, ()), -1, None).count <= 61
 
 
 def test_the_drop_in_needs_no_loky_for_a_function_that_can_be_imported(monkeypatch):
-    monkeypatch.setattr(workers, "find_spec", lambda name: None)
+    monkeypatch.setattr(worker, "find_spec", lambda name: None)
     options = {"maxiter": 0, "polish": False, "rng": 0, "updating": "deferred"}
     solve = lambda **more: rdide_jax.scipy.differential_evolution(
         np.sum, [(0, 1)], **options, **more
     )
-    assert solve(workers=2).fun == solve().fun
+    assert solve(workers=1).fun == solve().fun
+
+
+def test_jax_has_the_callers_settings_in_a_worker():
+    def fn(x):
+        import jax
+
+        assert jax.config.jax_default_matmul_precision == "highest"
+        return jax.numpy.asarray(x)[0] + 1e-12
+
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        result = run(fn, workers=1)
+        assert float(result.fun) == float(result.x[0]) + 1e-12
+
+
+def test_one_warning_if_workers_draw_the_same_numbers():
+    rng = np.random.default_rng()
+    with pytest.warns(RuntimeWarning, match="noisy=True") as warned:
+        run(lambda x: time.sleep(0.03) or x[0] + rng.normal(), workers=2)
+    assert [warning.filename for warning in warned] == [__file__]
+    # A generator that is only held, or that each worker has seeded for itself, does no harm.
+    run(lambda x, _: time.sleep(0.03) or x[0] + np.random.normal(), workers=2, args=(rng,))
+
+
+def test_an_objective_may_use_joblib():
+    def fn(x):
+        import joblib
+
+        return sum(joblib.Parallel(2)(joblib.delayed(abs)(float(part)) for part in x))
+
+    assert run(fn, workers=1).fun == run(lambda x: sum(abs(x))).fun
+
+
+def test_a_large_model_stays_loaded_and_only_the_call_is_timed():
+    class SlowToSend:
+        def __init__(self, waits):
+            self.waits = waits
+
+        def __reduce__(self):
+            time.sleep(self.waits)
+            return int, (os.getpid(),)
+
+    class SlowToLoad:
+        def __reduce__(self):
+            return time.sleep, (1.2,)
+
+    model, pids = [], []
+
+    def fn(x, _):
+        model.append(len(model) == 1 and np.ones(45_000_000))  # 360 MB
+        return -len(model), SlowToSend(1.2 * (len(model) == 2))
+
+    options = {"args": (SlowToLoad(),), "has_aux": True, "workers": 1, "call_seconds": 1}
+    result = run(fn, **options, callback=lambda result: pids.append(result.aux))
+    assert result.fun == -32 and len(set(pids)) == 1
+
+
+def test_a_crash_is_noticed_and_its_programs_end_though_they_hold_its_pipes(tmp_path):
+    def fn(x):
+        if not (tmp_path / "pid").exists():
+            program = subprocess.Popen([sys.executable, "-c", SLEEP], close_fds=False)
+            (tmp_path / "pid").write_text(str(program.pid))
+            os._exit(1)
+        return x[0]
+
+    with pytest.warns(RuntimeWarning, match="1 of 32 calls failed"):
+        run(fn, workers=1)
+    assert not lives(int((tmp_path / "pid").read_text()))
 
 
 def test_a_script_needs_no_guard_and_a_fork_gets_an_error_at_once(tmp_path):
@@ -172,20 +253,34 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-def test_ctrl_c_or_a_kill_leaves_no_process_behind(ending):
-    script = """if True:
-        import signal, time, rdide_jax
+def test_ctrl_c_or_a_kill_leaves_no_process_behind_and_loses_no_call(ending, tmp_path):
+    script = f"""if True:
+        import ctypes, signal, subprocess, sys, rdide_jax
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        endless = lambda x: print(flush=True) or time.sleep(600)
+        def simulator(x):
+            if x[0] > 0.2:
+                subprocess.Popen([sys.executable, "-c", "{SLEEP}"], start_new_session=True)
+                print("hangs", flush=True)
+                ctypes.PyDLL(None).sleep(600)  # with Python's lock held, as Fortran would
+            print("ends", flush=True)
+            return x[0]
+        options = dict(workers=2, checkpoint=sys.argv[1], checkpoint_seconds=1)
         try:
-            rdide_jax.run_python(endless, [0], [1], 0, workers=2)
+            rdide_jax.run_python(simulator, *{BOX}, 0, config=rdide_jax.published(8), **options)
         except KeyboardInterrupt as error:
             print(error.partial_result.nfev)
     """
     options = {"env": environment(), "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen([sys.executable, "-c", script], **options) as process:
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], **options) as process:
         try:
-            assert process.stdout.read(2) == b"\n\n"  # both are in a call
+            lines = []
+            while lines.count(b"hangs\n") < 2:
+                lines.append(process.stdout.readline())
+                assert lines[-1]
+            ended, deadline = lines.count(b"ends\n"), time.monotonic() + 60
+            while ending == signal.SIGKILL and calls_saved(tmp_path) < ended:
+                assert time.monotonic() < deadline
+                time.sleep(0.1)
             started = busy_children(psutil.Process(process.pid))
             process.send_signal(ending)
             # The pipe closes only when all the processes that share it have ended.
@@ -195,5 +290,15 @@ def test_ctrl_c_or_a_kill_leaves_no_process_behind(ending):
         finally:
             process.kill()
     time.sleep(0.1)
-    assert len(started) == 2
-    assert not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in started)
+    assert len(started) == 5  # the workers, their programs, and the one that watches over them
+    assert not any(lives(one.pid) for one in started)
+
+    calls = []
+    result = run(lambda x: calls.append(x) or x[0], checkpoint=tmp_path)
+    assert ended >= 2 and len(calls) == 32 - ended + 2  # two show that it is the same problem
+    assert_identical(result, run(lambda x: x[0]))
+
+
+def calls_saved(path):
+    calls = store.holds_checkpoint(path) and folder.read(path, None)[0].get("calls")
+    return calls.size if calls else 0

@@ -162,15 +162,35 @@ class Costly(Algorithm):
         return replace(state, learned=replace(study, seen=seen, doubt=doubt))
 
 
-def next_point(
-    state: State, points: Array, outcome: Outcome, known: Array, pending: Array, waiting: Array
-) -> Array:
+def with_results(state: State, points: Array, outcome: Outcome, known: Array) -> State:
     """For a caller that keeps the results itself: the `known` rows of `points` and of `outcome`."""
-    space, tolerance = state.space, tolerance_of(state)
-    members, pending = (clamp(space.encode(rows), space.search_box) for rows in (points, pending))
-    seen = remember(state.learned.seen, space, members, outcome, tolerance, known)
-    state = replace(state, learned=replace(state.learned, seen=seen))
-    return space.decode(state.algorithm.propose_one(state, pending, waiting, jnp.int32(0)))
+    space = state.space
+    members = clamp(space.encode(points), space.search_box)
+    seen = remember(state.learned.seen, space, members, outcome, tolerance_of(state), known)
+    return replace(state, learned=replace(state.learned, seen=seen))
+
+
+def screening(
+    state: State, pending: Array, waiting: Array, place: Array, judged: Any = 0
+) -> tuple[choice.Acquisition, choice.Candidates]:
+    """`propose_one`, for the host to finish. It judges the first `judged` constraints itself."""
+    fitted = _model(state, len(pending))
+    if (has_limit := fitted.has_limit) is not None:
+        columns = jnp.arange(len(has_limit), dtype=jnp.int32)
+        # The last column may stand for several.
+        fitted = fitted._replace(
+            has_limit=has_limit & (columns >= jnp.minimum(judged, columns[-1]))
+        )
+    acquisition = replace(_acquisition(state, fitted, pending, waiting), is_screened=True)
+    return acquisition, acquisition.first(_stream(state, place))
+
+
+def or_next_start(state: State, member: Array, pending: Array, waiting: Array) -> Array:
+    """The points of `x0` come before any other."""
+    if (study := state.learned).starts is None:
+        return member
+    done = study.started | _among(study.starts, jnp.where(waiting[:, None], pending, jnp.nan))
+    return jnp.where(done.all(), member, study.starts[jnp.argmin(done)])
 
 
 def _needs_of(state: State) -> Needs:
@@ -188,13 +208,16 @@ def _model(state: State, room: int) -> model.Model:
 
 
 def _next(state: State, fitted: model.Model, pending: Array, waiting: Array, place: Array) -> Array:
-    study = state.learned
-    stream = random.next_stream(state.stream.at[0].add(place.astype(jnp.uint32) + 1))
-    member = choice.choose(fitted, study.seen, state.space, state.config, stream, pending, waiting)
-    if study.starts is None:
-        return member
-    done = study.started | _among(study.starts, jnp.where(waiting[:, None], pending, jnp.nan))
-    return jnp.where(done.all(), member, study.starts[jnp.argmin(done)])
+    member = choice.choose(_acquisition(state, fitted, pending, waiting), _stream(state, place))
+    return or_next_start(state, member, pending, waiting)
+
+
+def _acquisition(state: State, fitted: model.Model, *pending: Array) -> choice.Acquisition:
+    return choice.acquisition_of(fitted, state.learned.seen, state.space, state.config, *pending)
+
+
+def _stream(state: State, place: Array) -> Array:
+    return random.next_stream(state.stream.at[0].add(place.astype(jnp.uint32) + 1))
 
 
 def _among(rows: Array, others: Array) -> Array:

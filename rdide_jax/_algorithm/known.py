@@ -5,17 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rdide_jax._algorithm.front import archive
+from rdide_jax._algorithm.front.archive import Archive
 from rdide_jax._algorithm.generation import accept
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.state import State, Trials, tolerance_of
 from rdide_jax._base.pytree import take
-from rdide_jax._base.ranking import dominators
+from rdide_jax._base.ranking import Score, dominators, worst_like
 from rdide_jax._base.status import Status
 from rdide_jax._domain.layout import as_array
 from rdide_jax._domain.outcome import Outcome
+
+_MOST_ROWS = 1024
 
 
 def read_known(x0_values: Any, points: Any, needs: Needs) -> Outcome | None:
@@ -38,9 +41,40 @@ def read_known(x0_values: Any, points: Any, needs: Needs) -> Outcome | None:
     return Outcome(values.reshape(shape).astype(float))
 
 
+def the_best_of_many(
+    points: Array, known: Outcome, tolerance: Array, needs: Needs, size: int
+) -> tuple[Array, Outcome]:
+    """The rows that a run can use, in their order. Later steps compare every pair of those."""
+    room = max(_MOST_ROWS, size, 2 * needs.front_size + 2)
+    if len(points) <= room:
+        return points, known
+    score, count = known.score(tolerance), len(points)
+    score = score._replace(value=score.value.reshape(count, -1))
+    blocks = jnp.arange(-(-count // room) * room, dtype=jnp.int32).reshape(-1, room)
+    on_front = jnp.zeros(count, bool)
+    if needs.objectives:
+
+        def offer(front: Archive, rows: Array) -> tuple[Archive, None]:
+            rows = jnp.minimum(rows, count - 1)
+            return archive.add(front, rows[:, None], score.take(rows), jnp.array(True)), None
+
+        blank = worst_like(Score(score.value[0, 0], score.take(blocks[0, 0]).violation))
+        front = archive.empty(needs.front_size, needs.objectives, blocks[0, :1], blank)
+        front = lax.scan(offer, front, blocks)[0]
+        on_front = on_front.at[front.members[:, 0]].max(front.alive)
+
+    def keep(kept: Array, block: Array) -> tuple[Array, None]:
+        rows = jnp.concatenate([kept, jnp.minimum(block, count - 1)])
+        lags = dominators(*score.take(rows), jnp.concatenate([kept, block]) < count)
+        is_first = on_front[rows] & (lags < len(rows))
+        return rows[jnp.sort(jnp.argsort(jnp.where(is_first, -1, lags))[:room])], None
+
+    return take((points, known), lax.scan(keep, blocks[0], blocks[1:])[0])
+
+
 def with_known(blank: State, needs: Needs, members: Array, known: Outcome) -> State:
     """The first state, which has learned from these members."""
-    known, usable = known.astype(blank.values.dtype), blank.fault == Status.RUNNING.value
+    usable = blank.fault == Status.RUNNING.value
     if blank.archive is not None:  # all of them, also those that do not fit in a batch
         score = known.score(tolerance_of(blank))
         blank = replace(blank, archive=archive.add(blank.archive, members, score, usable))

@@ -17,7 +17,7 @@ from rdide_jax._algorithm.front import archive
 from rdide_jax._algorithm.front.options import FRONT_SIZE, with_objectives
 from rdide_jax._algorithm.front.tradeoffs import Tradeoffs
 from rdide_jax._algorithm.interface import Algorithm, Needs
-from rdide_jax._algorithm.known import read_known, with_known
+from rdide_jax._algorithm.known import read_known, the_best_of_many, with_known
 from rdide_jax._algorithm.published import Published, published
 from rdide_jax._algorithm.relaxation import first_slack
 from rdide_jax._algorithm.searches.interface import GAUSS_NEWTON_LIMIT
@@ -136,12 +136,16 @@ def _read_config(config: Any, needs: Needs) -> Config:
     return replace(config, algorithm=algorithm)
 
 
+def default_size(usual: int, dimension: int, given_points: int, needs: Needs) -> int:
+    # Gauss-Newton needs a point and its differences in one batch.
+    fits = needs.residuals and dimension <= GAUSS_NEWTON_LIMIT
+    return max(usual, dimension + 1 if fits else 0, given_points * needs.noisy)
+
+
 def _sized(config: Config, layout: Layout, given_points: int, needs: Needs) -> Config:
     size = config.size_for(layout.size)
     if not config.population_size:
-        # Gauss-Newton needs a point and its differences in one batch.
-        fits = needs.residuals and layout.size <= GAUSS_NEWTON_LIMIT
-        size = max(size, layout.size + 1 if fits else 0, given_points * needs.noisy)
+        size = default_size(size, layout.size, given_points, needs)
     elif given_points > size and not config.algorithm.deliberates:
         raise ValueError(
             f"x0 holds {given_points} points, but the population has {size} members. "
@@ -162,6 +166,10 @@ def first_state(start: Start, value_dtype: Any) -> State:
     space, x0 = jax.tree.map(
         lambda part: jnp.where(usable, part, jnp.zeros_like(part)), (start.space, start.x0)
     )
+    known = start.known and start.known.astype(value_dtype)
+    if x0 is not None and known is not None:
+        tolerance = start.equality_tolerance.astype(value_dtype)
+        x0, known = the_best_of_many(x0, known, tolerance, start.needs, size)
     space, stream = space.anchored(x0), random.first_stream(start.key_words)
     population = operators.uniform_points(stream, random.Purpose.POPULATION, size, space.window())
     if x0 is not None:
@@ -192,8 +200,8 @@ def first_state(start: Start, value_dtype: Any) -> State:
     if (needs := start.needs).objectives:
         front = archive.empty(needs.front_size, needs.objectives, population[0], state.kept_score)
         state = replace(state, archive=front)
-    if x0 is not None and start.known is not None:
-        return with_known(state, start.needs, x0, start.known)
+    if x0 is not None and known is not None:
+        return with_known(state, start.needs, x0, known)
     return config.algorithm.first_state(state, start.needs, x0)
 
 

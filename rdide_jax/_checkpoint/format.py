@@ -100,7 +100,7 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
     content = {
         key: build(node)
         for key, node in description.items()
-        if key in ("state", "history", "results", "witness")
+        if key in ("state", "history", "results", "witness", "calls")
     }
     if "state" in content:
         content["state"] = for_jax(content["state"])

@@ -12,17 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.searches import DEFAULT_SCHEDULE
 from rdide_jax._algorithm.state import State, tolerance_of
 from rdide_jax._base import random
 from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.pytree import PyTree
+from rdide_jax._base.pytree import PyTree, is_key
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import encode
 from rdide_jax._domain.ranges import Range
 
 _SECONDS = Range("checkpoint_seconds", 0, np.inf)
-_FIRST_DEFAULT_SCHEDULE = (
+_FORMAT_2_SCHEDULE = (
     "quasi-newton",
     "coordinate",
     "fast",
@@ -31,6 +30,7 @@ _FIRST_DEFAULT_SCHEDULE = (
     "central",
     "differential",
 )
+FORMAT_3_SCHEDULE = (*_FORMAT_2_SCHEDULE, "gradient", "hopping")
 
 
 class Journal:
@@ -42,9 +42,14 @@ class Journal:
         self._saved_at = time.monotonic()
 
     @property
+    def age(self) -> float:
+        """Of the last save, in seconds."""
+        return time.monotonic() - self._saved_at
+
+    @property
     def seconds_left(self) -> float:
         """Until the next save is due."""
-        return self._saved_at + self._seconds - time.monotonic()
+        return self._seconds - self.age
 
     def write(self, content: dict[str, Any]) -> None:
         description, arrays = encode(content)
@@ -82,15 +87,15 @@ class Journal:
         if differences := _differences(state, saved):
             raise self.refusal(differences)
         lead = int(saved.generation) - int(state.generation)
-        if lead <= 0:  # whoever resumes from the checkpoint's own state has checked the rest
-            alike = lead == 0 and np.array_equal(saved.values, state.values, equal_nan=True)
-            return content if alike and not changed else {}
-        if changed not in ([], ["fn"]):
+        if lead < 0 or not (lead or np.array_equal(saved.values, state.values, equal_nan=True)):
+            return {}
+        if not (lead or "calls" in content):  # whoever resumes from this state has checked the rest
+            return {} if changed else content
+        if changed in ([], ["fn"]) and (verdict := has_problem_of(content)) is not None:
+            changed = [] if verdict else ["fn"]
+        if changed and lead:
             raise self.refusal(changed)
-        verdict = has_problem_of(content)
-        if verdict is False or (verdict is None and changed):
-            raise self.refusal(["fn"])
-        return content
+        return {} if changed else content
 
     def refusal(self, parts: list[str]) -> ValueError:
         names = ", ".join(_IN_WORDS.get(part, part) for part in parts)
@@ -108,16 +113,15 @@ def digest_arrays(tree: PyTree) -> str:
     """Unlike the digest of a function, it is the same with any version of JAX."""
     found = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        is_key = isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         found.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
     return found.hexdigest()
 
 
 def describe_config(config: Config) -> tuple[Any, ...]:
     schedule = config.extension and config.extension.schedule
-    if schedule == DEFAULT_SCHEDULE:  # a job that took the default is the same job in every release
-        schedule = _FIRST_DEFAULT_SCHEDULE
+    if schedule == FORMAT_3_SCHEDULE:  # stored digests take the two defaults for one
+        schedule = _FORMAT_2_SCHEDULE
     return config.population_size, config.memory_length, schedule, digest_arrays(config)
 
 

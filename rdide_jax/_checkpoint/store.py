@@ -11,6 +11,7 @@ import json
 import os
 import re
 import shutil
+import tempfile
 import threading
 import time
 import uuid
@@ -63,7 +64,7 @@ def holds_checkpoint(path: str | os.PathLike[str]) -> bool:
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise what `write` would raise about the path or the extra, and change nothing."""
     folder = _local_folder(path)
-    _in_turn(folder, lambda: _check_writable(folder))
+    _in_turn(folder, lambda: _check_renaming(folder, _check_writable(folder)))
 
 
 def _local_folder(path: str | os.PathLike[str]) -> Path:
@@ -89,8 +90,10 @@ def _saves(folder: Path) -> list[Path]:
     return sorted(saves, key=lambda save: int(save.name))
 
 
-def _check_writable(folder: Path) -> None:
+def _check_writable(folder: Path) -> Path:
+    """Returns the nearest folder that exists."""
     _orbax()
+    _orbax_path(folder)
     if os.sep != "\\" and "\\" in str(folder.resolve()):
         raise ValueError(
             f"Cannot save to {folder.resolve()}: Orbax takes the backslash in that path for a "
@@ -105,6 +108,22 @@ def _check_writable(folder: Path) -> None:
         raise NotADirectoryError(f"Cannot save to {folder}: {nearest} is not a folder.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise PermissionError(f"Cannot save to {folder}: {nearest} is not writable.")
+    return nearest
+
+
+def _check_renaming(folder: Path, nearest: Path) -> None:
+    """Some mounts of cloud storage cannot rename, which is what makes a save safe."""
+    with tempfile.TemporaryDirectory(prefix=".", dir=nearest, ignore_cleanup_errors=True) as trial:
+        (draft := Path(trial, "draft")).mkdir()
+        (draft / "first").touch()
+        try:
+            (draft / "first").rename(draft / "second")
+            draft.rename(draft.with_name("save"))
+        except OSError as error:
+            raise OSError(
+                f"Cannot save to {folder}: its file system refuses to rename ({error}). Choose a "
+                "local folder, and copy it from there."
+            ) from error
 
 
 def _first_foreign(folder: Path) -> Path | None:
@@ -211,6 +230,7 @@ def _flush_folder(folder: Path) -> None:
 
 def _read_newest(folder: Path) -> tuple[Description, Arrays]:
     _orbax()
+    _orbax_path(folder)
     if not folder.exists():
         raise FileNotFoundError(f"There is no checkpoint at {folder}.")
     while saves := _saves(folder):
@@ -236,7 +256,13 @@ def _read_save(save: Path) -> tuple[Description, Arrays]:
 
 def _orbax_path(path: Path) -> Any:
     # Resolved, as TensorStore refuses a path with ".." in it.
-    return import_extra("etils.epath", "checkpoint").Path(path.resolve())
+    theirs = import_extra("etils.epath", "checkpoint").Path(path := path.resolve())
+    if _URL.match(os.fspath(theirs)):
+        raise ValueError(
+            f"Cannot keep a checkpoint at {path}: Orbax takes a path under {Path(*path.parts[:2])} "
+            "for a URL. Choose another folder, or mount this one under another name."
+        )
+    return theirs
 
 
 def _in_turn(folder: Path, action: Callable[[], T]) -> T:

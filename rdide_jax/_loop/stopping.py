@@ -31,21 +31,18 @@ NEVER = Stop(np.int32(EVALUATION_LIMIT))
 
 def read_stop(origin: Start | State, max_evaluations: Any, target: Any, tolerance: Any) -> Stop:
     size = origin.config.population_size
+    given = len(origin.x0) if isinstance(origin, Start) and origin.x0 is not None else 0
+    given *= not getattr(origin, "known", None)
+    least = max(-(-given // size), 1) * size
     if max_evaluations is None:
         default = origin.config.algorithm.default_budget(origin.layout.size)
-        max_evaluations = min(max(default, size), EVALUATION_LIMIT)
+        max_evaluations = min(max(default, least), EVALUATION_LIMIT)
     budget = _read_budget(max_evaluations, size)
-    if (
-        isinstance(origin, Start)
-        and origin.x0 is not None
-        and not (origin.known or is_traced(budget))
-    ):
-        least = -(-len(origin.x0) // size) * size
-        if budget < least:
-            raise ValueError(
-                f"max_evaluations={budget} is too few for the {len(origin.x0)} points of x0; the "
-                f"minimum is {least}."
-            )
+    if not is_traced(budget) and budget < least:
+        raise ValueError(
+            f"max_evaluations={budget} is too few for the {given} points of x0; the minimum is "
+            f"{least}."
+        )
     return Stop(
         budget,
         None if target is None else _TARGET.read(target),

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from rdide_jax._algorithm.start import Start
+from rdide_jax._base import cost
 from rdide_jax._base.compile import bind_compiled, bind_kernels, peak_bytes
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import as_kernel
@@ -103,10 +104,16 @@ class Batch:
         )
         return job, *take((self.words, [other.own_args for other in self.group]), runs)
 
+    def largest_array(self, runs: int) -> float:
+        """The numbers in it, when each device has so many runs."""
+        return cost.work(self._traced(runs).jaxpr.jaxpr).largest
+
     def bytes_for(self, runs: int) -> int | None:
         """The compiler's figure for the memory of one device, when each has so many runs."""
-        arguments = self.arguments(np.zeros(runs * self.mesh.size, int))
-        return peak_bytes(jax.jit(run_chunk).lower(*arguments).compile())
+        return peak_bytes(self._traced(runs).lower().compile())
+
+    def _traced(self, runs: int) -> Any:
+        return jax.jit(run_chunk).trace(*self.arguments(np.zeros(runs * self.mesh.size, int)))
 
 
 def run_chunk(job: Job, key_words: Array, own_args: list[PyTree]) -> Result:

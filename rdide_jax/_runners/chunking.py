@@ -18,6 +18,7 @@ from rdide_jax._loop import devices as meshes
 
 _CPU_CHUNK_NUMBERS = 2**15  # in the populations of one chunk, which need only outweigh a call
 _SAMPLE_NUMBERS = 2**20  # in those of the chunk by whose memory an accelerator's are sized
+_BYTES_BY_LARGEST = 128  # allowed for a whole program, for each number of its largest array
 _MEMORY_SHARE = 0.5  # of what is free, so that the allocator can find whole blocks
 # In the lanes' populations. An A100 writes so many in about 8 microseconds, more than a launch.
 _BUSY_NUMBERS = 2**22
@@ -37,12 +38,23 @@ class Chunking:
     chunk_size: int | None
 
     def runs_at_a_time(
-        self, runs: int, numbers_per_run: int, bytes_for: Callable[[int], int | None]
+        self,
+        runs: int,
+        numbers_per_run: int,
+        largest_array: Callable[[int], float],
+        bytes_for: Callable[[int], int | None],
     ) -> int:
-        """On one device. `bytes_for(n)` compiles n runs for each, and gives the memory needed."""
+        """On one device.
+
+        For n runs on each, `largest_array(n)` traces them and counts that array's numbers, and
+        `bytes_for(n)` compiles them and gives the memory needed.
+        """
         if self.chunk_size or meshes.is_cpu(self.mesh):
             return self.chunk_size or _CPU_CHUNK_NUMBERS // numbers_per_run
         sample = max(min(_SAMPLE_NUMBERS // numbers_per_run, -(-runs // self.mesh.size)), 1)
+        # A compiler may try its kernels out, so the sample must fit too.
+        room = device_memory(self.mesh) / _BYTES_BY_LARGEST
+        sample = max(int(sample * min(room / max(largest_array(sample), 1), 1)), 1)
         if (needed := bytes_for(sample)) is None:
             return sample
         return int(_MEMORY_SHARE * device_memory(self.mesh) * sample / max(needed, 1))

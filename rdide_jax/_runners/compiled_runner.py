@@ -7,26 +7,35 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from rdide_jax._algorithm.start import Start
-from rdide_jax._algorithm.state import State
+from rdide_jax._algorithm.state import State, tolerance_of
 from rdide_jax._base import fingerprint
 from rdide_jax._base.meshes import outside_callers_mesh
+from rdide_jax._base.pytree import take
+from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.journal import digest_arrays
-from rdide_jax._domain.objective import Objective
+from rdide_jax._domain.objective import Evaluator, Objective
 from rdide_jax._loop.devices import call_on, spread
 from rdide_jax._loop.driver import Loop, Plan, begin, finish, segment
 from rdide_jax._loop.gains import gains_of
-from rdide_jax._loop.recheck import rechecked
+from rdide_jax._loop.recheck import (
+    all_agree,
+    best_and_members,
+    evaluated_rows,
+    given_points,
+    score_at,
+)
 from rdide_jax._loop.result import Result
 
 
 class CompiledRunner:
     """The `Runner` of `run` and `resume`."""
 
-    resumer = "resume"
+    resumer, calls_in_hand = "resume", 0
 
     def __init__(
         self,
@@ -59,7 +68,7 @@ class CompiledRunner:
         self._now = jax.tree.map(jnp.asarray, loop), 0
         self.advance(0)
 
-    def advance(self, generations: int) -> float:
+    def advance(self, generations: int, meanwhile: Any = None) -> float:
         arguments = self.loop, self._evaluate, self.plan, np.int32(generations)
         loop, status = self._call(segment, *arguments)
         self._now = loop, int(status)  # in one assignment, which Ctrl-C cannot split
@@ -83,14 +92,27 @@ class CompiledRunner:
     def digests(self) -> dict[str, str]:
         return objective_digests(self._objective) | origin_digests(self._origin)
 
-    def witness(self) -> None:
-        return None
+    def beside_state(self) -> dict[str, Any]:
+        return {"witness": None}
 
     def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
         """A digest tells all about a function that JAX computes, but not about a callback in it."""
         if self._objective.is_cheap or self._objective.noisy:
             return None
-        return False if call_on(self._mesh, rechecked, saved["state"], self._evaluate)[1] else None
+        state = replace(saved["state"], aux=None)
+        points, known = jax.device_get(call_on(self._mesh, best_and_members, state))
+        for row in evaluated_rows(points, known, given_points(self._origin))[:1]:
+            holds = call_on(self._mesh, _holds, state, self._evaluate, *take((points, known), row))
+            return None if holds else False
+        return None
+
+    def take_up(self, saved: dict[str, Any]) -> None:
+        return
+
+
+def _holds(state: State, evaluate: Evaluator, point: Array, then: Score) -> Array:
+    now = score_at(evaluate, point, len(state.values), tolerance_of(state))
+    return all_agree(jax.tree.map(lambda part: part.astype(state.values.dtype), now), then, state)
 
 
 def objective_digests(objective: Objective) -> dict[str, str]:

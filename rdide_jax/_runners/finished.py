@@ -3,26 +3,27 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from rdide_jax._algorithm.operators import uniform_points
 from rdide_jax._algorithm.start import Start
-from rdide_jax._base import fingerprint
+from rdide_jax._base import fingerprint, random
 from rdide_jax._base.pytree import take
 from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.journal import Journal, describe_config, digest_arrays
 from rdide_jax._domain.objective import Objective
 from rdide_jax._loop.devices import call_on
-from rdide_jax._loop.recheck import agree, outcome_at
+from rdide_jax._loop.recheck import agree, evaluated_rows, given_points, score_at
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch, run_chunk
 from rdide_jax._runners.compiled_runner import objective_digests
 
-_USUAL_SIZE = (
-    100.0  # of the terms that may have cancelled in a value; a result keeps no first values
-)
+_SETUP = "the bounds, x0 or config"
+_PROBES = 3  # uniform points, whose smallest values tell how much may have cancelled in a saved one
 
 
 class Finished:
@@ -77,21 +78,33 @@ def _still_holds(batch: Batch, saved: Result) -> bool:
     objective, start, own_args = batch.task.objective, batch.task.start, batch.task.own_args
     if objective.is_cheap or objective.noisy or not saved.nfev[0]:
         return True
-    objective = objective if own_args is None else replace(objective, args=take(own_args, 0))
-    now = jax.device_get(call_on(batch.mesh, _score_at, objective, start, saved.x[0]))
-    then = saved.fun[0], saved.violation[0]
-    return all(
-        agree(*both, _USUAL_SIZE).all()
-        for both in zip(now, then, strict=True)
-        if both[0] is not None
-    )
+    known = Score(saved.fun, saved.violation)
+    if not len(runs := evaluated_rows(saved.x, known, given_points(start))):
+        return True
+    if own_args is not None:
+        objective = replace(objective, args=take(own_args, runs[0]))
+
+    def score(point: Any) -> Score:
+        return jax.device_get(call_on(batch.mesh, _score_at, objective, start, point))
+
+    def holds(sizes: Score) -> bool:
+        parts = zip(now, take(known, runs[0]), sizes, strict=True)
+        return all(agree(*part).all() for part in parts if part[0] is not None)
+
+    now = score(saved.x[runs[0]])
+    if holds(jax.tree.map(np.zeros_like, now)):
+        return True
+    probes = map(score, jax.device_get(call_on(batch.mesh, _uniform_points, start)))
+    return holds(jax.tree.map(lambda *parts: np.fmin.reduce(np.abs(parts)), *probes))
 
 
 def _score_at(objective: Objective, start: Start, point: Array) -> Score:
-    copies = start.config.population_size if objective.is_vectorized else 1
-    return outcome_at(objective, point, copies).score(
-        start.equality_tolerance.astype(objective.dtype)
-    )
+    return score_at(objective, point, start.config.population_size, start.equality_tolerance)
+
+
+def _uniform_points(start: Start) -> Array:
+    space, stream = start.space.anchored(start.x0), random.first_stream(start.key_words)
+    return space.decode(uniform_points(stream, random.Purpose.POPULATION, _PROBES, space.window()))
 
 
 def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
@@ -113,6 +126,20 @@ def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
     return saved if is_whole or forms[0] == forms[1] else None
 
 
+def has_starts(starts: list[Start], _: Any, saved: dict[str, str]) -> bool:
+    """Whether a checkpoint with the `saved` digests was made for these."""
+    return saved.get(_SETUP) == _digest_of_starts(starts)
+
+
+def _digest_of_starts(starts: list[Start]) -> str:
+    def setup(start: Start) -> object:
+        names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(start)]
+        front = [start.needs.front_size] if start.needs.objectives else []
+        return describe_config(start.config), names, digest_arrays(start), *front
+
+    return fingerprint.digest(list(map(setup, starts)))
+
+
 def _digests(batches: list[Batch]) -> dict[str, str]:
     def each(describe: Callable[[Batch], object]) -> str:
         return fingerprint.digest([describe(batch) for batch in batches])
@@ -123,12 +150,6 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
         stop = digest_arrays(plan.whole_stop), given
         return stop, str(plan.recorder), plan.polish, batch.keep_state
 
-    def setup(batch: Batch) -> object:
-        start = batch.task.start
-        names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(start)]
-        front = [start.needs.front_size] if start.needs.objectives else []
-        return describe_config(start.config), names, digest_arrays(start), *front
-
     def function(batch: Batch) -> object:
         task = batch.task
         return list(objective_digests(task.objective).values()), digest_arrays(task.own_args)
@@ -136,6 +157,6 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
     return {
         "seeds": digest_arrays(batches[0].words),
         "fn": each(function),
-        "the bounds, x0 or config": each(setup),
+        _SETUP: _digest_of_starts([batch.task.start for batch in batches]),
         "the stopping rules, history, polish or keep_state": each(rules),
     }

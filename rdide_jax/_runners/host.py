@@ -21,6 +21,7 @@ from rdide_jax._loop.result import Result
 
 _MAX_SECONDS = Range("max_seconds", 0, np.inf)
 _SEGMENT_SECONDS = 0.2  # long beside the cost of a call, and short for one who has pressed Ctrl-C
+_BETWEEN_CALLS = 0.5  # the least seconds from a save to one within a generation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +74,15 @@ class Runner(Protocol):
     def restart(self, loop: Loop) -> None:
         """Go on from here, and compile whatever that needs."""
 
-    def advance(self, generations: int) -> float:
-        """Run at least one generation, and at most so many. Returns any seconds spent compiling."""
+    @property
+    def calls_in_hand(self) -> int:
+        """Those that have ended, of a generation that has not."""
+
+    def advance(self, generations: int, meanwhile: Callable[[], float] | None = None) -> float:
+        """Run at least one generation, and at most so many. Returns any seconds spent compiling.
+
+        Between calls of plain Python, it calls `meanwhile`, and again within the seconds returned.
+        """
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
         """Without a status, that of a run that has come to its own end."""
@@ -85,8 +93,11 @@ class Runner(Protocol):
     def digests(self) -> dict[str, str]:
         """Of the parts of the problem that a state does not show."""
 
-    def witness(self) -> Any:
-        """What a checkpoint must hold beside the state, for `has_problem_of`."""
+    def beside_state(self) -> dict[str, Any]:
+        """What else a checkpoint must hold, for the next two methods."""
+
+    def take_up(self, saved: dict[str, Any]) -> None:
+        """The run goes on from this checkpoint."""
 
     def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
         """Whether a checkpoint's points still have their values; None if that proves nothing."""
@@ -119,6 +130,7 @@ def supervise(runner: Runner, first: Loop, host: HostOptions, progress: bool) ->
         journal = Journal(host.checkpoint, host.checkpoint_seconds, runner.digests())
         saved = journal.later_than(first.state, runner.has_problem_of)
         first = _continued(first, saved, runner.plan)
+        runner.take_up(saved)
     runner.restart(first)
 
     def so_far() -> tuple[Result, str]:
@@ -148,9 +160,10 @@ def _watch(
     if host.callback is not None:
         runner.result(runner.status, with_history=False)  # to compile before the clock starts
     began, generations, checked = time.monotonic(), 1, False
+    saves = None if journal is None else _Saves(runner, journal)
     while runner.status == Status.RUNNING:
         before = time.monotonic()
-        compiling = runner.advance(generations)
+        compiling = runner.advance(generations, saves.meanwhile if saves else None)
         began, now = began + compiling, time.monotonic()
         if progress:
             show_progress(runner.nfev / int(runner.plan.stop.max_evaluations))
@@ -160,12 +173,10 @@ def _watch(
         seconds = min(_SEGMENT_SECONDS, began + limit - time.monotonic())
         if seconds <= 0:
             ending = ending or Status.MAX_SECONDS
-        if journal is not None and not (ending or runner.status):
+        if saves is not None and not (ending or runner.status):
             if not checked:  # so that an aux which cannot be saved is refused at once
                 checked = bool(encode({"aux": runner.loop.state.aux}))
-            if journal.seconds_left <= 0:
-                journal.write(_content(runner))
-            seconds = min(seconds, journal.seconds_left)
+            seconds = min(seconds, saves.after_a_generation())
         if host.callback is None:
             fitting = generations * seconds / max(now - before - compiling, 1e-6)
             generations = int(min(max(fitting, 1), 8 * generations, 2**20))
@@ -173,6 +184,26 @@ def _watch(
         if status and not runner.status:
             return status
     return None
+
+
+class _Saves:
+    """Both methods save if that is due, and return the seconds until it next may be."""
+
+    def __init__(self, runner: Runner, journal: Journal) -> None:
+        self._runner, self._journal = runner, journal
+        self._saved = runner.nfev, runner.calls_in_hand
+
+    def after_a_generation(self) -> float:
+        if self._journal.seconds_left <= 0:
+            self._journal.write(_content(self._runner))
+            self._saved = self._runner.nfev, self._runner.calls_in_hand
+        return self._journal.seconds_left
+
+    def meanwhile(self) -> float:
+        if self._saved == (self._runner.nfev, self._runner.calls_in_hand):
+            return np.inf
+        left = max(self._journal.seconds_left, _BETWEEN_CALLS - self._journal.age)
+        return left if left > 0 else max(self.after_a_generation(), _BETWEEN_CALLS)
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], runner: Runner) -> bool:
@@ -184,7 +215,7 @@ def _asks_to_stop(callback: Callable[[Result], Any], runner: Runner) -> bool:
 
 def _content(runner: Runner) -> dict[str, Any]:
     loop, recorder = runner.loop, runner.plan.recorder
-    content = {"state": loop.state, "witness": runner.witness()}
+    content = {"state": loop.state, **runner.beside_state()}
     if recorder is None:
         return content
     rows = int(loop.recorded) // recorder.stride + 1

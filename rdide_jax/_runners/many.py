@@ -17,12 +17,13 @@ from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
+from rdide_jax._checkpoint.defaults import Defaults, release_of_job
 from rdide_jax._loop import devices as meshes
-from rdide_jax._loop.driver import LoopOptions, read_plan
+from rdide_jax._loop.driver import LoopOptions, Plan, read_plan
 from rdide_jax._loop.result import Result
 from rdide_jax._runners.chunk import Batch
 from rdide_jax._runners.chunking import Chunking, read_chunking
-from rdide_jax._runners.finished import Finished
+from rdide_jax._runners.finished import Finished, has_starts
 from rdide_jax._runners.host import losing_nothing
 from rdide_jax._runners.options import pick
 from rdide_jax._runners.problem import Problem, Task, read_problem
@@ -83,19 +84,23 @@ def run_many(
     words = _read_seeds(seeds)
     targets = _read_targets(problems, target)
     chunking = read_chunking(devices, chunk_size)
-    tasks, plans = [], []
-    for index, (problem, goal) in enumerate(zip(problems, targets, strict=True)):
+
+    def read(index: int, release: Defaults | None) -> tuple[Task, Plan]:
+        problem, polishes = problems[index], polish not in (False, None)
         try:
-            task = read_problem(problem, config, len(words), polishes=polish not in (False, None))
-            plan = read_plan(replace(options, target=goal), task.start, problem.noisy)
+            task = read_problem(problem, config, len(words), polishes, release)
+            plan = read_plan(replace(options, target=targets[index]), task.start, problem.noisy)
             start, objective, plan = meshes.move_to(
                 chunking.mesh, (task.start, task.objective, plan)
             )
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about problems[{index}].")
             raise
-        tasks.append(replace(task, start=start, objective=objective))
-        plans.append(plan)
+        return replace(task, start=start, objective=objective), plan
+
+    tasks, plans = zip(*(read(index, None) for index in range(len(problems))), strict=True)
+    if release := release_of_job(checkpoint, [task.start for task in tasks], has_starts):
+        tasks, plans = zip(*(read(index, release) for index in range(len(problems))), strict=True)
     groups: dict[Any, list[Task]] = defaultdict(list)
     for task in tasks:
         groups[task.signature].append(task)
@@ -140,7 +145,7 @@ def _run_batches(
 def _sized(batch: Batch, chunking: Chunking, saves: bool) -> tuple[Batch, int]:
     """The batch with its lanes, and the most runs that a chunk gives to each device."""
     runs, numbers = len(batch.words), batch.numbers_per_run
-    size = chunking.runs_at_a_time(runs, numbers, batch.bytes_for)
+    size = chunking.runs_at_a_time(runs, numbers, batch.largest_array, batch.bytes_for)
     if meshes.is_cpu(batch.mesh) or not batch.ends_unevenly:
         return batch, size
     lanes, size = chunking.with_a_queue(size, numbers, batch.bytes_outside_a_lane, saves)

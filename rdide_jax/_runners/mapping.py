@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import numbers
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -12,8 +13,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from rdide_jax._domain.ranges import Range
+from rdide_jax._runners.processes.workers import Workers
 from rdide_jax._runners.raw_calls import RawCall
-from rdide_jax._runners.workers import Workers
 
 Map = Callable[..., Iterable[Any]]
 Calls = Callable[[list[Any]], Iterable[Any]]  # for each item, what `RawCall` gives, or None
@@ -29,8 +30,18 @@ class Pool(Protocol):
 
     def submit(self, item: Any) -> Future[Any]: ...
 
-    def wait(self, awaited: list[Future[Any]]) -> None:
-        """Until one is done."""
+    def wait(self, awaited: list[Future[Any]], seconds: float) -> None:
+        """Until one is done, but no longer than `seconds`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class InProcess:
+    """`Calls` that are made here, one after another."""
+
+    call: RawCall
+
+    def __call__(self, items: list[Any]) -> Iterator[Any]:
+        return map(self.call, items)
 
 
 def open_calls(
@@ -48,7 +59,7 @@ def open_calls(
             )
         if workers is not None:
             return _ExecutorCalls(workers, call)
-        calls = partial(map, call) if mapper is map else partial(_through, mapper, call)
+        calls = InProcess(call) if mapper is map else partial(_through, mapper, call)
         return contextlib.nullcontext(calls)
     is_count = isinstance(workers, numbers.Integral) and not isinstance(workers, bool)
     if not (is_count and (workers > 0 or workers == -1)):
@@ -58,6 +69,11 @@ def open_calls(
         )
     seconds = np.inf if call_seconds is None else float(_CALL_SECONDS.read(call_seconds))
     return Workers(call, int(workers), seconds if seconds < np.inf else None, needs_loky)
+
+
+def failed_from_the_start(calls: Calls | Pool) -> int:
+    """How many calls have hung or crashed, or 0 once any has not."""
+    return calls.failed_from_the_start if isinstance(calls, Workers) else 0
 
 
 def refuse_if_all_failed(calls: Calls) -> None:
@@ -92,8 +108,8 @@ class _ExecutorCalls(contextlib.AbstractContextManager["_ExecutorCalls"]):
         self._open = [*(other for other in self._open if not other.done()), future]
         return future
 
-    def wait(self, awaited: list[Future[Any]]) -> None:
-        wait(awaited, return_when=FIRST_COMPLETED)
+    def wait(self, awaited: list[Future[Any]], seconds: float) -> None:
+        wait(awaited, min(seconds, threading.TIMEOUT_MAX), FIRST_COMPLETED)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,6 @@
 Each finished call is a generation of one point. So the run depends on the order in which they end.
 """
 
-from collections.abc import Generator
 from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,11 +13,13 @@ from jax import Array
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base.compile import call_compiled
-from rdide_jax._domain.cache import Answer, point_keys
+from rdide_jax._domain.cache import point_keys
 from rdide_jax._domain.functions import UserFunctions
-from rdide_jax._domain.objective import noise_words
 from rdide_jax._loop.stopping import Stop
-from rdide_jax._runners.mapping import Calls, Pool
+from rdide_jax._runners.choosing import choose_one
+from rdide_jax._runners.finished_calls import Meanwhile, in_order_of_landing
+from rdide_jax._runners.mapping import Calls, Pool, failed_from_the_start
+from rdide_jax._runners.python_calls import Steps
 from rdide_jax._runners.python_runner import PythonRunner
 from rdide_jax._runners.stepping import Asked, status_words
 
@@ -37,7 +38,7 @@ class _Flight(NamedTuple):
     member: np.ndarray  # these three have one row
     point: np.ndarray
     key: np.ndarray
-    steps: Generator[Any, Any, Answer]  # see `PythonCalls.in_steps`
+    steps: Steps
     future: Future[Any]
 
 
@@ -48,21 +49,26 @@ class OverlappingRunner(PythonRunner):
         self._flights: dict[int, _Flight] = {}  # by their place among the pending points
         super().__init__(*others)
 
-    def advance(self, generations: int) -> float:
+    def advance(self, generations: int, meanwhile: Meanwhile | None = None) -> float:
         compiling, before = self._compiling, self._turn.recorded
         while self._turn.recorded == before:
             futures = {place: flight.future for place, flight in self._flights.items()}
-            if ended := [place for place, future in futures.items() if future.done()]:
-                # An exception comes last, so that it loses no other call.
-                for place in sorted(ended, key=lambda at: futures[at].exception() is not None):
+            room = min(self._count, int(self.plan.stop.max_evaluations) - self.nfev)
+            if ended := in_order_of_landing(futures):
+                for place in ended:
                     self._land(place)
-            elif len(futures) < min(self._count, int(self.plan.stop.max_evaluations) - self.nfev):
+            elif not futures or (len(futures) < room and not self._seems_broken):
                 self._launch()
             else:
-                self._pool.wait(list(futures.values()))
-        if self._turn.recorded >= _FIRST_CALLS:
+                self._pool.wait(list(futures.values()), meanwhile() if meanwhile else np.inf)
+        if self._seems_broken and not self._flights:
             self._calls.refuse_if_all_failed()
         return self._compiling - compiling
+
+    @property
+    def _seems_broken(self) -> bool:
+        """Crashes come back sooner than results, so only the calls that are running can tell."""
+        return failed_from_the_start(self._pool) >= _FIRST_CALLS
 
     def _ask(self, state: State) -> Asked:
         """Only the status. A point is chosen when there is a worker for it."""
@@ -78,13 +84,12 @@ class OverlappingRunner(PythonRunner):
             pending[place] = flight.member[0]
         place = int(np.argmin(waiting))
         with self._stepping("choice"):
-            chosen = call_compiled(_choose, state, pending, waiting, np.int32(place))
-            member, point, key = map(np.array, chosen)
+            member, point, key = choose_one(state, pending, waiting, place, self._calls)
         x = self._layout.unflatten(point)
         if cache and (answer := cache.get(point_keys(x)[0])):
             self._take_in(self._as_asked(member, point), key, [answer], {})
             return
-        steps = self._calls.in_steps(x, key[0].copy())
+        steps = self._calls.in_steps(x, key.copy())
         self._flights[place] = _Flight(member, point, key, steps, self._pool.submit(next(steps)))
 
     def _land(self, place: int) -> None:
@@ -92,8 +97,8 @@ class OverlappingRunner(PythonRunner):
         try:
             item = flight.steps.send(flight.future.result())
         except StopIteration as end:
-            new = {point_keys(self._layout.unflatten(flight.point))[0]: end.value}
-            self._take_in(self._as_asked(flight.member, flight.point), flight.key, [end.value], new)
+            new = {point_keys(self._layout.unflatten(flight.point))[0]: end.value[0]}
+            self._take_in(self._as_asked(flight.member, flight.point), flight.key, end.value, new)
         else:
             self._flights[place] = flight._replace(future=self._pool.submit(item))
 
@@ -104,8 +109,3 @@ class OverlappingRunner(PythonRunner):
 def _status(state: State, stop: Stop) -> Array:
     one_by_one = replace(state, config=replace(state.config, population_size=1))
     return status_words(one_by_one, stop)
-
-
-def _choose(state: State, pending: Array, waiting: Array, place: Array) -> tuple[Array, ...]:
-    member = state.algorithm.propose_one(state, pending, waiting, place)[None]
-    return member, state.space.decode(member), noise_words(state.stream, len(pending))[place][None]

@@ -18,6 +18,7 @@ from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width, has_x64, on_the_cpu, on_this_device
 from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._checkpoint.defaults import as_job_began
 from rdide_jax._domain.cache import Cache, point_keys
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._loop.driver import LoopOptions, read_plan
@@ -87,7 +88,9 @@ def run_python(
         cache: never call `fn` twice at one point. `nfev` counts the calls, and the run ends as
             converged when no new point comes. The state holds the answers.
         skip_infeasible: call `constraints` first, and `fn` only where they hold. `equalities`
-            skip nothing. A skipped point has the value NaN, and counts in `nfev`.
+            skip nothing. A skipped point has the value NaN, and counts in `nfev`. With `costly`,
+            `constraints` is called in this process, some thousand times for each point, so that
+            the points chosen are feasible.
         workers: a number of processes to make the calls in, -1 for one on each core, or an
             `Executor`. Processes need the `workers` extra. They are never forked, take lambdas
             and a notebook's functions, and need no `__main__` guard. A call whose process dies
@@ -105,7 +108,8 @@ def run_python(
     options = dict(locals())
     start = full_width(True, start_for, options, pick(UserFunctions, options))
     wide = start.layout.dtype == jnp.float64 and not has_x64()
-    return _launch(replace(start, layout=replace(start.layout, python_floats=wide)), options)
+    start = replace(start, layout=replace(start.layout, python_floats=wide))
+    return _launch(as_job_began(start, checkpoint), options)
 
 
 def resume_python(

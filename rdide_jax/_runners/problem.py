@@ -11,7 +11,8 @@ import numpy as np
 
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start
-from rdide_jax._base.pytree import PyTree, pytree, static, take
+from rdide_jax._base.pytree import PyTree, is_key, pytree, static, take
+from rdide_jax._checkpoint.defaults import Defaults, as_released
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective, refuse_masked_args
 from rdide_jax._runners.options import pick, start_for
@@ -68,13 +69,17 @@ class Task:
         )
 
 
-def read_problem(problem: Problem, config: Config | None, runs: int, polishes: bool) -> Task:
+def read_problem(
+    problem: Problem, config: Config | None, runs: int, polishes: bool, release: Defaults | None
+) -> Task:
+    """With a `release`, its defaults take the place of today's."""
     options, own_args = vars(problem) | {"config": config}, None
     functions = pick(UserFunctions, options)
     start = start_for(options, functions)
+    start = start if release is None else as_released(start, release)
     if problem.args_per_run:
         refuse_masked_args(problem.args)
-        own_args = jax.tree.map(np.asarray, problem.args)
+        own_args = jax.tree.map(_on_the_host, problem.args)
         for leaf in jax.tree.leaves(own_args):
             if leaf.shape[:1] != (runs,):
                 raise ValueError(
@@ -86,3 +91,8 @@ def read_problem(problem: Problem, config: Config | None, runs: int, polishes: b
         functions, start.layout, [start.config.population_size] + [1] * polishes
     )
     return Task(replace(start, layout=start.layout.flat()), objective, own_args)
+
+
+def _on_the_host(leaf: Any) -> Any:
+    """NumPy has no dtype for keys."""
+    return leaf if is_key(leaf) else np.asarray(leaf)

@@ -1,7 +1,7 @@
 """Calling plain Python functions on a batch of points, and reading what they return."""
 
 import numbers
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import Any
 
@@ -22,8 +22,10 @@ from rdide_jax._domain.functions import (
 )
 from rdide_jax._domain.layout import cast, unmasked, without_masked
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._runners.mapping import Calls, refuse_if_all_failed
+from rdide_jax._runners.mapping import Calls, InProcess, refuse_if_all_failed
 from rdide_jax._runners.raw_calls import RawCall
+
+Steps = Generator[Any, Any, list[Answer]]
 
 _FAILED = Answer(None, None, None, None)
 _FIELDS = {"constraints": "inequalities", "equalities": "equalities"}
@@ -39,33 +41,43 @@ def raw_call(functions: UserFunctions, cache: bool, skip_infeasible: bool) -> Ra
 
 class PythonCalls:
     def __init__(self, functions: UserFunctions, calls: Calls, skip_infeasible: bool) -> None:
-        self.functions, self._calls, self._skips = functions, calls, skip_infeasible
+        self.functions, self.calls, self.skips = functions, calls, skip_infeasible
         self.answers = on_this_device(self._all_answers)
+        self.violations = on_this_device(self._violations)
         self._widths = {"fn": functions.objectives or 1}  # how many numbers each function returns
 
     def _all_answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
         """`x` has a leading axis of points on each leaf."""
         limits = tuple(self.functions.limits)
-        if not self._skips:
+        if not self.skips:
             return self._answers(x, keys, (*limits, "fn"))
         answers = self._answers(jax.tree.map(np.copy, x), keys, limits)
         places = np.flatnonzero(list(map(_is_met, answers)))
-        valued = self._answers(take(x, places), keys[places], ("fn",))
-        for place, own in zip(places, valued, strict=True):
-            answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
-        return answers
+        return _with_values(answers, places, self._answers(take(x, places), keys[places], ("fn",)))
 
-    def in_steps(self, x: PyTree, key: np.ndarray) -> Generator[Any, Any, Answer]:
-        """For the one point of `x`, yield each item to call, and be sent what that returned."""
-        point, limits = take(x, 0), tuple(self.functions.limits)
-        own_key, names = key if self.functions.noisy else None, (*limits, "fn")
-        if not self._skips:
-            return self._read_one(names, (yield point, (own_key, names)))
-        answer = self._read_one(limits, (yield jax.tree.map(np.copy, point), (own_key, limits)))
-        if not _is_met(answer):
-            return answer
-        own = self._read_one(("fn",), (yield point, (own_key, ("fn",))))
-        return answer._replace(value=own.value, aux=own.aux)
+    def in_steps(self, x: PyTree, keys: np.ndarray) -> Steps:
+        """For as many points as one call takes, yield each item, and be sent what it returned."""
+        limits = tuple(self.functions.limits)
+        if not self.skips:
+            return (yield from self._one_call(x, keys, (*limits, "fn")))
+        answers = yield from self._one_call(jax.tree.map(np.copy, x), keys, limits)
+        if not len(places := np.flatnonzero(list(map(_is_met, answers)))):
+            return answers
+        valued = yield from self._one_call(take(x, places), keys[places], ("fn",))
+        return _with_values(answers, places, valued)
+
+    def _violations(self, x: PyTree) -> np.ndarray:
+        """By how much each point misses the inequalities, which are called in this process."""
+        here = PythonCalls(self.functions, InProcess(raw_call(self.functions, False, True)), False)
+        keys = np.zeros((len(jax.tree.leaves(x)[0]), 2), np.uint32)
+        rows = tuple(one.inequalities for one in here._answers(x, keys, ("constraints",)))
+        return np.maximum(self._stacked("constraints", rows, float), 0).sum(axis=1)
+
+    def inequality_count(self, x: Callable[[], PyTree]) -> int:
+        """If it is not yet known, they are called at the points `x()`."""
+        if "constraints" not in self._widths:
+            self.violations(x())
+        return self._widths["constraints"]
 
     def known_answers(self, x: PyTree, values: np.ndarray) -> list[Answer]:
         """For points at which only the constraints need be called."""
@@ -77,7 +89,7 @@ class PythonCalls:
         return [one._replace(value=value) for one, value in zip(answers, values, strict=True)]
 
     def refuse_if_all_failed(self) -> None:
-        refuse_if_all_failed(self._calls)
+        refuse_if_all_failed(self.calls)
 
     def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
         """What is missing counts as NaN. The outcome's aux is each point's place in the batch."""
@@ -100,7 +112,7 @@ class PythonCalls:
             items = [(take(x, at), (keys[at] if functions.noisy else None, names)) for at in chunks]
             return [
                 answer
-                for at, returned in zip(chunks, self._calls(items), strict=True)
+                for at, returned in zip(chunks, self.calls(items), strict=True)
                 for answer in self._read_many(names, returned, len(keys[at]))
             ]
         build = partial(jax.tree.unflatten, structure)
@@ -108,7 +120,13 @@ class PythonCalls:
         own_keys = keys if functions.noisy else [None] * len(keys)
         items = [(point, (key, names)) for point, key in zip(points, own_keys, strict=True)]
         read = _read_bare if functions.is_bare else partial(self._read_one, names)
-        return [read(returned) for at in chunks for returned in self._calls(items[at])]
+        return [read(returned) for at in chunks for returned in self.calls(items[at])]
+
+    def _one_call(self, x: PyTree, keys: np.ndarray, names: tuple[str, ...]) -> Steps:
+        noisy = self.functions.noisy
+        if not self.functions.vectorized:
+            return [self._read_one(names, (yield take(x, 0), (keys[0] if noisy else None, names)))]
+        return list(self._read_many(names, (yield x, (keys if noisy else None, names)), len(keys)))
 
     def _read_one(self, names: tuple[str, ...], returned: list[Any] | None) -> Answer:
         if returned is None:
@@ -168,6 +186,12 @@ class PythonCalls:
         return cast(
             np.array([row if row.size == width else row.repeat(width) for row in rows]), dtype
         )
+
+
+def _with_values(answers: list[Answer], places: np.ndarray, valued: list[Answer]) -> list[Answer]:
+    for place, own in zip(places, valued, strict=True):
+        answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
+    return answers
 
 
 def _is_met(answer: Answer) -> bool:

@@ -7,19 +7,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._algorithm.front.archive import in_order
-from rdide_jax._algorithm.state import State, best_of_run, scores, tolerance_of
+from rdide_jax._algorithm.state import State, tolerance_of
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._loop.recheck import agree, usual_size
+from rdide_jax._loop.recheck import agree, best_and_members, evaluated_rows, usual_size
+from rdide_jax._runners.finished_calls import Called
 from rdide_jax._runners.python_calls import PythonCalls
 
 _POINTS = 2
@@ -55,15 +54,25 @@ def compare(calls: PythonCalls, state: State, witness: Witness) -> Verdict:
     return Verdict(same, take(now, 0), answers[0].aux)
 
 
-def known_points(calls: PythonCalls, state: State) -> Witness:
-    """The best point, and then members."""
+def known_points(
+    calls: PythonCalls, state: State, given: np.ndarray | None = None
+) -> Witness | None:
+    """The best point, and then members; but none of those whose values were `given`."""
     bare, wide = replace(state, aux=None, cache=None), state.layout.python_floats
-    points, known = jax.device_get(full_width(wide, call_compiled, _best_and_members, bare))
-    # A member that has no value may not have been evaluated.
-    rows = np.where(
-        np.isnan(known.value).reshape(len(points), -1).any(axis=1), 0, np.arange(len(points))
-    )[: _count(calls, state)]
+    points, known = jax.device_get(full_width(wide, call_compiled, best_and_members, bare))
+    if not len(rows := evaluated_rows(points, known, given)):
+        return None
+    rows = np.resize(rows, _count(calls, state))
     return points[rows], np.zeros((len(rows), 2), np.uint32), take(known, rows)
+
+
+def first_calls(calls: PythonCalls, state: State, made: list[Called]) -> Witness:
+    """For a state that has no values of its own yet. Calls that gave a value come first."""
+    made = sorted(made, key=lambda call: call.answer.value is None)
+    rows = (made[place % len(made)] for place in range(_count(calls, state)))
+    points, keys, answers = zip(*rows, strict=True)
+    outcome = calls.outcome(list(answers), state.values.dtype)
+    return np.array(points), np.array(keys), _score(state, outcome)
 
 
 def latest_points(
@@ -90,24 +99,6 @@ def _count(calls: PythonCalls, state: State) -> int:
 def _score(state: State, outcome: Outcome) -> Score:
     tolerance = tolerance_of(state)
     return jax.device_get(full_width(state.layout.python_floats, outcome.score, tolerance))
-
-
-def _best_and_members(state: State) -> tuple[Array, Score]:
-    if state.archive is not None:
-        (member, score), front = best_of_run(state), in_order(state.archive)
-        places = jnp.arange(len(state.values) + 1) % len(front.fun)
-        members, values = (
-            front.x[places].at[0].set(member),
-            front.fun[places].at[0].set(score.value),
-        )
-        violation = None if score.violation is None else jnp.full(len(places), score.violation)
-        return state.space.decode(members), Score(values, violation)
-    members, known = jax.tree.map(
-        lambda best, others: jnp.concatenate([best[None], others]),
-        state.algorithm.best(state),
-        (state.population, scores(state)),
-    )
-    return state.space.decode(members), known
 
 
 def _scatter(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,32 @@ from jax import Array
 from rdide_jax._algorithm.front.archive import balanced
 from rdide_jax._algorithm.generation import forget_ask
 from rdide_jax._algorithm.start import Start, fitted
-from rdide_jax._algorithm.state import State
+from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base import fingerprint
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
-from rdide_jax._base.pytree import PyTree, T, take
+from rdide_jax._base.pytree import PyTree, T
 from rdide_jax._base.status import Status
 from rdide_jax._domain.cache import Answer, Cache, point_keys
 from rdide_jax._domain.functions import read_noisy
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._loop.driver import Loop, Plan, finish
 from rdide_jax._loop.history import row
-from rdide_jax._loop.recheck import forgotten
+from rdide_jax._loop.recheck import forgotten, given_points
 from rdide_jax._loop.result import Result
+from rdide_jax._runners.choosing import choose_one
 from rdide_jax._runners.compiled_runner import origin_digests
+from rdide_jax._runners.finished_calls import FinishedCalls, Meanwhile
 from rdide_jax._runners.python_calls import PythonCalls
-from rdide_jax._runners.python_recheck import Witness, compare, differ, known_points, latest_points
-from rdide_jax._runners.stepping import Asked, ask_on_host, tell_on_host
+from rdide_jax._runners.python_recheck import (
+    Witness,
+    compare,
+    differ,
+    first_calls,
+    known_points,
+    latest_points,
+)
+from rdide_jax._runners.stepping import Asked, ask_for_status, ask_on_host, tell_on_host
 
 # Asked for in a row, and all in the cache, after which nothing new is taken to be coming.
 _STALE_POINTS, _STALE_BATCHES = 3000, 30
@@ -59,6 +68,7 @@ class PythonRunner:
         self._slow_stages: set[tuple[str, int, int]] = set()
         self._compiling = 0.0  # seconds so far
         self._witness: Witness | None = None  # of a checkpoint that it has gone on from
+        self._finished, self._screens = FinishedCalls(), calls.skips and state.algorithm.deliberates
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
         bare = replace(state, aux=None, cache=None)
@@ -94,14 +104,14 @@ class PythonRunner:
             asked = self._ask(state)
         self._turn = _Turn(state, asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
 
-    def advance(self, generations: int) -> float:
-        turn = self._turn
-        x = self._layout.unflatten(np.asarray(turn.asked.points))
+    def advance(self, generations: int, meanwhile: Meanwhile | None = None) -> float:
+        turn, compiling = self._turn, self._compiling
+        asked = self._chosen(turn.asked) if self._screens else turn.asked
         keys = turn.words[2:].reshape(-1, 2)
-        answers, new = self._answers(x, keys.copy(), turn.cache)
+        answers, new = self._answers(np.array(asked.points), keys.copy(), turn.cache, meanwhile)
         self._calls.refuse_if_all_failed()
-        compiling = self._compiling
-        self._take_in(turn.asked, keys, answers, new)
+        self._take_in(asked, keys, answers, new)
+        self._finished = FinishedCalls()
         return self._compiling - compiling
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
@@ -125,22 +135,35 @@ class PythonRunner:
         digests = {"fn": function, "noisy, residuals or has_aux": str(flags)}
         return digests | origin_digests(self._start)
 
-    def witness(self) -> Witness | None:
-        if self._last is None or not self._calls.functions.noisy:
-            return self._witness
-        return latest_points(self._calls, self._turn.state, *self._last)
+    @property
+    def calls_in_hand(self) -> int:
+        return len(self._finished.made)
+
+    def beside_state(self) -> dict[str, Any]:
+        witness, calls = self._witness, self._finished.as_cache()
+        if self._last is not None and self._calls.functions.noisy:
+            witness = latest_points(self._calls, self._turn.state, *self._last)
+        elif not self.nfev and self._finished.made:
+            witness = first_calls(self._calls, self._turn.state, self._finished.made)
+        return {"witness": witness} | ({} if calls is None else {"calls": calls})
 
     def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
-        state, self._witness = saved["state"], saved.get("witness")
-        witness = self._witness if self._calls.functions.noisy else known_points(self._calls, state)
+        state, witness = saved["state"], saved.get("witness")
+        if state.nfev and not self._calls.functions.noisy:
+            witness = known_points(self._calls, state, given_points(self._start))
         return None if witness is None else compare(self._calls, state, witness).same
+
+    def take_up(self, saved: dict[str, Any]) -> None:
+        self._witness, self._finished = saved.get("witness"), FinishedCalls(saved.get("calls"))
 
     def recheck(self) -> None:
         """Drop the state's values and its cache, unless the problem still gives them."""
         if self._calls.functions.noisy or not self.nfev:
             return
         loop = self.loop
-        same, score, aux = compare(self._calls, loop.state, known_points(self._calls, loop.state))
+        witness = known_points(self._calls, loop.state)
+        assert witness is not None
+        same, score, aux = compare(self._calls, loop.state, witness)
         if same is False:
             state = replace(loop.state, aux=None, cache=None)
             state = self._on_host(call_compiled, forgotten, state, score)
@@ -151,7 +174,18 @@ class PythonRunner:
             self._turn = self._turn._replace(aux=aux)
 
     def _ask(self, state: State) -> Asked:
-        return ask_on_host(state, self._stop, self._shares_keys)
+        ask = ask_for_status if self._screens else ask_on_host
+        return ask(state, self._stop, self._shares_keys)
+
+    def _chosen(self, asked: Asked) -> Asked:
+        """With points that meet the constraints. Those may raise, so `_ask` leaves it until now."""
+        members, points = (np.array(asked.state.population) for _ in range(2))
+        for place in range(self._size):
+            waiting = np.arange(self._size) < place
+            with self._stepping("choice"):
+                chosen = choose_one(asked.state, members.copy(), waiting, place, self._calls)
+            members[place], points[place] = chosen[0][0], chosen[1][0]
+        return asked._replace(trials=Trials(cast(Array, members), None), points=cast(Array, points))
 
     def _take_in(
         self, asked: Asked, keys: np.ndarray, answers: list[Answer], new: dict[bytes, Answer]
@@ -188,15 +222,21 @@ class PythonRunner:
             self._slow_stages.add(stage)
 
     def _answers(
-        self, x: PyTree, keys: np.ndarray, cache: Cache | None
+        self, points: np.ndarray, keys: np.ndarray, cache: Cache | None, meanwhile: Meanwhile | None
     ) -> tuple[list[Any], dict[bytes, Answer]]:
         """An answer for each point, and those that the cache did not have."""
+
+        def called(points: np.ndarray, keys: np.ndarray) -> list[Answer]:
+            if meanwhile is None:
+                return self._calls.answers(self._layout.unflatten(points), keys)
+            return self._finished.answers(self._calls, self._layout, points, keys, meanwhile)
+
         if cache is None:
-            return self._calls.answers(x, keys), {}
-        names = point_keys(x)
+            return called(points, keys), {}
+        names = point_keys(self._layout.unflatten(points))
         missing = {name: place for place, name in enumerate(names) if cache.get(name) is None}
         places = np.array(list(missing.values()), int)
-        new = dict(zip(missing, self._calls.answers(take(x, places), keys[places]), strict=True))
+        new = dict(zip(missing, called(points[places], keys[places]), strict=True))
         return [new.get(name) or cache.get(name) for name in names], new
 
     def _precision(self) -> contextlib.AbstractContextManager[Any]:

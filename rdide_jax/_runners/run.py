@@ -11,6 +11,7 @@ from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.start import Start
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._checkpoint.defaults import as_job_began
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import read_objective
 from rdide_jax._loop.devices import call_on, read_devices, spread
@@ -141,7 +142,8 @@ def run(
     (True, [1.0, 1.0])
     """
     options = dict(locals())
-    return _launch(start_for(options, pick(UserFunctions, options)), options)
+    start = start_for(options, pick(UserFunctions, options))
+    return _launch(as_job_began(start, checkpoint), options)
 
 
 @fit_for_shard_map
@@ -203,7 +205,7 @@ def _launch(origin: Start | State, options: Options) -> Result:
         and not functions.noisy
         and (is_traced(origin.nfev) or origin.nfev)
     ):
-        origin = call_on(mesh, rechecked, origin, spread(objective, mesh))[0]
+        origin = call_on(mesh, rechecked, origin, spread(objective, mesh))
     if not host.in_use:
         return run_whole(mesh, origin, spread(objective, mesh), plan)
     host.refuse_tracers(origin, objective, plan)

@@ -36,6 +36,12 @@ def ask_on_host(state: State, stop: Stop = NEVER, shares_keys: bool = False) -> 
     return Asked(state, *call_compiled(_ask, part, stop, shares_keys or None))
 
 
+def ask_for_status(state: State, stop: Stop, shares_keys: bool = False) -> Asked:
+    """For a runner that chooses the points later, one by one."""
+    none: Any = None
+    return Asked(state, none, none, call_compiled(_words, state, stop, shares_keys or None))
+
+
 def tell_on_host(asked: Asked, outcome: Outcome, calls: Any = None) -> tuple[State, Array | None]:
     """The next state. If the outcome has an aux, also that of a new best point, or -1; for
     several objectives, one such number for each slot of the archive.
@@ -59,9 +65,12 @@ def _prepare(state: State) -> Any:
 def _ask(state: State, stop: Stop, shares_keys: Array | None) -> tuple[Trials, Array, Array]:
     # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
     trials = state.algorithm.propose(state)
+    return trials, state.space.decode(trials.members), _words(state, stop, shares_keys)
+
+
+def _words(state: State, stop: Stop, shares_keys: Array | None) -> Array:
     keys = noise_keys(state, shares_keys is not None)
-    words = jnp.concatenate([status_words(state, stop), keys.ravel()])
-    return trials, state.space.decode(trials.members), words
+    return jnp.concatenate([status_words(state, stop), keys.ravel()])
 
 
 def _tell(

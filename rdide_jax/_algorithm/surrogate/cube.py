@@ -37,8 +37,8 @@ def places_of(space: Space, members: Array) -> Array:
 
 def first_free(space: Space, taken: Array) -> Array:
     """In a space of up to `PLACES` points, a member whose place is not taken, if there is one."""
-    place, counts = jnp.argmin(taken).astype(jnp.uint32), _reduced(_counts(space))
-    digits = place // jnp.maximum(_strides(space), 1) % jnp.maximum(counts, 1)
+    place, counts = jnp.argmin(taken).astype(jnp.uint32), _bases(space)
+    digits = place // _strides(space) % counts
     point = space.lower + digits.astype(space.lower.dtype)
     return clamp(space.encode(point[None]), space.search_box)[0]
 
@@ -55,12 +55,17 @@ def _counts(space: Space) -> Array:
     return jnp.where(space.integer, space.upper - space.lower + 1, counts)
 
 
+def _bases(space: Space) -> Array:
+    return _reduced(_counts(space) - 1) + 1
+
+
 def _strides(space: Space) -> Array:
     def step(stride: Array, count: Array) -> tuple[Array, Array]:
-        return stride * count % PLACES, stride
+        return jnp.maximum(stride * count % PLACES, 1), stride  # 0 would hide all later digits
 
-    return lax.scan(step, jnp.uint32(1), _reduced(_counts(space)))[1]
+    return lax.scan(step, jnp.uint32(1), _bases(space))[1]
 
 
 def _reduced(numbers: Array) -> Array:
-    return jnp.clip(numbers, 0, 2**30).astype(jnp.uint32) % PLACES
+    """A remainder of floats is exact, however large they are."""
+    return (jnp.maximum(numbers, 0) % PLACES).astype(jnp.uint32)

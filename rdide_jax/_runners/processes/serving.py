@@ -1,0 +1,103 @@
+"""What a worker does: it loads the user's functions, and calls them at one item after another.
+
+This module is sent there by value. So it imports neither JAX nor this package.
+"""
+
+import contextlib
+import gc
+import hashlib
+import multiprocessing
+import os
+import pickle
+import random
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+READY, ENDED = b"ready", b"ended"  # the first follows loading, and the second each call
+_ORPHAN_SECONDS = 10
+
+
+def serve(pipe: Any, dumps: Callable[[Any], bytes], jax_settings: dict[str, Any]) -> None:
+    """After `ENDED` comes a reply: a result, an error with its traceback, and generators' states.
+
+    Those are the states from which the call, or one before it, has drawn for the first time.
+    """
+    if hasattr(os, "setsid"):
+        os.setsid()  # which marks all that it starts, even after it has crashed
+    signal.signal(signal.SIGINT, lambda *_: None)  # the run's process ends it
+    _configure_jax(jax_settings)
+    try:
+        pickled = pipe.recv_bytes()
+        try:
+            call = pickle.loads(pickled)
+        except BaseException as error:
+            pipe.send_bytes(dumps((None, _portable(error, dumps), [])))
+            return
+        del pickled
+        untouched, count = _generators(), 0
+        pipe.send_bytes(READY)
+        while item := pipe.recv_bytes():
+            result, failure, count = None, None, count + 1
+            try:
+                result = call(pickle.loads(item))
+            except BaseException as error:
+                failure = _portable(error, dumps)
+            pipe.send_bytes(ENDED)
+            drawn = _drawn_from(untouched) if count & (count - 1) == 0 else []  # ever more seldom
+            try:
+                reply = dumps((result, failure, drawn))
+            except Exception as error:
+                reply = dumps((None, _portable(error, dumps), drawn))
+            pipe.send_bytes(reply)
+            del result, reply
+    except (EOFError, OSError):  # the run was killed. `orphans.py` finds its children through it
+        time.sleep(_ORPHAN_SECONDS)
+    finally:
+        # Or it would wait at its exit for a pool that stays open, as joblib's does.
+        for child in multiprocessing.active_children():
+            child.terminate()
+
+
+def _configure_jax(settings: dict[str, Any]) -> None:
+    """JAX reads the environment if it is imported later."""
+    os.environ.update({name.upper(): str(value) for name, value in settings.items()})
+    if "jax" in sys.modules:
+        for name, value in settings.items():
+            with contextlib.suppress(RuntimeError):  # the script has set it, and JAX has started
+                sys.modules["jax"].config.update(name, value)
+
+
+def _portable(error: BaseException, dumps: Callable[[Any], bytes]) -> tuple[BaseException, str]:
+    text = "".join(traceback.format_exception(error))
+    try:
+        pickle.loads(dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}"), text
+    return error, text
+
+
+def _generators() -> list[tuple[Any, bytes]]:
+    """The random generators of NumPy and Python in this process, each with its state."""
+    numpy = sys.modules.get("numpy.random")
+    kinds = (random.Random, numpy.BitGenerator) if numpy else (random.Random,)
+    found = (item for item in gc.get_objects() if issubclass(type(item), kinds))
+    return [(item, _state_of(item)) for item in found]
+
+
+def _drawn_from(untouched: list[tuple[Any, bytes]]) -> list[bytes]:
+    """Take out those that have been used, and return their first states."""
+    used = [pair for pair in untouched if _state_of(pair[0]) != pair[1]]
+    untouched[:] = [pair for pair in untouched if pair not in used]
+    return [state for _, state in used]
+
+
+def _state_of(generator: Any) -> bytes:
+    try:
+        state = generator.getstate() if isinstance(generator, random.Random) else generator.state
+    except NotImplementedError:  # it draws from the system
+        state = None
+    return hashlib.sha256(pickle.dumps(state)).digest()
