@@ -2,12 +2,14 @@
 
 import threading
 import zlib
+from collections.abc import Callable, Container, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rdide_jax._adapters import optuna_notes as notes
 from rdide_jax._adapters.optuna_ledger import Ledger
+from rdide_jax._adapters.optuna_repeats import Setting
 from rdide_jax._adapters.optuna_search import (
     Search,
     is_current,
@@ -42,6 +44,8 @@ class RDIDESampler(samplers.BaseSampler):
 
     Args:
         seed: repeats a study whose trials run one at a time.
+        constraints_func: gives a sequence of numbers for a finished trial, which is feasible if
+            all are at most 0. From Optuna 5 on, `trial.set_constraint` does the same.
 
     >>> import optuna
     >>> study = optuna.create_study(sampler=rdide_jax.optuna.RDIDESampler(seed=0))
@@ -52,14 +56,23 @@ class RDIDESampler(samplers.BaseSampler):
     2.0
     """
 
-    def __init__(self, *, seed: int | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        seed: int | None = None,
+        constraints_func: Callable[["FrozenTrial"], Sequence[float]] | None = None,
+    ) -> None:
+        if not (constraints_func is None or callable(constraints_func)):
+            raise TypeError(f"constraints_func must be a function, but is {constraints_func!r}.")
         self._seed = np.random.SeedSequence().entropy if seed is None else read_whole("seed", seed)
+        self._constraints_func = constraints_func
         self._lock = threading.Lock()
         self._ledger = Ledger(None, [])
         self._search: Search | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"seed": self._seed}  # the rest is read from the study again
+        """The rest is read from the study again."""
+        return {"seed": self._seed, "constraints_func": self._constraints_func}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         RDIDESampler.__init__(self, **state)
@@ -78,8 +91,11 @@ class RDIDESampler(samplers.BaseSampler):
         with self._lock:
             own_notes = self._read(study)[trial.number].system_attrs
             choice = notes.read(own_notes, notes.CHOICE)  # it has one if it retries a failed trial
-            if choice is None and (choice := self._choose(study, trial, own_notes)):
-                notes.write(study, trial, notes.CHOICE, choice)
+            if choice is None:
+                fixed = self._fixed_for(trial, own_notes.get("fixed_params", {}), search_space)
+                choice = self._without_repeat(trial, self._choose(study, trial, fixed), fixed)
+                if choice:
+                    notes.write(study, trial, notes.CHOICE, choice)
         return {
             name: self._value(trial, name, distribution, choice)
             for name, distribution in search_space.items()
@@ -96,6 +112,10 @@ class RDIDESampler(samplers.BaseSampler):
         choice = notes.read(study._storage.get_trial_system_attrs(trial._trial_id), notes.CHOICE)
         return self._value(trial, param_name, param_distribution, choice or {})
 
+    def after_trial(self, study: "Study", trial: "FrozenTrial", state: Any, values: Any) -> None:
+        if self._constraints_func is not None and state.name in ("COMPLETE", "PRUNED"):
+            notes.write_constraints(study, trial, self._constraints_func)
+
     def _read(self, study: "Study") -> list["FrozenTrial"]:
         # From the storage, because Hyperband's view of a study hides the other brackets.
         trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
@@ -103,24 +123,59 @@ class RDIDESampler(samplers.BaseSampler):
         if identity != self._ledger.identity:
             signs = [-1 if direction.name == "MAXIMIZE" else 1 for direction in study.directions]
             self._ledger, self._search = Ledger(identity, signs), None
-        self._ledger.read(trials)
+        # `PartialFixedSampler` tells the sampler that it wraps nothing of its values.
+        self._ledger.read(trials, getattr(study.sampler, "_fixed_params", {}))
         return trials
 
-    def _choose(
-        self, study: "Study", trial: "FrozenTrial", own_notes: dict[str, Any]
+    def _fixed_for(
+        self, trial: "FrozenTrial", enqueued: dict[str, Any], offered: Container[str]
+    ) -> Setting:
+        """The parameters that are not ours to choose in this trial."""
+        ledger = self._ledger
+        # A sampler around ours has kept these for itself. It is likely to do as it did last time.
+        kept = {
+            name: number
+            for name, number in ledger.tried.latest.items()
+            if name in ledger.axes and not (name in offered or ledger.axes[name].relative)
+        }
+        return kept | ledger.fixed | ledger.as_numbers(enqueued | trial.params)
+
+    def _without_repeat(
+        self, trial: "FrozenTrial", choice: dict[str, Any], fixed: Setting
     ) -> dict[str, Any]:
+        ledger = self._ledger
+
+        def is_relative(name: str) -> bool:
+            return name in ledger.axes and ledger.axes[name].relative
+
+        def wanted(name: str, had: Any) -> tuple[Axis, float, float]:
+            own = (
+                had if is_relative(name) or name not in ledger.axes else ledger.ranges[name].latest
+            )
+            axis, other = Axis.of(own), self._rng(trial, f"other {name}").random()
+            return axis, self._number(trial, name, axis, choice), axis.at(other)
+
+        return choice | {
+            name: [axis.share_of(number)] if is_relative(name) else number
+            for name, (axis, number) in ledger.tried.way_out(ledger.running, fixed, wanted).items()
+            if name not in fixed
+        }
+
+    def _choose(self, study: "Study", trial: "FrozenTrial", fixed: Setting) -> dict[str, Any]:
         """Numbers for some of the parameters. The others are left to chance."""
         ledger, rng = self._ledger, self._rng(trial, "")
-        if ledger.best is None or len(ledger.findings) < _RANDOM_TRIALS or not ledger.axes:
+        if not (ledger.points and ledger.axes) or len(ledger.findings) < _RANDOM_TRIALS:
             return {}
-        key, best = int(rng.integers(2**53)), ledger.choice_at(ledger.points[ledger.best.number])
-        if fixed := own_notes.get("fixed_params"):  # it was enqueued, and would not try a new point
+        key, is_one_off = int(rng.integers(2**53)), fixed != ledger.fixed or ledger.best is None
+        if suits_the_model(ledger, is_one_off):
+            return ledger.choice_at(modelled_point(ledger, key, fixed))
+        leader = ledger.best or min(map(ledger.findings.__getitem__, ledger.points))
+        best = ledger.choice_at(ledger.points[leader.number])
+        if is_one_off:
             return _varied({name: at for name, at in best.items() if name not in fixed}, rng)
-        if suits_the_model(ledger):
-            return ledger.choice_at(modelled_point(ledger, key))
 
         search = self._caught_up() if is_current(ledger.plan, ledger) else None
-        if not (search and (ledger.best.number in search.used or ledger.best.spare)):
+        if not (search and (leader.number in search.used or leader.spare)):
             ledger.plan = new_plan(ledger, trial.number, key)
             notes.write(study, trial, notes.SEARCH, ledger.plan)
             search = self._caught_up()
@@ -144,12 +199,17 @@ class RDIDESampler(samplers.BaseSampler):
     def _value(
         self, trial: "FrozenTrial", name: str, distribution: Any, choice: dict[str, Any]
     ) -> Any:
-        axis, number = Axis.of(distribution), choice.get(name)
+        return distribution.to_external_repr(
+            self._number(trial, name, Axis.of(distribution), choice)
+        )
+
+    def _number(self, trial: "FrozenTrial", name: str, axis: Axis, choice: dict[str, Any]) -> float:
+        number = choice.get(name)
         if isinstance(number, list):
             number = axis.at(number[0])
         elif number is None or not axis.low <= number <= axis.high:
             number = axis.at(self._rng(trial, name).random())
-        return distribution.to_external_repr(axis.nearest(number))
+        return axis.nearest(number)
 
     def _rng(self, trial: "FrozenTrial", name: str) -> np.random.Generator:
         """Keyed by the trial, so that workers with one seed do not repeat each other."""

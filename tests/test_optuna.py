@@ -3,6 +3,7 @@
 import json
 import pickle
 import threading
+from importlib.util import find_spec
 
 import numpy as np
 import optuna
@@ -10,11 +11,11 @@ import pytest
 from optuna.trial import TrialState
 
 from rdide_jax._adapters import optuna_search
+from rdide_jax._adapters.optuna_repeats import Tried
 from rdide_jax.optuna import RDIDESampler
 from tests.support import ROOT
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
-checks = pytest.importorskip("optuna.testing.pytest_samplers")
 
 
 @pytest.fixture(autouse=True)
@@ -29,14 +30,17 @@ def modelled():
     """The model chooses as many trials as it does for users."""
 
 
-class TestOptunasOwnChecks(
-    checks.BasicSamplerTestCase,
-    checks.RelativeSamplerTestCase,
-    checks.MultiObjectiveSamplerTestCase,
-):
-    @pytest.fixture
-    def sampler(self):
-        return lambda: RDIDESampler(seed=0)
+if find_spec("optuna.testing.pytest_samplers"):  # the oldest versions lack it
+    from optuna.testing import pytest_samplers as checks
+
+    class TestOptunasOwnChecks(
+        checks.BasicSamplerTestCase,
+        checks.RelativeSamplerTestCase,
+        checks.MultiObjectiveSamplerTestCase,
+    ):
+        @pytest.fixture
+        def sampler(self):
+            return lambda: RDIDESampler(seed=0)
 
 
 def bowl(trial):
@@ -230,13 +234,17 @@ def test_every_kind_of_parameter_with_a_branch_and_a_constraint():
         rate = trial.suggest_float("rate", 1e-8, 1, log=True)
         width = trial.suggest_int("width", 1, 1000, log=True)
         depth = trial.suggest_int("depth", 3, 21, step=3)
-        trial.set_constraint("depth", depth - 12)
+        if sets_constraints:
+            trial.set_constraint("depth", depth - 12)
         value = np.log10(rate / 1e-6) ** 2 + np.log(width / 4) ** 2 - depth / 3
         if trial.suggest_categorical("kind", [None, "drop", 2.5]) == "drop":
             return value + (trial.suggest_float("share", 0.1, 0.9, step=0.2) - 0.7) ** 2
         return value + 1
 
-    study = studied(objective, 400)
+    sets_constraints = hasattr(optuna.Trial, "set_constraint")  # from Optuna 5 on
+    limit = None if sets_constraints else lambda trial: [trial.params["depth"] - 12]
+    study = optuna.create_study(sampler=RDIDESampler(seed=0, constraints_func=limit))
+    study.optimize(objective, 400)
     for trial in study.trials:
         for name, distribution in trial.distributions.items():
             assert distribution._contains(distribution.to_internal_repr(trial.params[name]))
@@ -249,7 +257,7 @@ def test_no_trials_go_on_differences_of_a_rough_objective(rough):
     study = studied(lambda trial: rough(bowl(trial)), 100)
     points = np.array([list(params.values()) for params in tried(study)])
     # Three trials of each epoch measure the roughness. Differences would take dozens.
-    assert len(np.unique(points.round(4), axis=0)) > 90 and study.best_value < 0.1
+    assert len(np.unique(points.round(4), axis=0)) > 95 and study.best_value < 0.1
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -273,6 +281,68 @@ def test_several_directions():
     assert (detours < 3.6).sum() > 30
 
 
+def coupled(trial, ends=(-5, 5)):
+    """With y fixed at 3, its least value is 0.9, far from the 0 that it has otherwise."""
+    x, y, z = (trial.suggest_float(name, *(ends if name == "y" else (-5, 5))) for name in "xyz")
+    return (x - y) ** 2 + (z + y) ** 2 + 0.1 * y**2
+
+
+@pytest.mark.parametrize("handover", [14, 200])
+@pytest.mark.parametrize("way", ["sampler", "range", "queue"])
+def test_free_parameters_are_chosen_given_the_fixed_ones(way, handover, monkeypatch):
+    monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", handover)
+    study, count = studied(coupled, 13), 25 if way == "queue" or handover > 14 else 50
+    if way == "sampler":
+        with pytest.warns(optuna.exceptions.ExperimentalWarning):
+            study.sampler = optuna.samplers.PartialFixedSampler({"y": 3}, study.sampler)
+    for _ in range(count * (way == "queue")):
+        study.enqueue_trial({"y": 3})
+    study.optimize(lambda trial: coupled(trial, (3, 3) if way == "range" else (-5, 5)), count)
+    # Random search comes within 1.3 of it in 25 trials, on average.
+    assert min(trial.value for trial in study.trials[13:]) < 0.9 + 0.15
+    points = getattr(study.sampler, "_base_sampler", study.sampler)._ledger.points
+    assert all(point == tuple(tried(study)[number].values()) for number, point in points.items())
+
+
+def branching(trial):
+    """It has 1 + 6 + 25 settings."""
+    kind = trial.suggest_categorical("kind", list("abc"))
+    if kind == "c":
+        return trial.suggest_int("width", 0, 4) + 0.3 * trial.suggest_int("depth", 0, 4) + 0.2
+    return 1 if kind == "a" else 0.1 * trial.suggest_int("trees", 0, 5)
+
+
+@pytest.mark.parametrize("handover", [0, 200])
+def test_no_trial_repeats_another_while_a_branch_has_settings_left(handover, monkeypatch):
+    monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", handover)
+    study = studied(branching, 0)
+    for params in ({"kind": "b", "trees": 2}, {"kind": "c", "width": 1, "depth": 1}):
+        study.enqueue_trial(params)  # so that all the parameters are known before it compiles
+    study.optimize(branching, 33)
+    assert len(set(map(str, tried(study)[:32]))) == 32
+
+
+def test_the_trials_of_an_objective_with_fewer_parameters_are_no_repeats():
+    book = Tried()
+    for params in [{"n": 0}, {"n": 1}, {"n": 0, "more": 1}]:
+        ranges = dict.fromkeys(params, optuna.distributions.IntDistribution(0, 1))
+        book.add(optuna.trial.create_trial(params=params, distributions=ranges, value=0))
+    assert book.kinds == [{"n", "more"}]
+
+
+def test_constraints_func():
+    limit = lambda trial: [1 - trial.params["x"]]
+    study = optuna.create_study(sampler=RDIDESampler(seed=0, constraints_func=limit))
+    study.optimize(bowl, 13)
+    assert study.best_params["x"] == pytest.approx(1.25, abs=0.25)
+    assert all(list(one.system_attrs["constraints"]) == limit(one) for one in study.trials)
+    study.sampler = RDIDESampler(constraints_func=lambda trial: [np.nan])
+    with pytest.raises(ValueError, match="constraints_func must not return NaN"):
+        study.optimize(bowl, 1)
+
+
 def test_refusals():
+    with pytest.raises(TypeError, match="constraints_func must be a function"):
+        RDIDESampler(constraints_func=[0])
     with pytest.raises(TypeError, match="seed must be an integer"):
         RDIDESampler(seed=0.5)

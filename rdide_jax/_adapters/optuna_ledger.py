@@ -2,11 +2,13 @@
 
 import math
 import zlib
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rdide_jax._adapters import optuna_notes as notes
+from rdide_jax._adapters.optuna_repeats import Setting, Tried, setting_of
 from rdide_jax._adapters.optuna_space import Axis, Ranges
 from rdide_jax._domain.outcome import Outcome
 
@@ -30,8 +32,11 @@ class Ledger:
         self.identity, self._signs = identity, signs
         self.findings: dict[int, Finding] = {}  # by the trial's number, in the order of finishing
         self.points: dict[int, Point] = {}  # of those that lie in today's ranges
-        self.at: dict[Point, Finding] = {}
-        self.best: Finding | None = None  # of those
+        self._at: dict[Any, Finding] = {}  # by `_part` of those points
+        self.best: Finding | None = None  # of those that keep to `fixed`
+        self.fixed: Setting = {}  # the parameters that have no choice for now
+        self.tried = Tried()
+        self.last_overruled = -1  # the last trial that did not get all that we chose
         self.ranges: dict[str, Ranges] = {}
         self.axes: dict[str, Axis] = {}
         self.constraints: list[str] = []
@@ -47,9 +52,10 @@ class Ledger:
     def problem(self) -> int:
         """It changes when a search can no longer go on."""
         axes = [(name, *(float(part or 0) for part in axis)) for name, axis in self.axes.items()]
-        return zlib.crc32(repr((axes, self.constraints)).encode())
+        return zlib.crc32(repr((axes, self.constraints, *sorted(self.fixed.items()))).encode())
 
-    def read(self, trials: list[Any]) -> None:
+    def read(self, trials: list[Any], held: dict[str, Any]) -> None:
+        """`held` has the values that a sampler around ours gives to every trial."""
         new = [trial for trial in trials[self._first_open :] if trial.number not in self.findings]
         for trial in new:
             plan = notes.read(trial.system_attrs, notes.SEARCH)
@@ -61,17 +67,54 @@ class Ledger:
         finished.sort(key=lambda trial: (trial.datetime_complete, trial.number))
         for trial in finished:
             self._enter(trial)
+        only = {name: own.only_number for name, own in self.ranges.items()}
+        fixed = {name: at for name, at in only.items() if at is not None} | self.as_numbers(held)
         axes = {name: self.ranges[name].axis for name in sorted(self.ranges)}
-        if axes != self.axes:
-            self.axes, self.points, self.at, self.best = axes, {}, {}, None
+        axes = {
+            name: axis if axis.relative else axis.covering(fixed.get(name))
+            for name, axis in axes.items()
+        }
+        if (axes, fixed) != (self.axes, self.fixed):
+            self.axes, self.fixed, self.points, self._at, self.best = axes, fixed, {}, {}, None
             finished = [trials[number] for number in self.findings]
         for trial in finished:
-            if (point := self.point_of(trial)) is not None:
-                finding, self.points[trial.number] = self.findings[trial.number], point
-                self.at.setdefault(point, finding)
-                self.best = min(self.best or finding, finding)
+            self._place(trial)
         while self._first_open in self.findings:
             self._first_open += 1
+
+    def as_numbers(self, values: dict[str, Any]) -> Setting:
+        """Those of the parameters that are searched."""
+        return {
+            name: self.ranges[name].latest.to_internal_repr(value)
+            for name, value in values.items()
+            if name in self.ranges
+        }
+
+    def as_variables(self, numbers: Setting) -> np.ndarray:
+        """A point with NaN for the parameters that are left out."""
+
+        def variable(name: str, axis: Axis) -> float:
+            own = Axis.of(self.ranges[name].latest)
+            return own.share_of(own.nearest(numbers[name])) if axis.relative else numbers[name]
+
+        return np.array(
+            [
+                axis.encode(variable(name, axis)) if name in numbers else np.nan
+                for name, axis in self.axes.items()
+            ]
+        )
+
+    def keeps_to_fixed(self, point: Point) -> bool:
+        return all(
+            axis.relative or name not in self.fixed or variable == axis.encode(self.fixed[name])
+            for (name, axis), variable in zip(self.axes.items(), point, strict=True)
+        )
+
+    def find(self, points: list[Point]) -> list[Finding | None]:
+        """For each, the trial that it would repeat."""
+        kinds = [*self.tried.kinds, frozenset(self.axes)]
+        found = ((self._at.get(self._part(point, names)) for names in kinds) for point in points)
+        return [next(filter(None, candidates), None) for candidates in found]
 
     def pending(self, patience: int) -> list[Point]:
         """A trial whose process was killed stays running for good. It shows by being overtaken."""
@@ -83,24 +126,23 @@ class Ledger:
         ]
 
     def point_of(self, trial: Any) -> Point | None:
-        """What it was given, or else what it had. None if that is nothing, or is out of range."""
-        given = notes.read(trial.system_attrs, notes.CHOICE) or {}
-        if not (given or trial.params):
+        """Its parameters, and for those that it lacks, what it was given. None if out of range."""
+        given, own = notes.read(trial.system_attrs, notes.CHOICE) or {}, setting_of(trial)
+        if not (given or own):
             return None
         point: list[float] = []
         for name, axis in self.axes.items():
-            had = trial.distributions.get(name)
+            had = Axis.of(trial.distributions[name]) if name in own else None
             noted = given.get(name) if isinstance(given.get(name), list) == axis.relative else None
-            # The first trial after a change of range is given a number that it may not get to use.
-            if noted is not None and (axis.relative or axis.holds(noted)):
-                number = noted[0] if axis.relative else noted
-            elif had is not None and not (axis.relative and had.single()):
-                number = had.to_internal_repr(trial.params[name])
-                number = Axis.of(had).share_of(number) if axis.relative else number
-            else:  # it made no difference, so any number will do
+            number = noted[0] if noted is not None and axis.relative else noted
+            if had is not None and not axis.relative:
+                if not axis.holds(number := own[name]):
+                    return None
+            elif had is not None and not trial.distributions[name].single():
+                if number is None or abs(had.at(number) - own[name]) > 1e-8 * (had.step or 0):
+                    number = had.share_of(had.nearest(own[name]))
+            elif number is None or not axis.holds(number):  # it made no difference
                 number = axis.at(np.random.default_rng([trial.number, len(point)]).random())
-            if had is not None and not axis.holds(number):
-                return None
             point.append(axis.encode(number))
         return tuple(point)
 
@@ -139,7 +181,7 @@ class Ledger:
             math.inf if math.isnan(value) else sign * value
             for sign, value in zip(self._signs, values, strict=True)
         )
-        constraints = dict(getattr(trial, "constraints", {}))  # since Optuna 5
+        constraints = notes.read_constraints(trial)
         violation = sum(max(value, 0) for value in constraints.values())
         spare = bool(notes.read(trial.system_attrs, notes.SPARE))
         self.findings[trial.number] = Finding(
@@ -147,5 +189,24 @@ class Ledger:
         )
         self.constraints = sorted({*self.constraints, *constraints})
         for name, distribution in trial.distributions.items():
-            if not distribution.single():
+            if name in self.ranges or not distribution.single():
                 self.ranges[name] = self.ranges.get(name, Ranges(distribution)).then(distribution)
+        self.tried.add(trial)
+
+    def _place(self, trial: Any) -> None:
+        point, finding = self.point_of(trial), self.findings[trial.number]
+        given = notes.read(trial.system_attrs, notes.CHOICE) or {}
+        if given.keys() >= self.axes.keys() and (point is None or self.choice_at(point) != given):
+            self.last_overruled = max(self.last_overruled, trial.number)
+        if point is None:
+            return
+        self.points[trial.number] = point
+        for names in (trial.params, self.axes):
+            self._at.setdefault(self._part(point, names), finding)
+        if self.keeps_to_fixed(point):
+            self.best = min(self.best or finding, finding)
+
+    def _part(self, point: Point, names: Container[str]) -> tuple[float | None, ...]:
+        return tuple(
+            at if name in names else None for name, at in zip(self.axes, point, strict=True)
+        )

@@ -1,6 +1,7 @@
 """Optuna's distributions as variables of a search."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,20 @@ class Axis(NamedTuple):
 
     def holds(self, number: float) -> bool:
         return abs(self.nearest(number) - number) <= 1e-8 * (self.step or 0)
+
+    def covering(self, number: float | None) -> "Axis":
+        """A parameter may be fixed at a number that its range lacks."""
+        if number is None or self.holds(number):
+            return self
+        low, high = min(self.low, number), max(self.high, number)
+        return Axis(low, high, log=self.log and low > 0)
+
+    def numbers_from(self, number: float) -> Iterator[float]:
+        """Its other steps, the nearest first."""
+        variable, ends = self.encode(number), (self.encode(self.low), self.encode(self.high))
+        for gap in range(1, int(max(variable - ends[0], ends[1] - variable)) + 1):
+            others = variable + gap, variable - gap
+            yield from (self.decode(other) for other in others if ends[0] <= other <= ends[1])
 
     def nearest(self, number: float) -> float:
         return float(self.decode(self.encode(number)))
@@ -65,19 +80,26 @@ class Ranges(NamedTuple):
     the range that its trial turns out to have, so the search chooses a share of that range.
     """
 
-    latest: Any
-    trials: int = 0  # that have had it, in a row
-    brief_ones: int = 0
+    latest: Any  # of those that leave a choice
+    last: Any = None  # of all
+    trials: int = 0  # that have had the last, in a row
+    brief_ones: int = -1  # the first is no change
 
     def then(self, distribution: Any) -> "Ranges":
-        if distribution == self.latest:
+        if distribution == self.last:
             return self._replace(trials=self.trials + 1)
-        return Ranges(distribution, 1, self.brief_ones + (self.trials < _BRIEF_TRIALS))
+        latest = self.latest if distribution.single() else distribution
+        return Ranges(latest, distribution, 1, self.brief_ones + (self.trials < _BRIEF_TRIALS))
 
     @property
     def axis(self) -> Axis:
         is_relative = self.brief_ones >= _BRIEF_RANGES
         return Axis(0, 1, relative=True) if is_relative else Axis.of(self.latest)
+
+    @property
+    def only_number(self) -> float | None:
+        """If its range has shrunk to one point."""
+        return Axis.of(self.last).low if self.last.single() and not self.axis.relative else None
 
 
 def as_options(axes: dict[str, Axis]) -> dict[str, Any]:
