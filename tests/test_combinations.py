@@ -5,6 +5,7 @@ Set RDIDE_COMBINATIONS to a larger number for a long run.
 
 import inspect
 import os
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -33,6 +34,8 @@ class Case(NamedTuple):
     options: dict
     budget: int
     flaw: str | None  # the value where x[0] is in the top tenth of its range
+    scale: float = 1  # of the objective
+    is_job: bool = False  # it goes on from its `checkpoint`, and not from `save`
 
 
 def draw(seed):
@@ -65,8 +68,8 @@ def draw(seed):
         name: True for name in ("noisy", "has_aux", "residuals", "vectorized") if chance(0.25)
     }
     options |= {"noisy": "shared"} if chance(0.1) else {}
-    options |= {"constraints": lambda x: x[..., :2] - 0.8} if chance(0.35) else {}
-    options |= {"equalities": lambda x: x[..., -1] - 1} if chance(0.15) else {}
+    options |= {"constraints": lambda x, *_: x[..., :2] - 0.8} if chance(0.35) else {}
+    options |= {"equalities": lambda x, *_: x[..., -1] - 1} if chance(0.15) else {}
     options |= {"batch_size": int(rng.integers(1, 6))} if chance(0.2) else {}
     options |= {"target": 0.05} if chance(0.2) else {}
     options |= {"tolerance": 1e-2} if chance(0.2) else {}
@@ -80,11 +83,23 @@ def draw(seed):
         case = case._replace(budget=20 + case.budget // 20)
     if chance(0.2):
         start["objectives"], start["front_size"] = 2, batch
+    case = with_extremes(case, kinds, np.random.default_rng([seed, 1]))
     if "x0" in start and chance(0.5):
         whole = start.get("integer", False) | start.get("categorical", False)
         start["x0"] = np.clip(np.where(whole, np.ceil(start["x0"]), start["x0"]), lower, upper)
         start["x0_values"] = objective(case, np)[1](start["x0"].astype(float if plain else "f4"))
     return case
+
+
+def with_extremes(case, kinds, rng):
+    start, options, scale = case.start, case.options, float(rng.choice([1, 1, 2.0**-30, 2.0**20]))
+    options |= {"target": 0.05 * scale} if "target" in options else {}
+    if rng.random() < 0.3 and kinds[-1] in ("real", "integer") and start["upper"][-1] < np.inf:
+        start["upper"][-1] = 1e10
+    if rng.random() < 0.5:
+        odd = rng.choice(["int8", "uint16", "bool", "float16", "bfloat16"])
+        options["args"] = jax.random.key(3), jnp.zeros(2, odd)
+    return case._replace(scale=scale, is_job=rng.random() < 0.6)
 
 
 def objective(case, xp):
@@ -94,13 +109,20 @@ def objective(case, xp):
     def exact(x):
         value = abs(x - 0.375).max(axis=-1)
         value = value if case.flaw is None else xp.where(x[..., 0] > top, float(case.flaw), value)
-        return xp.stack([value, x[..., -1]], axis=-1) if "objectives" in case.start else value
+        value = xp.stack([value, x[..., -1]], axis=-1) if "objectives" in case.start else value
+        return case.scale * value
 
-    def fn(x, *key):
-        value = exact(x)
+    def fn(x, *others):
+        value, key = exact(x), others[: bool(case.options.get("noisy"))]
+        if "args" in case.options:  # these are zeros, until the data is changed
+            assert others[-1].dtype == case.options["args"][1].dtype
+            bits = xp.asarray(jax.random.key_data(others[-2]))[0]
+            value += (case.scale + value) * (
+                xp.asarray(others[-1])[0].astype(value.dtype) + bits.astype(value.dtype)
+            )
         if key:
             words = key[0] if xp is np else jax.random.key_data(key[0])
-            value += (words[..., 0] % 64).astype(value.dtype) / 2**16
+            value += (words[..., 0] % 64).astype(value.dtype) * (case.scale / 2**16)
         value = value[..., None] if case.options.get("residuals") else value
         return (value, 2 * x) if case.options.get("has_aux") else value
 
@@ -154,18 +176,34 @@ def test_a_combination(seed, tmp_path):
     known = start["x0"].astype(x.dtype) if "x0_values" in start else points
     was_called = (np.concatenate([points, known]) == x).all(axis=1).any()
     assert was_called or (options.get("skip_infeasible") and np.isnan(result.fun).all())
+    is_huge = start["upper"][-1] == 1e10
+    if is_huge and not {"x0", "log", "skip_infeasible"} & {*start, *options}:
+        assert len(points) < 20 or points[:, -1].max() > 2**31
     if was_called:
-        noise = 0.02 if options.get("noisy") else 0
-        if options.get("noisy") and start["config"].algorithm.deliberates:
-            noise = 0.2  # the value is a model's
-        np.testing.assert_allclose(result.fun, exact(x), rtol=0, atol=noise)
+        noise, unit = (
+            0.02 * bool(options.get("noisy")),
+            case.scale ** (1 + ("residuals" in options)),
+        )
+        if noise and start["config"].algorithm.deliberates:
+            noise = np.inf if is_huge else 0.2  # the value is a model's
+        rounding = 1e-6 * bool(noise and is_huge)
+        np.testing.assert_allclose(result.fun, exact(x), rtol=rounding, atol=noise * unit)
         assert not options.get("has_aux") or (result.aux == 2 * x).all()
     if result.success:
         assert np.isfinite(result.fun).all() and result.violation == 0
         assert "constraints" not in options or (options["constraints"](x) <= 0).all()
         assert "equalities" not in options or abs(options["equalities"](x)) <= 1.01e-4
 
-    if not options.get("polish"):  # it spends evaluations at the end of each part
+    if case.is_job:
+        job = partial(run, watched, **start, checkpoint=tmp_path)
+        job(**options, max_evaluations=case.budget if "polish" in options else case.budget // 2)
+        again = job(**options, max_evaluations=case.budget)
+        assert_identical((again.state, again.status), (result.state, result.status))
+        if "args" in options and again.success and again.nfev and "x0_values" not in start:
+            other = options["args"][0], jnp.ones_like(options["args"][1])
+            with pytest.raises(ValueError, match="different problem"):
+                job(**options | {"args": other}, max_evaluations=case.budget)
+    elif not options.get("polish"):  # it spends evaluations at the end of each part
         first = run(watched, **start, **options, max_evaluations=case.budget // 2)
         rdide_jax.save(tmp_path, first.state)
         resumed = resume(watched, rdide_jax.load(tmp_path), **options, max_evaluations=case.budget)
