@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import rdide_jax
 
-BATCH, STEP_SIZE = 64, 0.2
+BATCH, STEP_SIZE = 64, 0.5
 STEPS, DT, MOST_TORQUE = 120, 0.05, 2.0
 # A policy learns either to balance, at a cost of about 0.4, or only to damp the swing, at 1.1.
 BALANCED = 0.7

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
+from rdide_jax._algorithm import searches
 from rdide_jax._algorithm.schedule import hand_over
 from rdide_jax._algorithm.searches.interface import Traits
 from tests.support import rosenbrock
@@ -123,8 +124,9 @@ def test_a_quasi_newton_epoch(x64):
     assert first["finds nothing"] <= 30 and 2 * 70 / 4 <= first["never arrives"] < 70
 
 
-def test_the_search_that_is_owed_most_comes_next():
+def test_the_search_that_is_owed_most_comes_next(monkeypatch):
     config = rdide_jax.extended(schedule=["quasi-newton", "fast", "differential"])
+    monkeypatch.setattr(searches, "DEFAULT_SCHEDULE", config.extension.schedule)
     portfolio = rdide_jax.init([0], [1], key=0, config=config).learned
 
     def after_fast(spent, improved=False, usable=(True, True, True)):
@@ -147,3 +149,5 @@ def test_the_search_that_is_owed_most_comes_next():
     finishing = after_fast([400, 700, 0], improved=True)
     assert finishing.position == 0 and finishing.informed.tolist() == [False, True, False]
     assert finishing.spent.tolist() == [400, 735, 0]
+    monkeypatch.undo()  # a schedule that a user names has no delays
+    assert after_fast([100, 0, 0]).position == 2

@@ -61,9 +61,9 @@ def test_fit_ode(only):
 
 
 def test_evolve_policy(tmp_path):
-    costs = example("evolve_policy")(generations=150, seeds=2, picture=tmp_path / "curves.png")
+    costs = example("evolve_policy")(seeds=2, picture=tmp_path / "curves.png")
     # A policy that only damps the swing gets about 0.72 of the untrained cost; balancing gets 0.25.
-    assert (costs["rdide_jax"] < 0.8 * costs["untrained"]).all()
+    assert (costs["rdide_jax"] < 0.6 * costs["untrained"]).all()
     assert (tmp_path / "curves.png").stat().st_size > 10_000
 
 

@@ -1,6 +1,7 @@
 """One generation, whatever the algorithm: propose trials, and accept what they gave."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,12 +17,30 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._domain.objective import Evaluator, noise_words
 from rdide_jax._domain.outcome import Outcome
 
+# These parts do not depend on the objective, so runs on different ones share their traces.
+_traced_once = partial(jax.jit, inline=True)
+
 
 def advance(state: State, evaluate: Evaluator, running: Array) -> State:
     """One generation of a state that its algorithm has prepared."""
-    trials = state.algorithm.propose(state)
+    trials = _propose(state)
     outcome = evaluate(state.space.decode(trials.members), noise_keys(state, evaluate.shares_keys))
-    return accept(state, trials, outcome.astype(state.values.dtype), running)
+    return _accept(state, trials, outcome.astype(state.values.dtype), running)
+
+
+@_traced_once
+def prepare(state: State, running: Array) -> State:
+    return state.algorithm.prepare(state, running)
+
+
+@_traced_once
+def _propose(state: State) -> Trials:
+    return state.algorithm.propose(state)
+
+
+@_traced_once
+def _accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:
+    return accept(state, trials, outcome, running)
 
 
 def noise_keys(state: State, shared: Any) -> Array:

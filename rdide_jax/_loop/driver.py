@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdide_jax._algorithm.front.options import refuse_others
-from rdide_jax._algorithm.generation import advance, forget_ask
+from rdide_jax._algorithm.generation import advance, forget_ask, prepare
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.start import Start, first_state, fitted
 from rdide_jax._algorithm.state import State
@@ -108,9 +108,8 @@ def proceed(
     Runs in lockstep all go on while their batch `is_busy`, given whether each is running.
     """
     algorithm = loop.state.algorithm
-    # Jitted, so that the loops for a CPU and for an accelerator share one trace of each.
+    # Jitted, so that the loops for a CPU and for an accelerator share one trace.
     advance_once = jax.jit(lambda state, running: advance(state, evaluate, running), inline=True)
-    prepare = jax.jit(lambda state, running: algorithm.prepare(state, running), inline=True)
 
     def goes_on(loop: Loop) -> Array:
         running = is_running(loop.state, plan.stop)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.generation import accept, advance, forget_ask
+from rdide_jax._algorithm.generation import accept, advance, forget_ask, prepare
 from rdide_jax._algorithm.start import (
     StartOptions,
     plain_first_state,
@@ -207,7 +207,7 @@ def _call(function: Callable[..., T], state: State, *others: Any) -> T:
 
 
 def _ask(state: State) -> tuple[PyTree, State]:
-    state = state.algorithm.prepare(state, is_running(state, NEVER))
+    state = prepare(state, is_running(state, NEVER))
     trials = state.algorithm.propose(state)
     points = state.layout.unflatten(state.space.decode(trials.members))
     return points, replace(state, pending=trials, asked=jnp.array(True))
@@ -216,7 +216,7 @@ def _ask(state: State) -> tuple[PyTree, State]:
 def _step(state: State, objective: Objective) -> State:
     state = with_aux(forget_ask(state), outcome_form(objective, len(state.values), state.layout))
     running = is_running(state, NEVER)
-    return advance(state.algorithm.prepare(state, running), objective, running)
+    return advance(prepare(state, running), objective, running)
 
 
 def _masked(values: Any) -> Any:

@@ -39,6 +39,8 @@ class FinishedCalls:
         meanwhile: Meanwhile,
     ) -> list[Answer]:
         """For each point. Only those that have none yet are called."""
+        if not len(keys):  # the cache had them all
+            return []
         names = point_keys((np.arange(len(keys)), points, keys))
         places = np.flatnonzero([name not in self._answers for name in names])
         x = layout.unflatten(points[places])
@@ -58,7 +60,7 @@ def _as_they_end(
     calls: PythonCalls, x: PyTree, keys: np.ndarray, meanwhile: Meanwhile
 ) -> Iterator[tuple[int, Answer]]:
     functions, pool, count = calls.functions, calls.calls, len(keys)
-    together = functions.batch_size or max(count, 1)
+    together = functions.batch_size or count or 1
     # The user's own `map` is given a whole batch.
     size = together if functions.vectorized or not isinstance(pool, Pool | InProcess) else 1
     waiting = deque(slice(start, start + size) for start in range(0, count, size))
