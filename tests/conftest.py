@@ -50,9 +50,13 @@ def optimised():
     """Compile as for users, here and in `support.python`. For bits, memory and long runs."""
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Those tests go first and together, because a change of setting drops all that is compiled."""
     items.sort(key=lambda item: "optimised" not in getattr(item, "fixturenames", ()))
+    for item in items:  # those of one file share programs, so one process runs them
+        is_optimised = "optimised" in getattr(item, "fixturenames", ())
+        item.add_marker(pytest.mark.xdist_group(item.path.stem + "_optimised" * is_optimised))
 
 
 def pytest_collection_finish():

@@ -117,9 +117,8 @@ def objective(case, xp):
         if "args" in case.options:  # these are zeros, until the data is changed
             assert others[-1].dtype == case.options["args"][1].dtype
             bits = xp.asarray(jax.random.key_data(others[-2]))[0]
-            value += (case.scale + value) * (
-                xp.asarray(others[-1])[0].astype(value.dtype) + bits.astype(value.dtype)
-            )
+            change = xp.asarray(others[-1])[0].astype(value.dtype) + bits.astype(value.dtype)
+            value = value * (1 + change) + case.scale * change
         if key:
             words = key[0] if xp is np else jax.random.key_data(key[0])
             value += (words[..., 0] % 64).astype(value.dtype) * (case.scale / 2**16)
@@ -157,7 +156,8 @@ def test_a_combination(seed, tmp_path):
     watched, calls = counted(fn, case.plain)
     start, options = case.start, case.options
     try:
-        result = run(watched, **start, **options, max_evaluations=case.budget)
+        folder = tmp_path / "straight" if case.is_job else None
+        result = run(watched, **start, **options, max_evaluations=case.budget, checkpoint=folder)
     except (TypeError, ValueError) as error:
         assert not len(calls()), error
         assert sum(name in str(error) for name in NAMES) >= 2, error
@@ -195,7 +195,7 @@ def test_a_combination(seed, tmp_path):
         assert "equalities" not in options or abs(options["equalities"](x)) <= 1.01e-4
 
     if case.is_job:
-        job = partial(run, watched, **start, checkpoint=tmp_path)
+        job = partial(run, watched, **start, checkpoint=tmp_path / "in parts")
         job(**options, max_evaluations=case.budget if "polish" in options else case.budget // 2)
         again = job(**options, max_evaluations=case.budget)
         assert_identical((again.state, again.status), (result.state, result.status))

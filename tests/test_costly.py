@@ -47,7 +47,7 @@ def test_many_studies_in_one_float32_program():
     assert len(np.unique(spy.seen, axis=0)) > 3 * 33  # they share the centre and some corners
 
 
-def test_units_do_not_matter():
+def test_units_do_not_matter(optimised):
     first, points = run(bowl, budget=20)
     other, scaled = run(lambda x: 2.0**-60 * bowl(x / 2**40), ([-(2.0**40)] * 3, 2.0**40), 20)
     assert (scaled == 2**40 * points).all() and other.fun == 2.0**-60 * first.fun
@@ -55,13 +55,13 @@ def test_units_do_not_matter():
 
 
 @pytest.mark.parametrize("flaw", [np.nan, np.inf, 1e30])
-def test_failures_and_outliers_steer_it_away(flaw):
+def test_failures_and_outliers_steer_it_away(optimised, flaw):
     result, points = run(lambda x: flaw if x[0] > 0.4 or x[1] < -0.3 else bowl(x), budget=70)
     failed = (points[:, 0] > 0.4) | (points[:, 1] < -0.3)
     assert result.fun < 5e-3 and failed[10:].mean() < 0.3  # of the box, 0.55 fails
 
 
-def test_a_flat_or_failing_objective_still_gets_new_points():
+def test_a_flat_or_failing_objective_still_gets_new_points(optimised):
     for value, status in [(1.0, Status.MAX_EVALUATIONS), (np.nan, Status.NO_FINITE_VALUE)]:
         result, points = run(lambda x, value=value: value, budget=15)
         assert result.status == status and len(np.unique(points, axis=0)) == 15
@@ -137,7 +137,7 @@ def test_the_default_budget_allows_for_the_population_and_for_x0():
         assert read_stop(start, None, None, None).max_evaluations == budget
 
 
-def test_quick_crashes_wait_for_the_calls_that_are_still_running(tmp_path):
+def test_quick_crashes_wait_for_the_calls_that_are_still_running(optimised, tmp_path):
     def fn(x):
         if x.any() and not (tmp_path / "first has ended").exists():
             (tmp_path / str(os.getpid())).touch()
@@ -155,7 +155,7 @@ def test_quick_crashes_wait_for_the_calls_that_are_still_running(tmp_path):
         rdide_jax.run_python(lambda x: os._exit(1), *BOX, 0, config=costly(), workers=2)
 
 
-def test_a_finished_call_is_saved_while_the_next_is_running(tmp_path):
+def test_a_finished_call_is_saved_while_the_next_is_running(optimised, tmp_path):
     numbers = itertools.count()
 
     def fn(x):
@@ -206,7 +206,7 @@ def test_ask_and_tell_run_as_run_many_does():
     assert many.fun[0, 0] == state.best_value == -1
 
 
-def test_a_slow_call_holds_up_no_other():
+def test_a_slow_call_holds_up_no_other(optimised):
     """The first call ends only when the other worker has made all the rest."""
     released, calls = threading.Event(), itertools.count(1)
 

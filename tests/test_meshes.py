@@ -81,8 +81,10 @@ def test_a_function_that_needs_the_mesh_is_refused():
         rdide_jax.run(fn, [0], 1, 0, devices=jax.devices())
 
 
-@pytest.mark.parametrize(("check_vma", "lockstep"), [(True, False), (True, True), (False, False)])
-@pytest.mark.smoke
+@pytest.mark.parametrize(
+    ("check_vma", "lockstep"),
+    [pytest.param(True, False, marks=pytest.mark.smoke), (True, True), (False, False)],
+)
 def test_inside_the_users_own_shard_map(check_vma, lockstep, request):
     if lockstep:
         request.getfixturevalue("no_callbacks")

@@ -77,7 +77,6 @@ def test_a_direct_call_takes_the_kernel_and_all_batches_share_theirs(ways):
     ],
     ids=["plain", "constrained-fit"],
 )
-@pytest.mark.smoke
 def test_a_kernel_holds_all_of_extended(options, ways):
     fn = (lambda x: x - 0.25) if "residuals" in options else sphere
     result = jax.vmap(partial(solve, fn=fn, target=None, **options))(SEEDS)
@@ -143,7 +142,6 @@ _AWKWARD = {name: fn for name, (fn, _) in OBJECTIVES.items()} | {
 
 
 @pytest.mark.parametrize("name", _AWKWARD)
-@pytest.mark.smoke
 def test_an_awkward_objective_gives_the_right_result(name, lenient):
     fn, options = _AWKWARD[name], {"config": PUBLISHED, "max_evaluations": 400, "history": True}
     run = partial(rdide_jax.run, fn, [-5] * DIMENSION, 5, **options)

@@ -58,14 +58,14 @@ def tried(study):
     return [trial.params for trial in study.trials]
 
 
-def test_a_seed_repeats_a_study_in_either_direction():
+def test_a_seed_repeats_a_study_in_either_direction(optimised):
     study = studied(bowl, 80)
     assert study.best_value < 1e-10  # beyond float32
     assert tried(studied(lambda trial: -bowl(trial), 80, direction="maximize")) == tried(study)
     assert tried(studied(bowl, 1, seed=1))[0] != tried(study)[0]
 
 
-def test_a_study_goes_on_after_reopening_and_pickling(tmp_path):
+def test_a_study_goes_on_after_reopening_and_pickling(optimised, tmp_path):
     first, second = (optuna.storages.RDBStorage(f"sqlite:///{tmp_path}/study.db") for _ in range(2))
     studied(bowl, 21, storage=first, study_name="bowl")
     study = studied(bowl, 9, storage=second, study_name="bowl", load_if_exists=True)
@@ -77,14 +77,14 @@ def test_a_study_goes_on_after_reopening_and_pickling(tmp_path):
         storage.engine.dispose()
 
 
-def test_one_sampler_serves_one_study_after_another():
+def test_one_sampler_serves_one_study_after_another(optimised):
     first = studied(bowl, 20)
     second = optuna.create_study(sampler=first.sampler)
     second.optimize(bowl, n_trials=20)
     assert tried(second) == tried(first)
 
 
-def test_two_workers_share_a_study_and_outlive_a_third():
+def test_two_workers_share_a_study_and_outlive_a_third(optimised):
     """They have nothing in common but the storage, as processes have."""
     storage = optuna.storages.InMemoryStorage()
     first = studied(bowl, 12, storage=storage, study_name="shared")
@@ -98,7 +98,7 @@ def test_two_workers_share_a_study_and_outlive_a_third():
     assert first.best_value < 1e-8
 
 
-def test_threads():
+def test_threads(optimised):
     meeting = threading.Barrier(2, timeout=120)
 
     def objective(trial):
@@ -111,7 +111,7 @@ def test_threads():
     assert study.best_value < 1e-6
 
 
-def test_failed_and_pruned_trials_are_steered_away_from():
+def test_failed_and_pruned_trials_are_steered_away_from(optimised):
     def objective(trial):
         value = bowl(trial)
         if trial.params["x"] > 2:
@@ -126,7 +126,7 @@ def test_failed_and_pruned_trials_are_steered_away_from():
     assert study.best_value < 1e-6
 
 
-def test_an_enqueued_trial_is_built_on():
+def test_an_enqueued_trial_is_built_on(optimised):
     def needle(trial):
         value = bowl(trial)
         return value - 100 if value < 0.01 else -trial.params["x"]
@@ -139,7 +139,7 @@ def test_an_enqueued_trial_is_built_on():
     assert study.trials[31].params["y"] == 4 and study.best_value < -100 + 1e-6
 
 
-def test_ranges_that_change():
+def test_ranges_that_change(optimised):
     def objective(trial):
         x = trial.suggest_float("x", 0, 1)
         y, z = trial.suggest_float("y", x - 1, x + 1), trial.suggest_float("z", 0, top)
@@ -153,7 +153,7 @@ def test_ranges_that_change():
     assert study.best_value < 1e-6
 
 
-def test_a_failure_by_chance_does_no_lasting_harm(modelled):
+def test_a_failure_by_chance_does_no_lasting_harm(optimised, modelled):
     def objective(trial):
         value = bowl(trial)
         return np.nan if trial.number in (10, 20, 21) else value
@@ -161,7 +161,7 @@ def test_a_failure_by_chance_does_no_lasting_harm(modelled):
     assert studied(objective, 50).best_value < 1e-3
 
 
-def test_narrowed_ranges_are_searched_with_the_trials_in_them(modelled):
+def test_narrowed_ranges_are_searched_with_the_trials_in_them(optimised, modelled):
     def objective(trial):
         return sum((trial.suggest_float(name, *ends) - 3) ** 2 for name in "xyz")
 
@@ -178,7 +178,7 @@ def test_narrowed_ranges_are_searched_with_the_trials_in_them(modelled):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_ranges_that_depend_on_each_other(modelled, seed):
+def test_ranges_that_depend_on_each_other(optimised, modelled, seed):
     def objective(trial):
         low = trial.suggest_float("low", 0, 10)
         high = trial.suggest_float("high", low, 10)
@@ -198,7 +198,7 @@ def test_a_changed_step_is_followed_and_no_trial_comes_twice(modelled):
     assert study.best_value == 0 and len({str(params) for params in tried(study)[26:]}) == 24
 
 
-def test_running_trials_are_kept_away_from(modelled):
+def test_running_trials_are_kept_away_from(optimised, modelled):
     study = studied(bowl, 6)
     running = [study.ask() for _ in range(6)]
     points = np.array([(bowl(trial), *trial.params.values())[1:] for trial in running])
@@ -218,7 +218,7 @@ def test_each_note_is_small():
 
 
 @pytest.mark.parametrize("handover", [14, 200])
-def test_a_study_of_an_earlier_release_goes_on(handover, monkeypatch):
+def test_a_study_of_an_earlier_release_goes_on(optimised, handover, monkeypatch):
     monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", handover)
     study = studied(bowl, 0)
     ranges = dict.fromkeys("xyz", optuna.distributions.FloatDistribution(-5, 5))
@@ -253,7 +253,7 @@ def test_every_kind_of_parameter_with_a_branch_and_a_constraint():
 
 
 @pytest.mark.parametrize("rough", [round, lambda value: value * (1 + np.sin(1e13 * value) / 20)])
-def test_no_trials_go_on_differences_of_a_rough_objective(rough):
+def test_no_trials_go_on_differences_of_a_rough_objective(optimised, rough):
     study = studied(lambda trial: rough(bowl(trial)), 100)
     points = np.array([list(params.values()) for params in tried(study)])
     # Three trials of each epoch measure the roughness. Differences would take dozens.
@@ -289,7 +289,7 @@ def coupled(trial, ends=(-5, 5)):
 
 @pytest.mark.parametrize("handover", [14, 200])
 @pytest.mark.parametrize("way", ["sampler", "range", "queue"])
-def test_free_parameters_are_chosen_given_the_fixed_ones(way, handover, monkeypatch):
+def test_free_parameters_are_chosen_given_the_fixed_ones(optimised, way, handover, monkeypatch):
     monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", handover)
     study, count = studied(coupled, 13), 25 if way == "queue" or handover > 14 else 50
     if way == "sampler":

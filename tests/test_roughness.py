@@ -24,17 +24,19 @@ def jittered(b):
     return decays(b) * (1 + 1e-6 * np.random.default_rng(zlib.crc32(b.tobytes())).normal(size=40))
 
 
-def after_the_first_batch(fn):
-    def one(seed):
-        state = rdide_jax.step(
-            fn,
-            rdide_jax.init(
-                [-2] * 5, 2, seed, config=rdide_jax.extended(12, schedule=["quasi-newton", "fast"])
-            ),
-        )
+def after_the_first_batch(functions):
+    """For each function, the roughness and the first search of 15 runs."""
+    fn = lambda x, which: jax.lax.switch(
+        which, [lambda x, f=f: f(x).astype(x.dtype) for f in functions], x
+    )
+
+    def one(seed, which):
+        config = rdide_jax.extended(12, schedule=["quasi-newton", "fast"])
+        state = rdide_jax.step(fn, rdide_jax.init([-2] * 5, 2, seed, config=config), (which,))
         return state.learned.roughness, state.epoch.position
 
-    return map(np.asarray, jax.jit(jax.vmap(one))(jnp.arange(15)))
+    batch = jax.jit(jax.vmap(one, (0, None)))
+    return [jax.device_get(batch(jnp.arange(15), which)) for which in range(len(functions))]
 
 
 def test_the_measure_finds_the_noise_and_chooses_the_first_search(x64):
@@ -48,8 +50,8 @@ def test_the_measure_finds_the_noise_and_chooses_the_first_search(x64):
         (lambda x: bowl(x).astype(jnp.float32), 1e-7, 0),
         (lambda x: jnp.round(bowl(x)), 1e-2, 1),
     ]
-    for fn, expected, opener in cases:
-        levels, positions = after_the_first_batch(fn)
+    found = after_the_first_batch([fn for fn, _, _ in cases])
+    for (_, expected, opener), (levels, positions) in zip(cases, found, strict=True):
         assert expected / 5 <= np.median(levels) <= 5 * expected and (expected or not levels.any())
         assert (positions == opener).sum() >= 13
 
