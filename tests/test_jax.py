@@ -136,28 +136,22 @@ def test_a_published_run_in_a_batch_is_the_run_alone(optimised):
             assert_identical(pick(batch, seed - 6), jax.device_get(run(seed)))
 
 
-def run_on_a_rugged_function(seed):
-    rugged = lambda x: jnp.max(jnp.abs(x - 0.25) + jnp.abs(x * 8 - jnp.round(x * 8)))
-    options = {"config": EXTENDED, "max_evaluations": 12_000 + 100 * seed}
-    return jax.tree.leaves(rdide_jax.run(rugged, *BOX, key=seed, **options))
-
-
-@pytest.fixture(scope="module")
-def rugged_runs():
-    alone = jax.jit(run_on_a_rugged_function).lower(np.int32(0)).compile(NO_FUSED_ROUNDING)
-    return [jax.device_get(alone(seed)) for seed in np.arange(36, dtype=np.int32)]
-
-
 @pytest.mark.parametrize("way", ["kernel", "lockstep"])
-def test_an_extended_run_in_a_batch_is_the_run_alone(way, rugged_runs, request):
+def test_an_extended_run_in_a_batch_is_the_run_alone(way, request):
     """The batch is nested, and its runs are in different searches."""
+
+    def run(seed):
+        options = {"config": EXTENDED, "max_evaluations": 12_000 + 100 * seed}
+        return jax.tree.leaves(rdide_jax.run(rugged, *BOX, key=seed, **options))
+
     if way == "lockstep":
         request.getfixturevalue("no_callbacks")
+    rugged = lambda x: jnp.max(jnp.abs(x - 0.25) + jnp.abs(x * 8 - jnp.round(x * 8)))
     seeds = np.arange(36, dtype=np.int32).reshape(4, 9)
-    program = jax.jit(jax.vmap(jax.vmap(run_on_a_rugged_function)))
-    batch = program.lower(seeds).compile(NO_FUSED_ROUNDING)(seeds)
-    for place, alone in zip(np.ndindex(seeds.shape), rugged_runs, strict=True):
-        assert_identical(pick(batch, place), alone)
+    batch = jax.jit(jax.vmap(jax.vmap(run))).lower(seeds).compile(NO_FUSED_ROUNDING)(seeds)
+    alone = jax.jit(run).lower(seeds[0, 0]).compile(NO_FUSED_ROUNDING)
+    for place in np.ndindex(seeds.shape):
+        assert_identical(pick(batch, place), jax.device_get(alone(seeds[place])))
 
 
 def test_nested_vmap_over_seeds_args_and_settings():
