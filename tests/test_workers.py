@@ -182,9 +182,9 @@ def test_an_objective_may_use_joblib():
     def fn(x):
         import joblib
 
-        return sum(joblib.Parallel(2)(joblib.delayed(abs)(float(part)) for part in x))
+        return max(joblib.Parallel(2)(joblib.delayed(abs)(float(part)) for part in x))
 
-    assert run(fn, workers=1).fun == run(lambda x: sum(abs(x))).fun
+    assert run(fn, workers=1).fun == run(lambda x: max(abs(x))).fun
 
 
 def test_a_large_model_stays_loaded_and_only_the_call_is_timed():

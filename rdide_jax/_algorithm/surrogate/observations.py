@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.surrogate import cube
@@ -71,12 +71,14 @@ def remember(
         room = seen.limits.shape[1]
         limits = folded(jnp.where(jnp.isnan(limits), jnp.inf, limits), room)
         limits = jnp.pad(limits, [(0, 0), (0, room - limits.shape[1])], constant_values=jnp.nan)
+    # JAX 0.12 writes `cumsum` as a loop with a 64-bit counter.
+    arrivals = lax.associative_scan(jnp.add, wanted.astype(jnp.int32))
     new = Observations(
         points=cube.shares_of(space, members),
         values=outcome.value.reshape(len(members), -1),
         limits=limits,
         violations=outcome.score(tolerance).violation,
-        numbers=jnp.where(wanted, seen.count + jnp.cumsum(wanted, dtype=jnp.int32), 0),
+        numbers=jnp.where(wanted, seen.count + arrivals, 0),
         lags=jnp.zeros(len(members), jnp.int32),
         taken=None,
     )
