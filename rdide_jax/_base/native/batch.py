@@ -72,7 +72,7 @@ def _on_cores(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Arr
         lacking = [axis for axis, mapped in enumerate(batch.mapped) if not mapped[place]]
         if len(lacking) == depth:
             return array
-        array = np.expand_dims(array, lacking)
+        array = np.expand_dims(array, tuple(lacking))
         shape = array.shape[depth:]
         return np.broadcast_to(array, (*batch.sizes, *shape)).reshape(runs, *shape)
 
