@@ -116,7 +116,7 @@ def shares(archive: Archive, rows: Array | None = None) -> Array:
     return (archive.values / 2 - least) / _width(least, most)
 
 
-def without_outliers(archive: Archive) -> Array:
+def _without_outliers(archive: Archive) -> Array:
     """The living slots, but for those beyond a gulf, such as a failed model's value of 1e10."""
     halves, alive = archive.values / 2, archive.alive[..., None]
     ordered = jnp.sort(jnp.where(alive, halves, jnp.inf), axis=-2)
@@ -131,7 +131,7 @@ def without_outliers(archive: Archive) -> Array:
 
 def balanced(archive: Archive) -> Array:
     """The slot whose largest share is the least."""
-    usual = without_outliers(archive)
+    usual = _without_outliers(archive)
     own = shares(archive, usual)
     worst = own.max(axis=-1) + _EVENNESS * own.sum(axis=-1)
     return jnp.argmin(jnp.where(usual, worst, jnp.inf), axis=-1)

@@ -16,7 +16,7 @@ from jax import Array
 
 from rdide_jax._algorithm.extended import Extended
 from rdide_jax._algorithm.front import filling, turns
-from rdide_jax._algorithm.front.archive import Archive, extent, without_outliers
+from rdide_jax._algorithm.front.archive import Archive, extent
 from rdide_jax._algorithm.front.filling import Filling
 from rdide_jax._algorithm.interface import Algorithm, Needs
 from rdide_jax._algorithm.replicator import Replicator
@@ -33,7 +33,7 @@ from rdide_jax._domain.outcome import Outcome
 _SOFTNESS = 0.1  # of the front's extent, over which an aim's value rounds its corners
 _SUM_WEIGHT = 0.02  # so that no objective counts for nothing
 _FAR = 1e3  # extents. At an end of the front, the other objectives have so much leeway
-_RETURN = 3  # with constraints, one aim in so many is an end
+_RETURN = 3  # with equalities, one aim in so many is an end
 
 _SEARCHES = Extended()
 
@@ -44,11 +44,11 @@ class Aim:
     scale: Array
     number: Array  # of aims before it
 
-    def value(self, values: Array, constrained: bool) -> Array:
+    def value(self, values: Array, has_equalities: Any) -> Array:
         """A smooth maximum, which unlike a weighted sum can reach the hollow parts of a front."""
         shares = (values / 2 - self.origin[None]) / self.scale[None]
         count = shares.shape[1]
-        end = _end_of(self.number, count, constrained)
+        end = _end_of(self.number, count, has_equalities)
         spare = (end >= 0) & (jnp.arange(count, dtype=jnp.int32) != end)
         largest = jax.nn.logsumexp(
             jnp.where(spare[None], shares - _FAR, shares) / _SOFTNESS, axis=1
@@ -95,7 +95,7 @@ class Tradeoffs(Algorithm):
         fills = running & turns.fills(before)
         searching = running & ~fills
         aim = select(running & (state.generation == 0), _aim(state, old.aim.number), old.aim)
-        score = score._replace(value=aim.value(score.value, state.slack is not None))
+        score = score._replace(value=aim.value(score.value, turns.has_equalities(state)))
         after = _SEARCHES.learn(
             before, trials, replace(outcome, value=score.value), score, searching
         )
@@ -150,12 +150,12 @@ def _archive(state: State) -> Archive:
     return state.archive
 
 
-def _end_of(number: Array, count: int, constrained: bool) -> Array:
+def _end_of(number: Array, count: int, has_equalities: Any) -> Array:
     """The objective whose end of the front an aim is, or -1.
 
-    Filling seldom gets past an end along the edge of a constraint, so there the ends come again.
+    Filling seldom gets past an end along an equality, so there the ends come again.
     """
-    again = jnp.where(constrained & (number % _RETURN == 0), number // _RETURN % count, -1)
+    again = jnp.where(has_equalities & (number % _RETURN == 0), number // _RETURN % count, -1)
     return jnp.where(number <= count, number - 1, again)
 
 
@@ -163,7 +163,7 @@ def _aim(state: State, number: Array) -> Aim:
     """It is measured against the front, or where that has no extent, against the first points."""
     archive = _archive(state)
     (least, most), (first_least, first_most) = (
-        extent(archive.values, without_outliers(archive)),
+        extent(archive.values, archive.alive),
         archive.sample / 2,
     )
     wide = (most > least) & (state.generation > 0)
@@ -171,7 +171,7 @@ def _aim(state: State, number: Array) -> Aim:
     scale = jnp.where(scale > 0, scale, 1)
     origin = jnp.nan_to_num(jnp.where(archive.alive.any(), least, first_least))
     weights = -jnp.log1p(-random.uniform(state.stream, Purpose.AIM, scale.shape, scale.dtype))
-    is_random = (number > 0) & (_end_of(number, scale.size, state.slack is not None) < 0)
+    is_random = (number > 0) & (_end_of(number, scale.size, turns.has_equalities(state)) < 0)
     offset = jnp.where(is_random, weights / weights.sum(), 0)
     return Aim(origin + offset * scale, scale, number)
 
@@ -179,7 +179,7 @@ def _aim(state: State, number: Array) -> Aim:
 def _with_next_aim(state: State) -> State:
     archive, pursuit = _archive(state), state.learned
     aim = _aim(state, pursuit.aim.number + 1)
-    values = aim.value(archive.values, state.slack is not None)
+    values = aim.value(archive.values, turns.has_equalities(state))
     slot = jnp.argmin(jnp.where(archive.alive, values, jnp.inf))
     member, score = archive.members[slot], Score(values[slot], archive.violation)
     informed = jnp.zeros_like(pursuit.portfolio.informed)

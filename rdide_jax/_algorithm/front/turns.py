@@ -5,11 +5,13 @@ epochs are cut short, and the searches that start from a known point get most of
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm import epochs
+from rdide_jax._algorithm.relaxation import EQUALITIES
 from rdide_jax._algorithm.schedule import is_default, usable_places
 from rdide_jax._algorithm.state import State
 
@@ -22,7 +24,7 @@ _TERMS = {
     "differential": (0.5, 300),
     "gradient": (1, 50),
 }
-_CONSTRAINED_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow an edge
+_EQUALITY_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow one
 _OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
 _GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard aims are reached
 _DELAY = 0.25  # a search's first turn comes when it is owed this share of an epoch
@@ -39,6 +41,10 @@ def fills(state: State) -> Array:
     turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32
     is_open = generation > epochs.opening_batches(state.learned, size)
     return is_open & (turn < _MOST_FILLING * spent / (spent + _HALF_TIME))
+
+
+def has_equalities(state: State) -> Any:
+    return state.slack is not None and state.slack.kinds & EQUALITIES > 0
 
 
 def is_overdue(state: State) -> Array:
@@ -61,8 +67,11 @@ def handed_over(before: State, after: State) -> State:
 
 def _terms(state: State) -> tuple[Array, Array]:
     assert state.config.extension is not None
+    dtype = state.population.dtype
     others = _OTHER_TERMS if is_default(state.config) else _NAMED_TERMS
-    table = _TERMS if state.slack is None else _TERMS | _CONSTRAINED_TERMS
-    terms = [table.get(name, others) for name in state.config.extension.schedule]
-    shares, lengths = jnp.array(terms, state.population.dtype).T
+    plain, bound = (
+        jnp.array([table.get(name, others) for name in state.config.extension.schedule], dtype).T
+        for table in (_TERMS, _TERMS | _EQUALITY_TERMS)
+    )
+    shares, lengths = jnp.where(has_equalities(state), bound, plain)
     return shares, lengths * state.layout.size
