@@ -13,7 +13,8 @@ from matplotlib import pyplot
 
 import rdide_jax
 
-BATCH, STEP_SIZE = 64, 0.5
+BATCH = 64
+STEP_SIZE, PEERS_STEP_SIZE = 0.5, 0.2  # OpenES learns slowly with the larger one
 STEPS, DT, MOST_TORQUE = 120, 0.05, 2.0
 # A policy learns either to balance, at a cost of about 0.4, or only to damp the swing, at 1.1.
 BALANCED = 0.7
@@ -68,7 +69,9 @@ def evolve(seed, generations):
 def open_es(seed, generations):
     """The peer, with the same shared wind. Its curve comes from episodes outside its budget."""
     first = new_policy(seed)[0]
-    strategy = Open_ES(BATCH, first, optimizer=optax.adam(0.04), std_schedule=lambda _: STEP_SIZE)
+    strategy = Open_ES(
+        BATCH, first, optimizer=optax.adam(0.04), std_schedule=lambda _: PEERS_STEP_SIZE
+    )
     settings = strategy.default_params
 
     def generation(state, key):
