@@ -7,8 +7,9 @@ from rdide_jax import problems
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.costly import costly
 from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.published import published
+from rdide_jax._algorithm.solver import Solver
 from rdide_jax._algorithm.state import State
+from rdide_jax._algorithm.variants import differential, published
 from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.folder import load, save
 from rdide_jax._loop.history import History
@@ -27,10 +28,12 @@ __all__ = [
     "History",
     "Problem",
     "Result",
+    "Solver",
     "State",
     "Status",
     "ask",
     "costly",
+    "differential",
     "extended",
     "init",
     "load",

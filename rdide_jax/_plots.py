@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,12 @@ from rdide_jax._loop.history import History
 from rdide_jax._loop.result import Result
 
 _COLUMNS = 5
+# For each replicator in a history, the names of its options.
+_OPTIONS: dict[str, Callable[[Any], Sequence[str]]] = {
+    "mutation_probabilities": lambda history: history.mutations,
+    "scale_probabilities": lambda history: [f"F = {f:g}" for f in history.scale_factors[0]],
+    "crossover_probabilities": lambda history: [f"Cr = {r:g}" for r in history.crossover_rates[0]],
+}
 
 
 def plot_crossover_rates(
@@ -21,24 +28,30 @@ def plot_crossover_rates(
     """Draw each crossover rate's probability against generations, and return the figure.
 
     For a batch, the lines are the mean over runs. For axes (problem, run), as `run_many`
-    gives, each problem has its own panel.
+    gives, each problem has its own panel. If `differential` learns its mutations or its scale
+    factors, those get panels too, which come first.
 
     Args:
         result: a result made with `history`, or its history.
         ax: Matplotlib axes to draw on, one for each panel. By default a new figure is made.
-        titles: one for each panel.
+        titles: one for each problem.
 
     >>> result = rdide_jax.run(jnp.sum, [0, 0], [1, 1], key=0, max_evaluations=5000, history=True)
     >>> rdide_jax.plot_crossover_rates(result).savefig("rates.png")
     """
 
-    def draw(panel: Any, history: History) -> None:
-        shares = history.crossover_probabilities.mean(axis=0)
-        for rate, share in zip(history.crossover_rates[0], shares.T, strict=True):
-            panel.plot(history.nit.max(axis=0), share, label=f"Cr = {rate:g}", linewidth=1.2)
+    def draw(probabilities: str, panel: Any, history: History) -> None:
+        shares = getattr(history, probabilities).mean(axis=0)
+        for name, share in zip(_OPTIONS[probabilities](history), shares.T, strict=True):
+            panel.plot(history.nit.max(axis=0), share, label=name, linewidth=1.2)
         panel.set(xlabel="generation", ylabel="probability", ylim=(0, 1))
 
-    return _draw_panels(draw, result, ax, titles)
+    first = _by_problem(result)[0]
+    learned = [name for name in _OPTIONS if getattr(first, name) is not None]
+    if not learned:
+        raise ValueError("A Solver has no replicator to draw; see plot_convergence.")
+    varying = [name for name in learned if getattr(first, name).shape[-1] > 1] or learned
+    return _draw_panels([partial(draw, name) for name in varying], result, ax, titles)
 
 
 def plot_convergence(
@@ -78,7 +91,7 @@ def plot_convergence(
         panel.set(xlabel="evaluations", ylabel=name)
         panel.ticklabel_format(axis="x", style="sci", scilimits=(0, 4))
 
-    return _draw_panels(draw, result, ax, titles)
+    return _draw_panels([draw], result, ax, titles)
 
 
 def plot_searches(result: Result | History, *, ax: Any = None, titles: Sequence[str] = ()) -> Any:
@@ -106,7 +119,7 @@ def plot_searches(result: Result | History, *, ax: Any = None, titles: Sequence[
         panel.set_yticks(range(len(names)), names)
         panel.set(xlabel="evaluations", xscale="log", ylim=(len(names) - 0.5, -0.5))
 
-    return _draw_panels(draw, result, ax, titles)
+    return _draw_panels([draw], result, ax, titles)
 
 
 def plot_front(result: Result, *, ax: Any = None, labels: Sequence[str] = ()) -> Any:
@@ -137,7 +150,7 @@ def plot_front(result: Result, *, ax: Any = None, labels: Sequence[str] = ()) ->
     tables = np.asarray(result.front.fun, float).reshape(len(sizes), -1, count)
     fronts = [table[:size] for table, size in zip(tables, sizes, strict=True) if size]
     chosen = np.asarray(result.fun, float).reshape(-1, count)[sizes > 0]
-    panel = _new_panels(1)[0] if ax is None else ax
+    panel = _new_panels(1, 1)[0] if ax is None else ax
     (_draw_scatter if count == 2 else _draw_parallel_axes)(panel, fronts, chosen, labels)
     return panel.figure
 
@@ -181,25 +194,34 @@ def _progress(history: History, minimum: float | None) -> tuple[str, np.ndarray]
 
 
 def _draw_panels(
-    draw: Callable[[Any, History], None], result: Result | History, ax: Any, titles: Sequence[str]
+    draws: list[Callable[[Any, History], None]],
+    result: Result | History,
+    ax: Any,
+    titles: Sequence[str],
 ) -> Any:
-    histories = _by_problem(result.history if isinstance(result, Result) else result)
-    panels = _new_panels(len(histories)) if ax is None else np.ravel(ax)
-    if len(panels) != len(histories):
-        raise ValueError(
-            f"ax has {len(panels)} axes, but the result has {len(histories)} problems."
-        )
-    for panel, history in zip(panels, histories, strict=True):
-        draw(panel, history)
-    for panel, title in zip(panels, titles, strict=False):
-        panel.set_title(title, fontsize="medium")
-    if labels := panels[0].get_legend_handles_labels()[1]:
-        panels[0].legend(fontsize="x-small", ncols=1 + len(labels) // 4, columnspacing=1)
+    """Each of `draws` gets a panel for each problem."""
+    histories = _by_problem(result)
+    count = len(draws) * len(histories)
+    panels = (
+        _new_panels(count, len(histories) if len(histories) > 1 else count)
+        if ax is None
+        else np.ravel(ax)
+    )
+    if len(panels) != count:
+        raise ValueError(f"ax has {len(panels)} axes, but the result has {count} panels to draw.")
+    for draw, own in zip(draws, np.reshape(panels, (len(draws), -1)), strict=True):
+        for panel, history in zip(own, histories, strict=True):
+            draw(panel, history)
+        for panel, title in zip(own, titles, strict=False):
+            panel.set_title(title, fontsize="medium")
+        if labels := own[0].get_legend_handles_labels()[1]:
+            own[0].legend(fontsize="x-small", ncols=1 + len(labels) // 4, columnspacing=1)
     return panels[0].figure
 
 
-def _by_problem(history: Any) -> list[History]:
-    """One history for each panel, with a leading axis of runs."""
+def _by_problem(result: Any) -> list[History]:
+    """From a result or its history, one history for each problem, with a leading axis of runs."""
+    history = result.history if isinstance(result, Result) else result
     if history is None:
         raise ValueError("The result has no history; run with history=True.")
     if isinstance(history, tuple):
@@ -211,9 +233,9 @@ def _by_problem(history: Any) -> list[History]:
     return _by_problem(tuple(take(history, index) for index in range(batch[0])))
 
 
-def _new_panels(count: int) -> Any:
+def _new_panels(count: int, columns: int) -> Any:
     pyplot = import_extra("matplotlib.pyplot", "plot")
-    columns = min(count, _COLUMNS)
+    columns = min(columns, _COLUMNS)
     rows = math.ceil(count / columns)
     size = (6, 4) if count == 1 else (3.2 * columns, 2.6 * rows)
     _, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)

@@ -14,6 +14,7 @@ import numpy as np
 
 import rdide_jax
 from rdide_jax._checkpoint.format import VERSION
+from tests.solvers import hill_climber
 
 FOLDER = Path(__file__).parent / "checkpoints"
 SPACE = {
@@ -70,6 +71,10 @@ def _front(path):
     )
 
 
+def _solver(path):
+    rdide_jax.run(jnp.sum, [0, 0], 1, 0, config=hill_climber(), max_evaluations=24, checkpoint=path)
+
+
 def documented(state):
     """What docs/api.md promises of a state."""
     names = "population values violations best_x best_value generation nit nfev aux".split()
@@ -84,7 +89,7 @@ def documented(state):
 
 def write(folder):
     folder.mkdir()  # and refuse one that is there
-    for make in (_searches, _plain_python, _many, _many_variables, _costly, _front):
+    for make in (_searches, _plain_python, _many, _many_variables, _costly, _front, _solver):
         make(folder / make.__name__[1:])
     for name in ("searches", "plain_python"):
         (folder / f"{name}.json").write_text(json.dumps(documented(rdide_jax.load(folder / name))))

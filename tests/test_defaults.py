@@ -21,7 +21,9 @@ from tests.make_checkpoints import FOLDER
 def test_todays_defaults_are_on_record(name):
     today, recorded = getattr(rdide_jax, name)(), getattr(defaults.RELEASED[-1], name)
     settings = vars(today) | (vars(today.extension) if today.extension else {})
-    unrecorded = {"extension", "algorithm"} | ({"population_size"} if today.extension else set())
+    unrecorded = {"extension", "algorithm", "functions"} | (
+        {"population_size"} if today.extension else set()
+    )
     assert recorded.keys() == settings.keys() - unrecorded
     for size in (1, 5, 23, 24, 50):
         options = {"lower": [0] * size, "upper": 1, "config": today, "x0_values": None}

@@ -79,3 +79,10 @@ def test_tune_sklearn(tmp_path, monkeypatch):
     with_search = len(fits)
     again, _ = module.main((30,), seeds=2, checkpoint=tmp_path / "run")
     assert again.fun == first.fun and len(fits) == 2 * with_search - first.nfev + 2  # to check
+
+
+def test_own_mutation(tmp_path):
+    results = example("own_mutation")(runs=4, picture=tmp_path / "mutations.png")
+    published, variant = (np.median(result.fun, axis=1) for result in results.values())
+    assert variant[0] < published[0] and (tmp_path / "mutations.png").stat().st_size > 10_000
+    assert results["variant"].history.mutations[2] == "towards_the_better_half"

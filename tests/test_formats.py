@@ -34,7 +34,7 @@ def recorded(name):
 def in_version_1_terms(state):
     """The state's arrays by their names in version 1, where they are not at that very path."""
     if state.epoch is None:
-        return {"pending-crossover_choices": state.pending.notes}
+        return {"pending-crossover_choices": state.pending.notes.crossover}
     lower, upper = state.space.search_box
     to_half_widths = unit_lengths((lower, upper)) / (upper / 2 - lower / 2)
     gaussian, differential = (state.learned.memories[name] for name in ("gaussian", "differential"))

@@ -24,7 +24,7 @@ def test_every_generation_follows_the_paper(x64):
     ties = floored = 0
     for generation in range(1, 80):
         trials, state = rdide_jax.ask(state)
-        trials, choices = np.array(trials), np.array(state.pending.notes)
+        trials, choices = np.array(trials), np.array(state.pending.notes.crossover)
         wins = values_of(trials) <= values
         ties += (values_of(trials) == values).sum()
         population[wins], values[wins] = trials[wins], values_of(trials)[wins]

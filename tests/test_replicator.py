@@ -23,7 +23,8 @@ def evolved(weights, tried, won, relative_rate=None):
     config = rdide_jax.published(size, crossover_rates=rates, floor=0.1, memory_length=2)
     memories = (jnp.pad(part, ((1, 0), (0, 0))) for part in (replicator.tried, replicator.won))
     _, state = rdide_jax.ask(rdide_jax.init([0], [1], key=0, config=config))
-    state = replace(state, learned=Replicator(replicator.weights, *memories), age=jnp.int32(3))
+    learned = state.learned._replace(crossover=Replicator(replicator.weights, *memories))
+    state = replace(state, learned=learned, age=jnp.int32(3))
     return rdide_jax.tell(state, np.zeros(size)).crossover.weights
 
 

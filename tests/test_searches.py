@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import rdide_jax
-from rdide_jax._algorithm import epochs, quadratic_program
-from rdide_jax._algorithm.searches import differential, gaussian, pace, quasi_newton
+from rdide_jax._algorithm import epochs, quadratic_program, replicator
+from rdide_jax._algorithm.searches import gaussian, pace, quasi_newton
 from rdide_jax._base.ranking import Score
 from rdide_jax._cli.experiment import draw_experiment
 from tests.support import pick, rosenbrock, sphere
@@ -131,7 +131,7 @@ def test_a_line_search_costs_steps_but_is_no_turn_of_the_neighbours():
 
 def test_payoffs_are_shares_of_the_gain():
     before, after = jnp.array([[5, 5, 5, jnp.inf, jnp.nan], [4, 2, 5, 0, 0]])
-    shares = differential.shares_of_gain(Score(before, None), Score(after, None))
+    shares = replicator.shares_of_gain(Score(before, None), Score(after, None))
     assert_allclose(shares, [0.25, 0.75, 0, 0, 0])
 
 

@@ -10,6 +10,7 @@ from rdide_jax._domain.ranges import Range, read_count
 
 CROSSOVER_RATES = Range("crossover_rates", 0, 1)
 SCALE_FACTOR = Range("scale_factor", 0, 2)
+SCALE_FACTORS = Range("scale_factors", 0, 2)
 FLOOR = Range("floor", 0, 1)
 LEARNING_RATE = Range("learning_rate", 0, 1)
 _LARGEST_DEFAULT_BATCH = 24
@@ -28,15 +29,19 @@ class Extension:
 
 @pytree
 class Config:
-    """What `published` and `extended` return. Settings that fix no shape are traced leaves."""
+    """What `published`, `differential`, `extended` and `costly` return.
 
-    crossover_rates: Array
-    scale_factors: Array
-    floor: Array
+    Settings that fix no shape are traced leaves. In the state of a `Solver`, those are None.
+    """
+
+    crossover_rates: Any
+    scale_factors: Any
+    floor: Any
     population_size: int = static()  # 0 until the dimension decides it
     memory_length: int = static()
     extension: Extension | None = None
     algorithm: Any = static(kw_only=True)  # an `interface.Algorithm`
+    functions: Any = None  # the user's own parts, as in `user_code.py`
 
     def size_for(self, dimension: int) -> int:
         """The population size in `dimension` variables."""
@@ -46,9 +51,9 @@ class Config:
         return self.population_size or max(2 * math.ceil((dimension + 1) / (2 * batches)), 6)
 
 
-def is_valid(config: Config) -> Array:
+def is_valid(config: Config) -> Array | bool:
     """The checks of the constructors, for settings that were traced."""
-    return (
+    return config.floor is None or (
         CROSSOVER_RATES.holds(config.crossover_rates)
         & SCALE_FACTOR.holds(config.scale_factors)
         & FLOOR.holds(config.floor)

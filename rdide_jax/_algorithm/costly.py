@@ -16,7 +16,7 @@ from rdide_jax._algorithm import replicator
 from rdide_jax._algorithm.config import CROSSOVER_RATES, FLOOR, SCALE_FACTOR, Config
 from rdide_jax._algorithm.interface import Algorithm, Needs
 from rdide_jax._algorithm.operators import clamp
-from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.replicator import Replicators
 from rdide_jax._algorithm.state import State, Trials, tolerance_of, with_record
 from rdide_jax._algorithm.surrogate import choice, cube, model
 from rdide_jax._algorithm.surrogate.observations import (
@@ -72,7 +72,7 @@ class Study:
 
 
 class Costly(Algorithm):
-    deliberates = True
+    title, deliberates = "costly()", True
 
     def default_budget(self, dimension: int) -> int:
         return CAPACITY
@@ -147,9 +147,13 @@ class Costly(Algorithm):
     def can_converge(self, state: State) -> Array:
         return jnp.array(False)
 
-    def crossover(self, state: State) -> Replicator:
+    def minded(self, needs: Needs) -> Needs:
+        return needs
+
+    def replicators(self, state: State) -> Replicators:
         """Each choice of a point learns its own, which is not kept."""
-        return replicator.unused(state.config.crossover_rates, state.config.memory_length)
+        config = state.config
+        return Replicators(replicator.unused(config.crossover_rates, config.memory_length))
 
     def doubt(self, state: State) -> Array | None:
         return state.learned.doubt

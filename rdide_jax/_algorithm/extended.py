@@ -16,13 +16,13 @@ from rdide_jax._algorithm.config import (
     CROSSOVER_RATES,
     FLOOR,
     LEARNING_RATE,
-    SCALE_FACTOR,
+    SCALE_FACTORS,
     Config,
     Extension,
     read_population_size,
 )
 from rdide_jax._algorithm.interface import Algorithm, Needs
-from rdide_jax._algorithm.replicator import Replicator, unused
+from rdide_jax._algorithm.replicator import Replicator, Replicators, unused
 from rdide_jax._algorithm.schedule import scheduled
 from rdide_jax._algorithm.searches import DEFAULT_SCHEDULE, KINDS
 from rdide_jax._algorithm.state import State, Trials
@@ -74,7 +74,7 @@ def extended(
         raise ValueError(f"schedule must be a list of {', '.join(KINDS)}, but is {schedule!r}.")
     return Config(
         crossover_rates=CROSSOVER_RATES.read(crossover_rates, ndim=1),
-        scale_factors=SCALE_FACTOR._replace(name="scale_factors").read(scale_factors, ndim=1),
+        scale_factors=SCALE_FACTORS.read(scale_factors, ndim=1),
         floor=FLOOR.read(floor),
         population_size=0 if population_size is None else read_population_size(population_size),
         memory_length=read_count("memory_length", memory_length, 1),
@@ -99,7 +99,7 @@ class Epoch:
 
 
 class Extended(Algorithm):
-    pauses = True
+    title, pauses = "extended()", True
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         assessment = noise.first_assessment(blank) if needs.noisy else None
@@ -138,10 +138,15 @@ class Extended(Algorithm):
     def is_estimating(self, state: State) -> Array:
         return jnp.array(False) if state.learned.assessment is None else noise.is_assessing(state)
 
-    def crossover(self, state: State) -> Replicator:
+    def minded(self, needs: Needs) -> Needs:
+        return needs
+
+    def replicators(self, state: State) -> Replicators:
         memory = state.learned.memories.get("differential")
         config = state.config
-        return memory.crossover if memory else unused(config.crossover_rates, config.memory_length)
+        return Replicators(
+            memory.crossover if memory else unused(config.crossover_rates, config.memory_length)
+        )
 
     def epoch(self, state: State) -> Epoch:
         def describe(state: State) -> Epoch:

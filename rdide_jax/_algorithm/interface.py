@@ -8,8 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.operators import uniform_points
+from rdide_jax._algorithm.replicator import Replicators
 from rdide_jax._algorithm.state import State, Trials
+from rdide_jax._algorithm.user_code import Shapes, Traced
+from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score
 from rdide_jax._domain.outcome import Outcome
 
@@ -36,6 +39,7 @@ class Algorithm(abc.ABC):
     point, and the state's archive has been offered the trials before `learn` is called.
     """
 
+    title: ClassVar[str]  # for messages
     pauses: ClassVar[bool] = False  # whether a run can have to wait for `prepare`
     # It takes long over each point, repeats none while another is left, and has `propose_one`.
     deliberates: ClassVar[bool] = False
@@ -54,13 +58,29 @@ class Algorithm(abc.ABC):
     ) -> State:
         """Take in what the trials gave. `score` ranks them by the user's own rule."""
 
-    @abc.abstractmethod
     def can_converge(self, state: State) -> Array:
         """Whether a population that has drawn together now means that the run has converged."""
+        return state.age > 1
 
-    @abc.abstractmethod
-    def crossover(self, state: State) -> Replicator:
-        """The replicator over crossover rates. The state may be a batch."""
+    def replicators(self, state: State) -> Replicators:
+        """Those for a `History` to record. The state may be a batch."""
+        return Replicators()
+
+    @property
+    def has_user_code(self) -> bool:
+        """Whether it calls `config.functions`, and so has the next two methods."""
+        return False
+
+    def traced(self, functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
+        raise NotImplementedError
+
+    def check_state(self, state: State) -> None:
+        """Refuse functions that were given again, but do not fit what the state has learned."""
+        return
+
+    def memory(self, state: State) -> Any:
+        """For `State.memory`."""
+        return None
 
     def check(self, given: dict[str, Any]) -> None:
         """Refuse options that it cannot work with. `given` has some of them, by their names."""
@@ -82,8 +102,14 @@ class Algorithm(abc.ABC):
         return jnp.array(True)
 
     def restarted(self, state: State) -> State:
-        """Drop what was learned from values. The state's own have been dropped already."""
-        return state
+        """Drop what was learned from values. The state's own have been dropped already.
+
+        A population that has drawn together could not follow, so all but one is drawn anew.
+        """
+        drawn = uniform_points(
+            state.stream, Purpose.RESTART, len(state.values), state.space.window()
+        )
+        return dataclasses.replace(state, population=drawn.at[0].set(state.kept_member))
 
     def best(self, state: State) -> tuple[Array, Score]:
         """The member to report, and its score. The state may be a batch."""
@@ -107,7 +133,7 @@ class Algorithm(abc.ABC):
 
     def minded(self, needs: Needs) -> Needs:
         """Those needs that make a difference to it. Runs that agree in them share a program."""
-        return needs
+        return Needs(needs.limit_count)
 
     def fitted(self, state: State, needs: Needs) -> State:
         """A state that also meets these needs. Its shapes may change."""

@@ -1,6 +1,6 @@
 """The operators of differential evolution, on a whole (NP, D) population at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,9 +17,9 @@ def rows(population: Array, index: Array) -> Array:
     return population.at[index].get(mode="promise_in_bounds")
 
 
-def look_up(options: Array, choices: Array) -> Array:
+def look_up(options: Array | Sequence[Array], choices: Array) -> Array:
     """`options[choices]` for a few options, as selects, which vectorise where a gather does not."""
-    picked = jnp.broadcast_to(options[0], choices.shape)
+    picked = jnp.broadcast_to(options[0], jnp.broadcast_shapes(options[0].shape, choices.shape))
     for option in range(1, len(options)):
         picked = jnp.where(choices == option, options[option], picked)
     return picked
@@ -101,6 +101,16 @@ def binomial_mask(stream: Array, rate: Array, shape: tuple[int, ...]) -> Array:
     return random.coins(stream, Purpose.CROSSOVER, shape, rate) | certain
 
 
+def exponential_mask(stream: Array, rate: Array, shape: tuple[int, ...]) -> Array:
+    """A stretch of components from a random start, which goes on with chance `rate`, in a ring."""
+    size, dimension = shape
+    start = random.below(stream, Purpose.FORCED_COMPONENT, (size, 1), dimension).astype(jnp.int32)
+    offset = jnp.arange(dimension, dtype=jnp.int32)[None] - start
+    offset = jnp.where(offset < 0, offset + dimension, offset).astype(jnp.float32)
+    draw = random.uniform(stream, Purpose.CROSSOVER, (size, 1), jnp.float32)
+    return (offset == 0) | (offset * jnp.log(rate.astype(jnp.float32)) > jnp.log(draw))
+
+
 def redraw_outside(stream: Array, mutants: Array, box: Box, window: Box | None = None) -> Array:
     """Draw each component that left the box again, uniformly within it, or within `window`."""
     inside = (mutants >= box[0][None]) & (mutants <= box[1][None])
@@ -115,3 +125,31 @@ def halfway_to_bounds(mutants: Array, parents: Array, box: Box) -> Array:
     bound = jnp.where(mutants < lower, lower, upper)
     halfway = clamp(parents / 2 + bound / 2, box)
     return jnp.where((mutants >= lower) & (mutants <= upper), mutants, halfway)
+
+
+def reflect(mutants: Array, box: Box) -> Array:
+    """Mirror each component that left the box at its bounds, until it is inside."""
+    width = (box[1] - box[0])[None]
+    return _back_inside(mutants, box, lambda excess: _bounced(_modulo(excess, 2 * width), width), 0)
+
+
+def wrap(mutants: Array, box: Box) -> Array:
+    """Let each component that left the box come back in at its other side."""
+    return _back_inside(mutants, box, lambda excess: _modulo(excess, (box[1] - box[0])[None]), 1)
+
+
+def _back_inside(mutants: Array, box: Box, depth: Callable[[Array], Array], side: int) -> Array:
+    """`depth` says how far in it comes: from the bound that it crossed, or the other `side`."""
+    lower, upper = box[0][None], box[1][None]
+    inward = depth(jnp.maximum(lower - mutants, mutants - upper))
+    moved = jnp.where(mutants > upper if side else mutants < lower, lower + inward, upper - inward)
+    return jnp.where((mutants >= lower) & (mutants <= upper), mutants, clamp(moved, box))
+
+
+def _modulo(length: Array, period: Array) -> Array:
+    """Faster than `%`. The period may have overflowed."""
+    return jnp.where(length < period, length, length - period * jnp.floor(length / period))
+
+
+def _bounced(length: Array, width: Array) -> Array:
+    return jnp.where(length <= width, length, 2 * width - length)

@@ -1,6 +1,8 @@
 """A distribution over K options, learned from their payoffs by the replicator equation."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jax.typing import DTypeLike
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import exact_sums, ordered_sum
 from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.ranking import Score
 
 _SHARE_UNIT = 2.0**-18  # its multiples add exactly up to 64, even in float32
 
@@ -32,6 +35,18 @@ class Replicator:
     def probabilities(self) -> Array:
         """The weights, normalised."""
         return self.weights / ordered_sum(self.weights, axis=-1)[..., None]
+
+
+class Replicators(NamedTuple):
+    """One for each kind of option, or something that goes with it; None where there is none."""
+
+    crossover: Any = None
+    scale: Any = None
+    mutation: Any = None
+
+    def map(self, function: Callable[..., Any], *others: "Replicators") -> "Replicators":
+        rows = zip(self, *others, strict=True)
+        return Replicators(*(None if row[0] is None else function(*row) for row in rows))
 
 
 def uniform_replicator(options: int, memory_length: int, dtype: DTypeLike) -> Replicator:
@@ -71,13 +86,17 @@ def learn(
 
 
 def record(
-    replicator: Replicator, round_index: Array, choices: Array, payoffs: Array
+    replicator: Replicator,
+    round_index: Array,
+    choices: Array,
+    payoffs: Array,
+    unit: float = _SHARE_UNIT,
 ) -> Replicator:
-    """Overwrite the oldest round in memory. Payoffs are booleans, or shares of about 1 in all."""
+    """Overwrite the oldest round in memory. Payoffs are booleans, or are rounded to `unit`."""
     length, options = replicator.tried.shape
     dtype = replicator.tried.dtype
     # Counted in integers, because a CPU vectorises their sums, and not those of floats.
-    unit = 1.0 if payoffs.dtype == bool else _SHARE_UNIT
+    unit = 1.0 if payoffs.dtype == bool else unit
     units = jnp.round(payoffs.astype(dtype) / unit).astype(jnp.int32)[None]
     chosen = jnp.arange(options, dtype=choices.dtype)[:, None] == choices[None]
 
@@ -129,6 +148,21 @@ def changed(weights: Array, change: Array, floor: Array | float, tried: Array) -
     # Weights that sum to over 1 allow a change that overshoots zero.
     change = jnp.maximum(change, jnp.finfo(weights.dtype).eps - weights)
     return jnp.where(keep, weights, weights + change)
+
+
+def shares_of_gain(before: Score, after: Score) -> Array:
+    """Each member's share of the generation's gain in value, plus that of the gain in violation."""
+    shares = _shares(before.feasible_value, after.feasible_value)
+    if before.violation is None or after.violation is None:
+        return shares
+    return shares + _shares(before.violation, after.violation)
+
+
+def _shares(before: Array, after: Array) -> Array:
+    gain = before - after
+    gain = jnp.where(jnp.isfinite(gain), gain, 0)
+    total = ordered_sum(gain)
+    return gain / jnp.where(total > 0, total, 1)
 
 
 def unused(options: Array, memory_length: int) -> Replicator:

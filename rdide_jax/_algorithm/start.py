@@ -10,17 +10,15 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._algorithm import operators
+from rdide_jax._algorithm.choice import read_config, with_traced_functions
 from rdide_jax._algorithm.config import Config, is_valid
-from rdide_jax._algorithm.costly import Costly
-from rdide_jax._algorithm.extended import Extended, extended
 from rdide_jax._algorithm.front import archive
 from rdide_jax._algorithm.front.options import FRONT_SIZE, with_objectives
-from rdide_jax._algorithm.front.tradeoffs import Tradeoffs
-from rdide_jax._algorithm.interface import Algorithm, Needs
+from rdide_jax._algorithm.interface import Needs
 from rdide_jax._algorithm.known import read_known, the_best_of_many, with_known
-from rdide_jax._algorithm.published import Published, published
 from rdide_jax._algorithm.relaxation import first_slack
 from rdide_jax._algorithm.searches.interface import GAUSS_NEWTON_LIMIT
+from rdide_jax._algorithm.solver import Solver
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
@@ -38,13 +36,6 @@ from rdide_jax._domain.space import Space
 EQUALITY_TOLERANCE = Range("equality_tolerance", 0, np.inf)
 DEFAULT_EQUALITY_TOLERANCE = 1e-4
 _USUAL_ROOM = 32  # for constraints, in a state that has not been told their number
-# What runs a configuration with one objective, and with several.
-_ALGORITHMS: dict[Algorithm, tuple[Algorithm, Algorithm | None]] = {
-    Published(): (Published(), None),
-    Extended(): (Extended(), Tradeoffs()),
-    Tradeoffs(): (Extended(), Tradeoffs()),
-    Costly(): (Costly(), Costly()),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +45,7 @@ class StartOptions:
     lower: PyTree
     upper: PyTree
     key: Any = 0
-    config: Config | None = None
+    config: Config | Solver | None = None
     x0: PyTree = None
     integer: PyTree = None
     categorical: PyTree = None
@@ -93,7 +84,7 @@ def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
 def read_start(options: StartOptions, needs: Needs) -> Start:
     refuse_forked_process()
     needs = with_objectives(needs, options.objectives, options.front_size)
-    config = _read_config(options.config, needs)
+    config = read_config(options.config, needs.objectives > 0)
     layout, low, high = read_bounds(options.lower, options.upper, options.x0)
     config.algorithm.check(vars(options) | {"dimension": layout.size, "bounds": (low, high)})
     points = None if options.x0 is None else read_points(layout, options.x0)
@@ -118,22 +109,6 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
     )
     words = random.key_words(options.key)
     return Start(space, words, config, points, tolerance, fault, layout, needs, known)
-
-
-def _read_config(config: Any, needs: Needs) -> Config:
-    if config is None:
-        config = extended() if needs.objectives else published()
-    if not isinstance(config, Config):
-        raise TypeError(
-            f"config must be what rdide_jax.published(), extended() or costly() returns, "
-            f"but is {config!r}."
-        )
-    if (algorithm := _ALGORITHMS[config.algorithm][needs.objectives > 0]) is None:
-        raise ValueError(
-            "config=published() is the paper's algorithm, for a single value, so it does not go "
-            "with objectives. Use extended() or costly()."
-        )
-    return replace(config, algorithm=algorithm)
 
 
 def default_size(usual: int, dimension: int, given_points: int, needs: Needs) -> int:
@@ -203,6 +178,11 @@ def first_state(start: Start, value_dtype: Any) -> State:
     if x0 is not None and known is not None:
         return with_known(state, start.needs, x0, known)
     return config.algorithm.first_state(state, start.needs, x0)
+
+
+def for_values(start: Start, value_dtype: Any) -> Start:
+    """With the user's parts of the algorithm traced, for values of this dtype."""
+    return replace(start, config=with_traced_functions(start.config, start.layout, value_dtype))
 
 
 def plain_first_state(start: Start) -> State:

@@ -93,8 +93,16 @@ class State:
 
     @property
     def crossover(self) -> Replicator:
-        """The replicator over Cr: `weights`, and the memories `tried` (CrT) and `won` (CrW)."""
-        return self.algorithm.crossover(self)
+        """The replicator over Cr: `weights`, and the memories `tried` (CrT) and `won` (CrW).
+
+        A `Solver` has none.
+        """
+        return self.algorithm.replicators(self).crossover
+
+    @property
+    def memory(self) -> PyTree:
+        """That of a `Solver`. In a state from `load`, it is a list of the leaves."""
+        return self.algorithm.memory(self)
 
     @property
     def epoch(self) -> Any:

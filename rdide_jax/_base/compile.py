@@ -25,6 +25,13 @@ from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import as_kernel, compile_kernels
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
+NEEDS_CONCRETE_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
 
 def call_compiled(function: Callable[..., T], *args: PyTree, gains: Gains | None = None) -> T:
     """`jax.jit(function)(*args)`, from a bounded cache. The result is a constant to `jax.grad`."""

@@ -148,15 +148,15 @@ def _under_vmap(
     return _when.bind(*operands, update=update), [0] * update.replaced
 
 
-def _result_types(condition: Any, *arrays: Any, update: _Update) -> list[Any]:
-    return list(arrays[: update.replaced])
+def _types_and_effects(condition: Any, *arrays: Any, update: _Update) -> tuple[list[Any], Any]:
+    return list(arrays[: update.replaced]), update.jaxpr.effects
 
 
 # A primitive, so that `compute` is traced once, and is batched only for the device that runs it.
 _when = core.Primitive("when")
 _when.multiple_results = True
 _when.def_impl(_if_any_lane)
-_when.def_abstract_eval(_result_types)
+_when.def_effectful_abstract_eval(_types_and_effects)
 batching.primitive_batchers[_when] = _under_vmap
 mlir.register_lowering(_when, mlir.lower_fun(_on_an_accelerator))
 mlir.register_lowering(_when, mlir.lower_fun(_if_any_lane), platform="cpu")

@@ -51,6 +51,8 @@ class Purpose(enum.IntEnum):
     GRID = 18
     AXIS = 19
     CROSSING = 20
+    MUTATION = 21
+    USER = 22
     AIM = 30
 
 
@@ -72,6 +74,11 @@ def key_words(key: Any) -> ArrayLike:
             f"{key.dtype}. For several runs, use jax.vmap or rdide_jax.run_many."
         )
     raise TypeError(f"key must be an integer seed or a JAX key, such as key=0, but is {key!r}.")
+
+
+def as_key(words: Array) -> Array:
+    """An ordinary JAX key, for the user's functions, from pairs of words."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def are_many_keys(keys: Any) -> bool:

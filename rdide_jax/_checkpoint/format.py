@@ -3,7 +3,7 @@
 import ast
 import dataclasses
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from rdide_jax._algorithm.state import State
+from rdide_jax._algorithm.user_code import Traced
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint.layouts import build_layout, describe_layout
 from rdide_jax._checkpoint.names import STORED
 from rdide_jax._domain.cache import Cache
 from rdide_jax._domain.layout import Layout
 
-VERSION = 3
+VERSION = 4
 _USUAL_DTYPES = set(map(np.dtype, "?bhilqBHILQefd"))
 
 Arrays = dict[str, np.ndarray]
@@ -32,6 +33,8 @@ def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
     def describe(node: Any, name: str) -> Any:
         if node is None or type(node) in (int, bool, float, str):
             return node
+        if isinstance(node, Traced):  # a checkpoint holds no code
+            return None
         if isinstance(node, Layout):
             return {"layout": describe_layout(node)}
         if isinstance(node, Cache):
@@ -105,6 +108,18 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
     if "state" in content:
         content["state"] = for_jax(content["state"])
     return content
+
+
+def edited(node: Any, edit: Callable[[str, dict[str, Any]], None]) -> Any:
+    """A copy of a description, with `edit(name, fields)` done to each class, inner first."""
+    if isinstance(node, list):
+        return [edited(part, edit) for part in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: edited(part, edit) for key, part in node.items()}
+    if "class" in node:
+        edit(node["class"], node["fields"])
+    return node
 
 
 def read_array(node: dict[str, Any], arrays: Arrays) -> np.ndarray:

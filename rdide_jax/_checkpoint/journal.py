@@ -4,6 +4,7 @@ import hashlib
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +123,15 @@ def describe_config(config: Config) -> tuple[Any, ...]:
     schedule = config.extension and config.extension.schedule
     if schedule == FORMAT_3_SCHEDULE:  # stored digests take the two defaults for one
         schedule = _FORMAT_2_SCHEDULE
-    return config.population_size, config.memory_length, schedule, digest_arrays(config)
+    numbers, algorithm = digest_arrays(replace(config, functions=None)), config.algorithm
+    parts = () if algorithm == type(algorithm)() else vars(algorithm).values()  # unless the usual
+    return config.population_size, config.memory_length, schedule, numbers, *parts
+
+
+def code_digests(configs: list[Config]) -> dict[str, str]:
+    """Of the user's own parts of the algorithm, if it has any."""
+    digests = [config.functions.digest() for config in configs if config.functions is not None]
+    return {"the functions of config": " ".join(digests)} if digests else {}
 
 
 def _differences(state: State, saved: State) -> list[str]:

@@ -6,17 +6,18 @@ classes of a search's memory are listed by that search.
 
 from rdide_jax._algorithm.config import Config, Extension
 from rdide_jax._algorithm.costly import Costly, Study
+from rdide_jax._algorithm.differential import Differential
 from rdide_jax._algorithm.extended import Extended
 from rdide_jax._algorithm.front.archive import Archive, Front
 from rdide_jax._algorithm.front.filling import Filling
 from rdide_jax._algorithm.front.tradeoffs import Aim, Pursuit, Tradeoffs
 from rdide_jax._algorithm.noise import Assessment
-from rdide_jax._algorithm.published import Published
 from rdide_jax._algorithm.relaxation import Slack
-from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.replicator import Replicator, Replicators
 from rdide_jax._algorithm.schedule import Portfolio
 from rdide_jax._algorithm.searches import KINDS
 from rdide_jax._algorithm.searches.ending import Progress
+from rdide_jax._algorithm.solver import Custom
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._algorithm.surrogate.observations import Observations
 from rdide_jax._base.ranking import Score
@@ -30,8 +31,11 @@ STORED: dict[type, str] = {
     "stream best-member best-score first-best slack pending asked fault layout aux cache "
     "archive",
     Trials: "trials: members notes",
-    Config: "settings: crossover-rates scale-factors floor batch memory-length extension algorithm",
-    Published: "published:",
+    Config: "settings: crossover-rates scale-factors floor batch memory-length extension algorithm "
+    "functions",
+    Differential: "published: mutations crossover out-of-bounds payoff",
+    Replicators: "replicators: crossover scale mutation",
+    Custom: "solver:",
     Extended: "extended:",
     Tradeoffs: "tradeoffs:",
     Pursuit: "pursuit: portfolio aim filling",
@@ -54,8 +58,9 @@ STORED: dict[type, str] = {
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",
-    Row: "history-table: nit nfev fun violation crossover-probabilities search hypervolume",
+    Row: "history-table: nit nfev fun violation crossover-probabilities search hypervolume "
+    "scale-probabilities mutation-probabilities",
     History: "history: crossover-rates nit nfev fun violation crossover-probabilities search "
-    "schedule hypervolume",
+    "schedule hypervolume scale-factors scale-probabilities mutations mutation-probabilities",
     Result: "result: x fun violation success status nfev njev nit history state aux front",
 } | {kind: names for entry in KINDS.values() for kind, names in entry.search.stored.items()}

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from rdide_jax._algorithm.config import Config, Extension
+from rdide_jax._algorithm.differential import Differential
 from rdide_jax._algorithm.extended import Extended
-from rdide_jax._algorithm.published import Published
 from rdide_jax._algorithm.relaxation import INEQUALITIES, Slack
-from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.replicator import Replicator, Replicators
 from rdide_jax._algorithm.searches.ending import Progress
 from rdide_jax._algorithm.start import DEFAULT_EQUALITY_TOLERANCE, read_needs
 from rdide_jax._algorithm.state import State, Trials, scores
@@ -71,9 +71,9 @@ def _as_published(old: SimpleNamespace) -> State:
             population_size=config["population_size"],
             memory_length=config["memory_length"],
             extension=extension,
-            algorithm=Published() if extension is None else Extended(),
+            algorithm=Differential() if extension is None else Extended(),
         ),
-        learned=_replicator(old.crossover),
+        learned=Replicators(_replicator(old.crossover)),
         age=old.age,
         space=Space(old.space["lower"], old.space["upper"], old.space["integer"]),
         stream=old.stream,
@@ -81,7 +81,7 @@ def _as_published(old: SimpleNamespace) -> State:
         kept_score=_score(old.kept_score),
         first_best=old.first_best,
         slack=slack,
-        pending=Trials(old.pending["members"], old.pending["crossover_choices"]),
+        pending=Trials(old.pending["members"], Replicators(old.pending["crossover_choices"])),
         asked=old.asked,
         fault=old.fault,
         layout=old.layout,
@@ -92,20 +92,20 @@ def _with_searches(
     schedule: tuple[str, ...], old: State, epoch: dict[str, Any], scale_choices: Any
 ) -> State:
     """The running search goes on from where it was, with one batch of members as before."""
-    member, score = Published().best(old)
+    member, score = Differential().best(old)
     old = replace(old, kept_member=member, kept_score=score)
     state = Extended().first_state(old, read_needs(old.slack is not None, False, False), None)
     memories, notes = dict(state.learned.memories), dict(state.pending.notes)
     lower, upper = old.space.search_box
     unit, progress = unit_lengths((lower, upper)), Progress(_score(epoch["level"]), epoch["idle"])
     if "differential" in memories:
-        notes["differential"] = jnp.stack([old.pending.notes, scale_choices])
+        notes["differential"] = jnp.stack([old.pending.notes.crossover, scale_choices])
         memories["differential"] = replace(
             memories["differential"],
             members=old.population / unit[None],
             scores=scores(old),
             archive=epoch["archive"] / unit[None],
-            crossover=old.learned,
+            crossover=old.learned.crossover,
             scale=_replicator(epoch["scale"]),
             progress=progress,
             last_lap=epoch["last_lap"],

@@ -6,7 +6,7 @@ import numpy as np
 
 from rdide_jax._algorithm.roughness import UNKNOWN
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._checkpoint import format
+from rdide_jax._checkpoint import format, version_3
 
 # For each class, the new field that is None when its feature is off.
 _ABSENT = {
@@ -29,25 +29,18 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
         arrays.update(new)
         return described[name]
 
-    def completed(node: Any) -> Any:
-        if isinstance(node, list):
-            return list(map(completed, node))
-        if not isinstance(node, dict):
-            return node
-        node = {key: completed(part) for key, part in node.items()}
-        if node.get("class") in _ABSENT:
-            node["fields"][_ABSENT[node["class"]]] = None
-        if node.get("class") == "differential":
-            runs = arrays[node["fields"]["last-lap"]["array"]].shape
-            node["fields"]["hops"] = stored(np.zeros(runs, bool))
-        elif node.get("class") == "settings":
-            name = "published" if node["fields"]["extension"] is None else "extended"
-            node["fields"]["algorithm"] = {"class": name, "fields": {}}
-        elif node.get("class") == "state" and node["fields"]["learned"]["class"] == "portfolio":
-            _complete_portfolio(node["fields"], lambda part: arrays[part["array"]], stored)
-        return node
+    def complete(name: str, fields: dict[str, Any]) -> None:
+        if name in _ABSENT:
+            fields[_ABSENT[name]] = None
+        if name == "differential":
+            fields["hops"] = stored(np.zeros(arrays[fields["last-lap"]["array"]].shape, bool))
+        elif name == "settings":
+            kind = "published" if fields["extension"] is None else "extended"
+            fields["algorithm"] = {"class": kind, "fields": {}}
+        elif name == "state" and fields["learned"]["class"] == "portfolio":
+            _complete_portfolio(fields, lambda part: arrays[part["array"]], stored)
 
-    return format.decode(completed(description), arrays, like)
+    return version_3.decode(format.edited(description, complete), arrays, like)
 
 
 def _complete_portfolio(state: dict[str, Any], read: Any, stored: Any) -> None:

@@ -17,7 +17,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from rdide_jax._algorithm import operators
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.published import published
+from rdide_jax._algorithm.variants import published
 from rdide_jax._base import random
 from rdide_jax._base.compile import call_compiled, peak_bytes
 from rdide_jax._base.native.gains import Gains

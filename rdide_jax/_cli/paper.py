@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.published import published
+from rdide_jax._algorithm.variants import published
 from rdide_jax._base.extras import import_extra
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment, statistics
 from rdide_jax._cli.parser import Parser, whole_number

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.published import published
+from rdide_jax._algorithm.variants import published
 from rdide_jax._cli import pagmo, rates
 from rdide_jax._cli.contenders import BOUND, OBJECTIVES, Entry, compile_batch, evosax_de
 from rdide_jax._cli.timing import time_in_turns

@@ -72,7 +72,7 @@ def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
     if not (isinstance(returned, tuple | list) and len(returned) == 2):
         raise TypeError(
             "With has_aux=True, fn must return a pair (value, aux), but returned "
-            f"{_in_words(returned)}."
+            f"{in_words(returned)}."
         )
     return returned[0], returned[1]
 
@@ -80,7 +80,7 @@ def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:
 def check_value(value: Any, count: int | None = None) -> None:
     """Refuse what is not one number, or one for each of `count` points. Shapes will do."""
     wanted = "one real number" if count is None else f"one real number for each of {count} points"
-    problem = f"fn must return {wanted}, but returned {_in_words(value)}."
+    problem = f"fn must return {wanted}, but returned {in_words(value)}."
     if not (hasattr(value, "dtype") and is_real(value.dtype)):
         is_pair = isinstance(value, tuple) and len(value) == 2
         raise TypeError(
@@ -105,7 +105,7 @@ def check_numbers(name: str, values: PyTree, count: int | None = None) -> None:
     }[name]
     # Booleans are refused: True would mean violated, the opposite of what `x > 0` intends.
     if not parts or any(part.dtype == bool or not is_real(part.dtype) for part in parts):
-        raise TypeError(f"{name} must return {meaning}, but returned {_in_words(values)}.")
+        raise TypeError(f"{name} must return {meaning}, but returned {in_words(values)}.")
     if count is not None:
         check_leading_axis(name, values, count)
 
@@ -123,7 +123,7 @@ def check_leading_axis(name: str, values: PyTree, count: int) -> None:
         if tuple(getattr(part, "shape", ()))[:1] != (count,):
             raise ValueError(
                 f"With vectorized=True, {name} gets {count} points, so each array that it returns "
-                f"needs a leading axis of {count}, but one is {_in_words(part)}."
+                f"needs a leading axis of {count}, but one is {in_words(part)}."
             )
 
 
@@ -135,7 +135,7 @@ def as_rows(xp: Any, values: PyTree, count: int, dtype: Any) -> Any:
     return xp.concatenate(parts, axis=1)
 
 
-def _in_words(value: Any) -> str:
+def in_words(value: Any) -> str:
     if hasattr(value, "dtype"):
         return f"an array of shape {value.shape} and dtype {value.dtype}"
     if isinstance(value, tuple | list | dict):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._base import cost, random
-from rdide_jax._base.compile import TracedFunction, trace
+from rdide_jax._base.compile import NEEDS_CONCRETE_VALUES, TracedFunction, trace
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._domain.functions import (
     UserFunctions,
@@ -26,14 +26,7 @@ from rdide_jax._domain.functions import (
 from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.outcome import Outcome
 
-_KEY_KIND = "threefry2x32"
 _CHEAP = 500  # operations for each variable of a point: a few times the optimiser's own
-_NEEDS_CONCRETE_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Evaluator(Protocol):
@@ -133,7 +126,7 @@ class Objective:
         x = self.layout.unflatten(points)
         if not self.calls_fn:
             return Outcome(None, limits("constraints"), limits("equalities"))
-        key = (jax.random.wrap_key_data(noise, impl=_KEY_KIND),) if self.noisy else ()
+        key = (random.as_key(noise),) if self.noisy else ()
         returned, aux = split_aux(call("fn", x, *key), self.has_aux)
         numbers = as_rows(jnp, returned, count, self.dtype)
         return Outcome.of(numbers, limits("constraints"), limits("equalities"), self.residuals, aux)
@@ -224,7 +217,7 @@ def _trace_all(functions: UserFunctions, layout: Layout, count: int) -> dict[str
 def _trace(name: str, function: Callable[..., Any], *args: PyTree) -> TracedFunction:
     try:
         return trace(function, *args)
-    except _NEEDS_CONCRETE_VALUES as error:
+    except NEEDS_CONCRETE_VALUES as error:
         raise TypeError(
             f"JAX cannot trace {name}: it needs concrete values, as NumPy, float() and `if` do. "
             "Write it with jax.numpy, or use rdide_jax.run_python, the runner for plain Python."
@@ -232,7 +225,7 @@ def _trace(name: str, function: Callable[..., Any], *args: PyTree) -> TracedFunc
 
 
 def _any_keys(batch: tuple[int, ...]) -> Array:
-    return jax.random.wrap_key_data(jnp.zeros((*batch, 2), jnp.uint32), impl=_KEY_KIND)
+    return random.as_key(jnp.zeros((*batch, 2), jnp.uint32))
 
 
 def _is_array_like(leaf: Any) -> bool:

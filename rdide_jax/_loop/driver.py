@@ -59,7 +59,7 @@ class Loop(NamedTuple):
 
 
 def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) -> Plan:
-    origin.config.algorithm.check(vars(options))
+    origin.config.algorithm.check(vars(options) | {"size": origin.config.population_size})
     if isinstance(origin, Start) and origin.needs.objectives:
         refuse_others(vars(options))
     size, polish = origin.config.population_size, read_polish(options.polish, bool(noisy))

@@ -23,19 +23,20 @@ def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
         return Gains()
     work = cost.joined(objective.work for objective in whole)
     is_cheap = all(objective.is_cheap for objective in whole)
-    if work.calls_back:  # one call for all the runs costs Python no more than a call for one
-        return Gains()
+    own = cost.Work() if config.functions is None else config.functions.work  # of a generation
+    if work.calls_back or own.calls_back:
+        return Gains()  # one call for all the runs costs Python no more than a call for one
     if config.algorithm.deliberates:
         return Gains(in_turn=True, quick=is_cheap)
     diverges = config.algorithm.pauses
     if work.multiplications > (_MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS):
         return Gains(quick=is_cheap)
-    is_large = work.largest * config.population_size > _MOST_NUMBERS
+    is_large = max(work.largest * config.population_size, own.largest) > _MOST_NUMBERS
     is_long = work.equations > min(_MOST_EQUATIONS * len(whole), _MOST_EQUATIONS_IN_ALL)
     return Gains(
-        kernel=not (work.needs_library or is_large or is_long),
+        kernel=not (work.needs_library or own.needs_library or is_large or is_long),
         # Outside a kernel, each turn of a loop costs the same for one run as for many.
-        in_turn=diverges and not work.loops,
+        in_turn=(diverges or own.needs_library) and not work.loops,
         only_in_a_batch=is_large,
         quick=is_cheap,
     )

@@ -27,7 +27,9 @@ class History:
         fun: (rows,), the best point's value so far; (rows, M) with several objectives.
         violation: (rows,), its violation; None without constraints.
         crossover_probabilities: (rows, K), the distribution over the crossover rates.
-        crossover_rates: (K,), those rates.
+        crossover_rates: (K,), those rates. A `Solver` has neither.
+        scale_probabilities, scale_factors: the same for F, if `differential` has several.
+        mutation_probabilities, mutations: the same for its mutations, by their names.
         search: (rows,), the index in `schedule` of the search that has the turn; None in
             `published`.
         schedule: the searches' names.
@@ -44,6 +46,10 @@ class History:
     search: Array | None = None
     schedule: tuple[str, ...] = static(default=())
     hypervolume: Array | None = None
+    scale_factors: Array | None = None
+    scale_probabilities: Array | None = None
+    mutations: tuple[str, ...] = static(default=())
+    mutation_probabilities: Array | None = None
 
 
 class Row(NamedTuple):
@@ -54,6 +60,8 @@ class Row(NamedTuple):
     crossover_probabilities: Any
     search: Any
     hypervolume: Any
+    scale_probabilities: Any
+    mutation_probabilities: Any
 
 
 @pytree
@@ -88,14 +96,20 @@ class Recorder:
         filled, config = jax.tree.map(fill, table, row(state)), state.config
         if filled.hypervolume is not None:  # the estimate wavers as points take each other's place
             filled = filled._replace(hypervolume=lax.cummax(filled.hypervolume))
-        schedule = state.algorithm.schedule(state)[0]
-        return History(config.crossover_rates, **filled._asdict(), schedule=schedule)
+        return History(
+            config.crossover_rates,
+            **filled._asdict(),
+            schedule=state.algorithm.schedule(state)[0],
+            scale_factors=None if filled.scale_probabilities is None else config.scale_factors,
+            mutations=() if filled.mutation_probabilities is None else state.algorithm.mutations,
+        )
 
 
 def row(state: State) -> Row:
     search = state.algorithm.schedule(state)[1]
-    rates, volume = state.crossover.probabilities, state.archive and hypervolume(state.archive)
-    return Row(state.nit, state.nfev, *best_score(state), rates, search, volume)
+    rates, *others = state.algorithm.replicators(state).map(lambda own: own.probabilities)
+    volume = state.archive and hypervolume(state.archive)
+    return Row(state.nit, state.nfev, *best_score(state), rates, search, volume, *others)
 
 
 def read_history(history: bool | int, stop: Stop, population_size: int) -> Recorder | None:

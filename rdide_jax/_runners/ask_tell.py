@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from rdide_jax._algorithm.choice import with_config
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.generation import accept, advance, forget_ask, prepare
+from rdide_jax._algorithm.solver import Solver
 from rdide_jax._algorithm.start import (
     StartOptions,
+    for_values,
     plain_first_state,
     read_needs,
     read_start,
@@ -43,7 +46,7 @@ def init(
     upper: PyTree,
     key: ArrayLike,
     *,
-    config: Config | None = None,
+    config: Config | Solver | None = None,
     x0: PyTree = None,
     integer: PyTree = None,
     constrained: bool | int = False,
@@ -73,17 +76,17 @@ def init(
             "init cannot know the constraints at x0, so x0_values does not go with constrained. "
             "Use run or run_python, or give x0 alone, and tell the known values when it is asked."
         )
-    return call_compiled(
-        plain_first_state, read_start(options, read_needs(constrained, noisy, residuals))
-    )
+    start = read_start(options, read_needs(constrained, noisy, residuals))
+    return call_compiled(plain_first_state, for_values(start, start.layout.dtype))
 
 
 @fit_for_shard_map
-def ask(state: State) -> tuple[PyTree, State]:
+def ask(state: State, *, config: Config | Solver | None = None) -> tuple[PyTree, State]:
     """The next points to evaluate, and the state to give to `tell`.
 
     The points have the structure of the bounds, with a leading axis of NP on each leaf. The
     first `ask` gives the first population. Asking again before `tell` gives the same points.
+    Here, and in `tell` and `step`, `config` is needed only where `resume` needs it.
 
     >>> state = rdide_jax.init([-1, -1], [1, 1], key=0)
     >>> candidates, state = rdide_jax.ask(state)
@@ -92,7 +95,7 @@ def ask(state: State) -> tuple[PyTree, State]:
     50
     """
     check_state(state)
-    points, asked = _call(_ask, _bare(state))
+    points, asked = _call(_ask, _bare(state, config))
     return points, replace(asked, aux=state.aux, cache=state.cache)
 
 
@@ -106,6 +109,7 @@ def tell(
     equality_tolerance: ArrayLike | None = None,
     residuals: bool = False,
     objectives: int | None = None,
+    config: Config | Solver | None = None,
 ) -> State:
     """Finish the generation that `ask` began.
 
@@ -129,7 +133,7 @@ def tell(
         raise ValueError(
             "tell needs the state that ask returned: write `candidates, state = ask(state)`."
         )
-    bare = _bare(state, values, constraints, equalities)
+    bare = _bare(state, config, values, constraints, equalities)
     size, dtype = len(bare.values), bare.values.dtype
 
     def rows(name: str, given: Any, single: bool = False) -> Any:
@@ -170,6 +174,7 @@ def step(
     vectorized: bool = False,
     batch_size: int | None = None,
     objectives: int | None = None,
+    config: Config | Solver | None = None,
 ) -> State:
     """One generation: ask, evaluate `fn`, tell. It is pure, so `jit`, `vmap` and `scan` take it.
 
@@ -184,7 +189,7 @@ def step(
     ((40, 50, 2), True)
     """
     options = with_states_objectives(dict(locals()))
-    state = narrowed(read_state(options))
+    state = with_config(narrowed(read_state(options)), config)
     objective = read_objective(pick(UserFunctions, options), state.layout, [len(state.values)])
     return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)
 
@@ -196,10 +201,11 @@ def _tell(state: State, outcome: Outcome) -> State:
     return accept(state, trials, outcome, is_running(state, NEVER))
 
 
-def _bare(state: State, *told: Any) -> State:
+def _bare(state: State, config: Any, *told: Any) -> State:
     """Without what only the host can hold, and narrowed if JAX is tracing."""
     bare = replace(state, aux=None, cache=None)
-    return narrowed(bare) if state.layout.python_floats and is_traced(bare, told) else bare
+    is_too_wide = state.layout.python_floats and is_traced(bare, told)
+    return with_config(narrowed(bare) if is_too_wide else bare, config)
 
 
 def _call(function: Callable[..., T], state: State, *others: Any) -> T:

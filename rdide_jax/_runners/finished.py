@@ -14,7 +14,7 @@ from rdide_jax._algorithm.start import Start
 from rdide_jax._base import fingerprint, random
 from rdide_jax._base.pytree import take
 from rdide_jax._base.ranking import Score
-from rdide_jax._checkpoint.journal import Journal, describe_config, digest_arrays
+from rdide_jax._checkpoint.journal import Journal, code_digests, describe_config, digest_arrays
 from rdide_jax._domain.objective import Objective
 from rdide_jax._loop.devices import call_on
 from rdide_jax._loop.recheck import agree, evaluated_rows, given_points, score_at
@@ -112,7 +112,14 @@ def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
 
     That happens when an earlier release has left the job unfinished, and kept other fields.
     """
-    is_whole = len(saved.nfev) == len(batch.words)
+    runs, is_whole = len(saved.nfev), len(saved.nfev) == len(batch.words)
+    if saved.state is not None:  # with the user's functions, which are never saved
+        functions = jax.tree.map(
+            lambda part: np.broadcast_to(part, (runs, *np.shape(part))),
+            batch.task.start.config.functions,
+        )
+        state = replace(saved.state, config=replace(saved.state.config, functions=functions))
+        saved = replace(saved, state=state)
     if saved.aux is None and is_whole:
         return saved
     new = jax.eval_shape(run_chunk, *batch.arguments(np.zeros(batch.mesh.size, int)))
@@ -159,4 +166,4 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
         "fn": each(function),
         _SETUP: _digest_of_starts([batch.task.start for batch in batches]),
         "the stopping rules, history, polish or keep_state": each(rules),
-    }
+    } | code_digests([batch.task.start.config for batch in batches])

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, Protocol
 
 import jax
@@ -14,7 +15,7 @@ from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.format import encode
-from rdide_jax._checkpoint.journal import Journal
+from rdide_jax._checkpoint.journal import Journal, code_digests
 from rdide_jax._domain.ranges import Range
 from rdide_jax._loop.driver import Loop, Plan
 from rdide_jax._loop.result import Result
@@ -127,7 +128,8 @@ def losing_nothing(
 def supervise(runner: Runner, first: Loop, host: HostOptions, progress: bool) -> Result:
     journal = None
     if host.checkpoint is not None:
-        journal = Journal(host.checkpoint, host.checkpoint_seconds, runner.digests())
+        digests = runner.digests() | code_digests([first.state.config])
+        journal = Journal(host.checkpoint, host.checkpoint_seconds, digests)
         saved = journal.later_than(first.state, runner.has_problem_of)
         first = _continued(first, saved, runner.plan)
         runner.take_up(saved)
@@ -227,10 +229,12 @@ def _continued(first: Loop, content: dict[str, Any], plan: Plan) -> Loop:
     """The saved loop. Its history goes on too, if it was thinned in the same way."""
     if not content:
         return first
+    functions = first.state.config.functions  # the user's own, which are never saved
+    state = replace(content["state"], config=replace(content["state"].config, functions=functions))
     stride, recorded, saved = content.get("history", (None, 0, None))
     if plan.recorder is None or plan.recorder.stride != stride:
-        return first._replace(state=content["state"])
+        return first._replace(state=state)
     table = jax.tree.map(
         lambda blank, part: np.concatenate([part, blank])[: len(blank)], first.table, saved
     )
-    return Loop(content["state"], np.int32(recorded), table)
+    return Loop(state, np.int32(recorded), table)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from rdide_jax._algorithm.config import Config
+from rdide_jax._algorithm.solver import Solver
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.meshes import outside_callers_mesh
@@ -34,7 +35,7 @@ def run_many(
     problems: Sequence[Problem],
     seeds: Any,
     *,
-    config: Config | None = None,
+    config: Config | Solver | None = None,
     max_evaluations: int | None = None,
     target: float | Sequence[float] | None = None,
     tolerance: float | None = None,

@@ -101,9 +101,8 @@ def narrowed(state: State) -> State:
     state = state if state.cache is None else replace(state, cache=None)
     if not state.layout.python_floats or has_x64():
         return state
-    leaves = jax.tree.map(
-        lambda leaf: cast(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), replace(state, aux=None)
-    )
+    bare = replace(state, aux=None)
+    leaves = jax.tree.map(lambda leaf: cast(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), bare)
     return replace(leaves, layout=state.layout.narrowed(), aux=state.aux)
 
 

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from rdide_jax._algorithm.choice import with_config
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.start import Start, first_state
+from rdide_jax._algorithm.solver import Solver
+from rdide_jax._algorithm.start import Start, first_state, for_values
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width, has_x64, on_the_cpu, on_this_device
@@ -39,7 +41,7 @@ def run_python(
     key: ArrayLike,
     *,
     args: tuple[Any, ...] = (),
-    config: Config | None = None,
+    config: Config | Solver | None = None,
     max_evaluations: int | None = None,
     target: float | None = None,
     tolerance: float | None = None,
@@ -109,6 +111,7 @@ def run_python(
     start = full_width(True, start_for, options, pick(UserFunctions, options))
     wide = start.layout.dtype == jnp.float64 and not has_x64()
     start = replace(start, layout=replace(start.layout, python_floats=wide))
+    start = for_values(start, np.float64 if wide or has_x64() else np.float32)
     return _launch(as_job_began(start, checkpoint), options)
 
 
@@ -141,6 +144,7 @@ def resume_python(
     call_seconds: float | None = None,
     objectives: int | None = None,
     front_size: int | None = None,
+    config: Config | Solver | None = None,
 ) -> Result:
     """`resume` for a plain Python function. The arguments are those of `run_python`.
 
@@ -156,7 +160,7 @@ def resume_python(
     200
     """
     options = with_states_objectives(dict(locals()))
-    return _launch(read_state(options), options)
+    return _launch(with_config(read_state(options), config), options)
 
 
 def _launch(origin: Start | State, options: Options) -> Result:

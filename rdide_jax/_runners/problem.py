@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.start import Start
+from rdide_jax._algorithm.solver import Solver
+from rdide_jax._algorithm.start import Start, for_values
 from rdide_jax._base.pytree import PyTree, is_key, pytree, static, take
 from rdide_jax._checkpoint.defaults import Defaults, as_released
 from rdide_jax._domain.functions import UserFunctions
@@ -70,7 +71,11 @@ class Task:
 
 
 def read_problem(
-    problem: Problem, config: Config | None, runs: int, polishes: bool, release: Defaults | None
+    problem: Problem,
+    config: Config | Solver | None,
+    runs: int,
+    polishes: bool,
+    release: Defaults | None,
 ) -> Task:
     """With a `release`, its defaults take the place of today's."""
     options, own_args = vars(problem) | {"config": config}, None
@@ -90,6 +95,7 @@ def read_problem(
     objective = read_objective(
         functions, start.layout, [start.config.population_size] + [1] * polishes
     )
+    start = for_values(start, objective.dtype)
     return Task(replace(start, layout=start.layout.flat()), objective, own_args)
 
 

@@ -7,8 +7,10 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from rdide_jax._algorithm.choice import with_config
 from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.start import Start
+from rdide_jax._algorithm.solver import Solver
+from rdide_jax._algorithm.start import Start, for_values
 from rdide_jax._algorithm.state import State
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
@@ -40,7 +42,7 @@ def run(
     key: ArrayLike,
     *,
     args: tuple[Any, ...] = (),
-    config: Config | None = None,
+    config: Config | Solver | None = None,
     max_evaluations: ArrayLike | None = None,
     target: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
@@ -81,7 +83,7 @@ def run(
         args: a tuple of data for `fn` and `constraints`. New data compiles nothing.
         config: `published()`, the paper's algorithm; `extended()`, to get a problem solved; or
             `costly()`, for slow evaluations. The default is the first, or with `objectives`
-            the second.
+            the second. `differential()` varies the first, and a `Solver` is your own algorithm.
 
     The variables:
         integer: booleans shaped like `lower`, true for the variables that are whole numbers.
@@ -173,12 +175,16 @@ def resume(
     checkpoint_seconds: float = 60,
     objectives: int | None = None,
     front_size: int | None = None,
+    config: Config | Solver | None = None,
 ) -> Result:
     """Go on from `state`. The arguments are those of `run`.
 
     `max_evaluations` is a total, counted from the start of the run. A state holds no function
     and no stopping rule, so pass those again; it does hold its `equality_tolerance`,
     `objectives` and `front_size`. A history begins at the first new generation.
+
+    It also holds its `config`. But a state from `load` lacks the functions of a `Solver`, and
+    mutations of your own, so pass such a `config` again.
 
     Unless the run is `noisy`, its best point is first evaluated again, outside the budget. If
     that gives another value, the problem has changed: the old values are dropped, and the search
@@ -190,7 +196,7 @@ def resume(
     800
     """
     options = with_states_objectives(dict(locals()))
-    state = narrowed(read_state(options))
+    state = with_config(narrowed(read_state(options)), config)
     return _launch(state if has_aux else replace(state, aux=None), options)
 
 
@@ -200,11 +206,9 @@ def _launch(origin: Start | State, options: Options) -> Result:
     mesh = None if options["devices"] is None else read_devices(options["devices"])
     share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
     objective = read_objective(functions, origin.layout, [share] + [1] * (plan.polish is not None))
-    if (
-        isinstance(origin, State)
-        and not functions.noisy
-        and (is_traced(origin.nfev) or origin.nfev)
-    ):
+    if isinstance(origin, Start):
+        origin = for_values(origin, objective.dtype)
+    elif not functions.noisy and (is_traced(origin.nfev) or origin.nfev):
         origin = call_on(mesh, rechecked, origin, spread(objective, mesh))
     if not host.in_use:
         return run_whole(mesh, origin, spread(objective, mesh), plan)

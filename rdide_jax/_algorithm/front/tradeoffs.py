@@ -19,7 +19,7 @@ from rdide_jax._algorithm.front import filling, turns
 from rdide_jax._algorithm.front.archive import Archive, extent
 from rdide_jax._algorithm.front.filling import Filling
 from rdide_jax._algorithm.interface import Algorithm, Needs
-from rdide_jax._algorithm.replicator import Replicator
+from rdide_jax._algorithm.replicator import Replicators
 from rdide_jax._algorithm.schedule import Portfolio
 from rdide_jax._algorithm.state import State, Trials
 from rdide_jax._base import random
@@ -67,7 +67,7 @@ class Pursuit:
 
 
 class Tradeoffs(Algorithm):
-    pauses = True
+    title, pauses = "extended()", True
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         state = _SEARCHES.first_state(blank, needs, x0)
@@ -119,8 +119,11 @@ class Tradeoffs(Algorithm):
     def can_converge(self, state: State) -> Array:
         return jnp.array(False)
 
-    def crossover(self, state: State) -> Replicator:
-        return state.learned.filling.crossover
+    def minded(self, needs: Needs) -> Needs:
+        return needs
+
+    def replicators(self, state: State) -> Replicators:
+        return Replicators(state.learned.filling.crossover)
 
     def epoch(self, state: State) -> Any:
         return _SEARCHES.epoch(_inner(state))

@@ -20,7 +20,6 @@ from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._algorithm.searches import ending
 from rdide_jax._algorithm.searches.interface import Batch, Search, View, can_probe
 from rdide_jax._base import random
-from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.lanes import apart
 from rdide_jax._base.pytree import T, pytree, select
 from rdide_jax._base.random import Purpose
@@ -156,7 +155,9 @@ def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Me
     survivors = jnp.where(won[:, None], batch.points, parents), after
     members, scores = _with_slice((memory.members, memory.scores), survivors, start, memory.hops)
 
-    payoffs = shares_of_gain(relaxed(before, view.allowance), relaxed(after, view.allowance))
+    payoffs = replicator.shares_of_gain(
+        relaxed(before, view.allowance), relaxed(after, view.allowance)
+    )
     rate = config.extension.learning_rate / slices.astype(members.dtype)
     rules = view.age - slices, _WARM_UP, config.floor, rate
     # Long steps succeed less often, so F's payoff is weighted by F.
@@ -179,21 +180,6 @@ def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Me
         members, scores, memory.archive, crossover, scale, progress, last_lap, memory.hops
     )
     return memory, stalled | outrun | ending.is_spent(scores, view)
-
-
-def shares_of_gain(before: Score, after: Score) -> Array:
-    """Each member's share of the generation's gain in value, plus that of the gain in violation."""
-    shares = _shares(before.feasible_value, after.feasible_value)
-    if before.violation is None or after.violation is None:
-        return shares
-    return shares + _shares(before.violation, after.violation)
-
-
-def _shares(before: Array, after: Array) -> Array:
-    gain = before - after
-    gain = jnp.where(jnp.isfinite(gain), gain, 0)
-    total = ordered_sum(gain)
-    return gain / jnp.where(total > 0, total, 1)
 
 
 def _style(view: View) -> Style:

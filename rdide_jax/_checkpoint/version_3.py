@@ -1,0 +1,34 @@
+"""The migration from format version 3, in which RDIDE had no parts to exchange."""
+
+from typing import Any
+
+from rdide_jax._base.pytree import PyTree
+from rdide_jax._checkpoint import format
+
+_NO_OTHERS = {"scale-probabilities": None, "mutation-probabilities": None}
+_NEW_FIELDS: dict[str, dict[str, Any]] = {
+    "settings": {"functions": None},
+    "published": {
+        "mutations": {"tuple": ["rand/1"]},
+        "crossover": "binomial",
+        "out-of-bounds": "redraw",
+        "payoff": "wins",
+    },
+    "history-table": _NO_OTHERS,
+    "history": _NO_OTHERS | {"scale-factors": None, "mutations": {"tuple": []}},
+}
+
+
+def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
+    def complete(name: str, fields: dict[str, Any]) -> None:
+        fields |= _NEW_FIELDS.get(name, {})
+        if name == "state" and fields["learned"]["class"] == "replicator":
+            pending = fields["pending"]["fields"]
+            fields["learned"], pending["notes"] = map(_alone, (fields["learned"], pending["notes"]))
+
+    return format.decode(format.edited(description, complete), arrays, like)
+
+
+def _alone(crossover: Any) -> dict[str, Any]:
+    fields = {"crossover": crossover, "scale": None, "mutation": None}
+    return {"class": "replicators", "fields": fields}
