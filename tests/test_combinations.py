@@ -184,7 +184,7 @@ def test_a_combination(seed, tmp_path):
             0.02 * bool(options.get("noisy")),
             case.scale ** (1 + ("residuals" in options)),
         )
-        if noise and start["config"].algorithm.deliberates:
+        if noise and start["config"].algorithm.is_model_based:
             noise = np.inf if is_huge else 0.2  # the value is a model's
         rounding = 1e-6 * bool(noise and is_huge)
         np.testing.assert_allclose(result.fun, exact(x), rtol=rounding, atol=noise * unit)

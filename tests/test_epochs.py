@@ -54,14 +54,14 @@ def test_a_gaussian_epoch():
 
 def test_an_epoch_that_creeps_ends_if_another_search_can_finish_its_point():
     cases = {
-        "creeps": lambda x, t: jnp.where(t == 0, 0, (SPREAD - t) / 100 - 100),
+        "stagnates": lambda x, t: jnp.where(t == 0, 0, (SPREAD - t) / 100 - 100),
         "is still wide": lambda x, t: jnp.where(t == 0, 0, SPREAD - t - 100),
         "closes in": lambda x, t: jnp.where(t == 0, 100, (1 + SPREAD) / 100 / 2**t),
     }
     lengths = epoch_lengths("fast quasi-newton", cases, 30)
-    assert lengths["creeps"][0] == 1 + 2 * 5  # a lap is 50 D + 5 D² evaluations
+    assert lengths["stagnates"][0] == 1 + 2 * 5  # a period is 50 D + 5 D² evaluations
     assert lengths["is still wide"] == lengths["closes in"] == []
-    assert epoch_lengths("fast", cases, 30)["creeps"] == []
+    assert epoch_lengths("fast", cases, 30)["stagnates"] == []
 
 
 def test_a_differential_epoch():
@@ -70,23 +70,27 @@ def test_a_differential_epoch():
         "settles": lambda x, t: jnp.where(t < 3, SPREAD - t, -5),
         "stalls": lambda x, t: SPREAD,
         "lags far": lambda x, t: after_a_record(t, SPREAD - t),
-        "outrun": lambda x, t: after_a_record(t, 100 * SPREAD - t),
+        "falls behind": lambda x, t: after_a_record(t, 100 * SPREAD - t),
         "catches up": lambda x, t: after_a_record(t, 100 * SPREAD - 9 * t),
     }
     lengths = epoch_lengths("differential", cases, 230)
     assert lengths["settles"][0] == 4 and lengths["lags far"][:2] == [2, 4]
     assert lengths["stalls"] == [2 + 221]  # it waits 200 + 10 D generations
-    assert lengths["outrun"][:2] == [2, 93] and lengths["catches up"] == [2]  # a lap is 30 + 8 D
+    assert lengths["falls behind"][:2] == [2, 93] and lengths["catches up"] == [
+        2
+    ]  # a period is 30 + 8 D
 
 
 def test_a_hopping_epoch_ends_when_a_lap_gains_little():
     after_a_fall = lambda t, values: jnp.where(t == 0, 0, values - 1000)
     cases = {
-        "creeps": lambda x, t: after_a_fall(t, SPREAD - 0.3 * t),
+        "stagnates": lambda x, t: after_a_fall(t, SPREAD - 0.3 * t),
         "gains": lambda x, t: after_a_fall(t, SPREAD - 0.5 * t),
     }
     lengths = epoch_lengths("hopping", cases, 90)
-    assert lengths["creeps"][0] == 1 + 2 * 28 and lengths["gains"] == []  # a lap is 18 + 4.8 D
+    assert (
+        lengths["stagnates"][0] == 1 + 2 * 28 and lengths["gains"] == []
+    )  # a period is 18 + 4.8 D
 
 
 def test_an_epoch_with_no_feasible_point():
@@ -137,9 +141,9 @@ def test_the_search_that_is_owed_most_comes_next(monkeypatch):
             spent=jnp.float32(spent),
             memories=dict.fromkeys(names),
         )
-        news = jnp.array(improved)
+        is_new_record = jnp.array(improved)
         traits = Traits(choices=True)
-        return hand_over(before, config, traits, jnp.float32(35), news, news)
+        return hand_over(before, config, traits, jnp.float32(35), is_new_record, is_new_record)
 
     # Shares are 0.4, 0.7 and 9, and delays 0, 35 and 2500, so turns are at 250, 100 and 278.
     assert after_fast([100, 0, 0]).position == 1
@@ -147,7 +151,7 @@ def test_the_search_that_is_owed_most_comes_next(monkeypatch):
     assert after_fast([400, 700, 0]).position == 2
     assert after_fast([400, 700, 0], usable=(True, True, False)).position == 0
     finishing = after_fast([400, 700, 0], improved=True)
-    assert finishing.position == 0 and finishing.informed.tolist() == [False, True, False]
+    assert finishing.position == 0 and finishing.has_seen_record.tolist() == [False, True, False]
     assert finishing.spent.tolist() == [400, 735, 0]
     monkeypatch.undo()  # a schedule that a user names has no delays
     assert after_fast([100, 0, 0]).position == 2

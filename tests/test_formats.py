@@ -47,7 +47,7 @@ def in_version_1_terms(state):
         "epoch-level-value": differential.progress.level.value,
         "epoch-level-violation": differential.progress.level.violation,
         "epoch-idle": differential.progress.idle,
-        "epoch-last_lap": differential.last_lap,
+        "epoch-last_lap": differential.last_period,
     }
 
 

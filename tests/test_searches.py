@@ -11,7 +11,7 @@ from scipy import optimize
 
 import rdide_jax
 from rdide_jax._algorithm import epochs, quadratic_program, replicator
-from rdide_jax._algorithm.searches import gaussian, pace, quasi_newton
+from rdide_jax._algorithm.searches import gaussian, learning_rate, quasi_newton
 from rdide_jax._base.ranking import Score
 from rdide_jax._cli.experiment import draw_experiment
 from tests.support import pick, rosenbrock, sphere
@@ -95,9 +95,9 @@ def test_the_gaussian_update_against_plain_matrix_algebra(x64):
     gain = np.sqrt(rates.path * (2 - rates.path) / (pull @ pull))
     path = (1 - rates.path) * path + gain * rates.elite @ z
     change = rates.rank_one * (np.outer(path, path) - np.eye(3)) + z.T * rates.contrast @ z
-    swell = np.trace(change) / 3
-    growth = np.exp(rates.width * (np.linalg.norm(path) / 1.5969 - 1) + swell / 2)
-    shape = np.eye(3) + (change - swell * np.eye(3)) / 2
+    dilation = np.trace(change) / 3
+    growth = np.exp(rates.width * (np.linalg.norm(path) / 1.5969 - 1) + dilation / 2)
+    shape = np.eye(3) + (change - dilation * np.eye(3)) / 2
     assert_allclose(learned.mean, mean + rates.elite @ z @ factor)
     assert_allclose(learned.path, path)
     assert_allclose(learned.factor, growth * shape @ factor, rtol=1e-4)
@@ -106,9 +106,11 @@ def test_the_gaussian_update_against_plain_matrix_algebra(x64):
 @pytest.mark.parametrize(("signal", "least", "most"), [(0, 0.05, 0.1), (3, 0.9, 1)])
 def test_the_pace_falls_where_updates_contradict_each_other(signal, least, most):
     updates = signal + np.random.default_rng(0).normal(size=(500, 10)).astype(np.float32)
-    first = pace.full_pace(10, jnp.float32(0.05))
+    first = learning_rate.full_rate(10, jnp.float32(0.05))
     last = jax.lax.scan(
-        lambda old, update: (pace.adapt(old, update, pace.Rule(1.4, 0.5)), None), first, updates
+        lambda old, update: (learning_rate.adapt(old, update, learning_rate.Rule(1.4, 0.5)), None),
+        first,
+        updates,
     )[0]
     assert least <= last.rate <= most
 
@@ -116,16 +118,16 @@ def test_the_pace_falls_where_updates_contradict_each_other(signal, least, most)
 def test_a_line_search_costs_steps_but_is_no_turn_of_the_neighbours():
     state = rdide_jax.init([0, 0], 9, 0, config=alone("quasi-newton"), integer=[True, False])
     view = replace(epochs.view_of(state), first_best=jnp.float32(0))
-    walker = replace(pick(state.learned.memories["quasi_newton"], 0), recent_gain=jnp.float32(1))
-    walker = replace(walker, trial=jnp.ones(2), length=jnp.float32(1))
+    descent = replace(pick(state.learned.memories["quasi_newton"], 0), recent_gain=jnp.float32(1))
+    descent = replace(descent, trial=jnp.ones(2), length=jnp.float32(1))
 
     @jax.jit
-    def before_and_after(walker):
-        after = quasi_newton._after_line(walker, view, jnp.ones(6))
-        moved = replace(walker, counts=after.counts)
-        return after.cost, *(quasi_newton._probed(one, view).first for one in (walker, moved))
+    def before_and_after(descent):
+        after = quasi_newton._after_line(descent, view, jnp.ones(6))
+        moved = replace(descent, counts=after.counts)
+        return after.cost, *(quasi_newton._probed(one, view).first for one in (descent, moved))
 
-    cost, before, after = before_and_after(walker)
+    cost, before, after = before_and_after(descent)
     assert cost == 3 and before[0] == after[0] != 1
 
 

@@ -46,15 +46,15 @@ def test_the_share_of_hopping_against_worked_numbers():
         return portfolio
 
     patient, win, loss = (0, True), (1, True), (1, False)
-    for turns, luck in [
+    for turns, log_weight in [
         ([patient], 0),
         ([loss, loss, patient], -0.2),
         ([loss, loss, win], 0.5),
         ([win] * 3, np.log(2)),
         ([loss] * 30, -np.log(16)),
     ]:
-        assert_allclose(after(*turns).luck, luck, atol=1e-6)
-    assert after(win, rate=0).luck == 0
+        assert_allclose(after(*turns).log_weight, log_weight, atol=1e-6)
+    assert after(win, rate=0).log_weight == 0
     # The patient turn is at (600 + 900) / 6 = 250, and the next hop's at 155 + 1200 / 16 / weight.
     assert after(patient, loss, loss, rate=0.1).position == 1  # 247
     assert after(patient, loss, loss, rate=0.2).position == 0  # 267
@@ -72,4 +72,4 @@ def test_hops_leave_a_false_minimum_and_give_way_when_they_find_no_more():
     options = {"config": config, "x0": start, "max_evaluations": 60_000}
     runs = jax.vmap(lambda s: rdide_jax.run(traps, [-5] * 10, 5, s, **options))(jnp.arange(9))
     assert traps(start) == 5 and np.median(runs.fun) < 1
-    assert np.median(runs.state.learned.luck) < -1
+    assert np.median(runs.state.learned.log_weight) < -1

@@ -32,7 +32,7 @@ from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
 
 MOST_VARIABLES = 50
-_DOUBT = 3  # deviations of the model
+_DEVIATIONS = 3  # deviations of the model
 
 
 def costly(population_size: int = 1) -> Config:
@@ -68,11 +68,13 @@ class Study:
     seen: Observations
     starts: Array | None  # the points of `x0`, which are evaluated before all others
     started: Array | None
-    doubt: Array | None  # under noise, by how much the best point's value may exceed its estimate
+    uncertainty: (
+        Array | None
+    )  # under noise, by how much the best point's value may exceed its estimate
 
 
 class Costly(Algorithm):
-    title, deliberates = "costly()", True
+    title, is_model_based = "costly()", True
 
     def default_budget(self, dimension: int) -> int:
         return CAPACITY
@@ -98,8 +100,8 @@ class Costly(Algorithm):
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         dtype = blank.values.dtype
         started = None if x0 is None else jnp.zeros(len(x0), bool)
-        doubt = jnp.array(jnp.inf, dtype) if needs.noisy else None
-        study = Study(nothing_seen(blank.space, needs, dtype), x0, started, doubt)
+        uncertainty = jnp.array(jnp.inf, dtype) if needs.noisy else None
+        study = Study(nothing_seen(blank.space, needs, dtype), x0, started, uncertainty)
         return replace(blank, learned=study)
 
     def propose(self, state: State) -> Trials:
@@ -137,7 +139,7 @@ class Costly(Algorithm):
             learned=replace(study, seen=seen, started=started),
             age=state.age + 1,
         )
-        keep = with_record if study.doubt is None else _with_estimate
+        keep = with_record if study.uncertainty is None else _with_estimate
         return select(running, keep(after, trials, score), state)
 
     def restarted(self, state: State) -> State:
@@ -147,7 +149,7 @@ class Costly(Algorithm):
     def can_converge(self, state: State) -> Array:
         return jnp.array(False)
 
-    def minded(self, needs: Needs) -> Needs:
+    def relevant_needs(self, needs: Needs) -> Needs:
         return needs
 
     def replicators(self, state: State) -> Replicators:
@@ -155,15 +157,18 @@ class Costly(Algorithm):
         config = state.config
         return Replicators(replicator.unused(config.crossover_rates, config.memory_length))
 
-    def doubt(self, state: State) -> Array | None:
-        return state.learned.doubt
+    def uncertainty(self, state: State) -> Array | None:
+        return state.learned.uncertainty
 
     def fitted(self, state: State, needs: Needs) -> State:
         study = state.learned
-        if not needs.noisy or study.doubt is not None:
+        if not needs.noisy or study.uncertainty is not None:
             return state
-        doubt, seen = jnp.full_like(state.first_best, jnp.inf), replace(study.seen, taken=None)
-        return replace(state, learned=replace(study, seen=seen, doubt=doubt))
+        uncertainty, seen = (
+            jnp.full_like(state.first_best, jnp.inf),
+            replace(study.seen, taken=None),
+        )
+        return replace(state, learned=replace(study, seen=seen, uncertainty=uncertainty))
 
 
 def with_results(state: State, points: Array, outcome: Outcome, known: Array) -> State:
@@ -201,14 +206,14 @@ def _needs_of(state: State) -> Needs:
     seen = state.learned.seen
     return Needs(
         limit_count=0 if seen.limits is None else seen.limits.shape[1],
-        noisy=state.learned.doubt is not None,
+        noisy=state.learned.uncertainty is not None,
         objectives=seen.values.shape[1],
     )
 
 
 def _model(state: State, room: int) -> model.Model:
     study = state.learned
-    return model.fit(study.seen, room, state.space.categorical, study.doubt is not None)
+    return model.fit(study.seen, room, state.space.categorical, study.uncertainty is not None)
 
 
 def _next(state: State, fitted: model.Model, pending: Array, waiting: Array, place: Array) -> Array:
@@ -241,7 +246,9 @@ def _with_estimate(state: State, trials: Trials, score: Score) -> State:
     )
     last = jnp.maximum(fitted.known.sum() - 1, 0)
     warped, values = (jnp.minimum(column, column[last]) for column in table)
-    estimates, bounds = jnp.interp(jnp.stack([means, means + _DOUBT * deviations]), warped, values)
+    estimates, bounds = jnp.interp(
+        jnp.stack([means, means + _DEVIATIONS * deviations]), warped, values
+    )
 
     seen_as = jax.tree.map(jnp.append, state.kept_score, score)
     usable = jnp.isfinite(seen_as.value)
@@ -249,10 +256,10 @@ def _with_estimate(state: State, trials: Trials, score: Score) -> State:
     # A point that was tried once, and was lucky, is not yet believed.
     best = best_index(judged._replace(value=jnp.where(usable, means + deviations, seen_as.value)))
     best = jnp.maximum(best, (state.generation == 0).astype(best.dtype))  # no point is kept yet
-    doubt = jnp.where(seen.count > choice.OPENING, (bounds - estimates)[best], jnp.inf)
+    uncertainty = jnp.where(seen.count > choice.OPENING, (bounds - estimates)[best], jnp.inf)
     return replace(
         state,
         kept_member=members[best],
         kept_score=judged.take(best),
-        learned=replace(state.learned, doubt=doubt),
+        learned=replace(state.learned, uncertainty=uncertainty),
     )

@@ -180,7 +180,7 @@ def _chosen(options: Any, choices: Array | None) -> Array:
 
 
 def _gains(won: Array, new: Score, old: Score) -> Array:
-    """The generation's wins, shared out by gain. So the pace is the paper's, in any units."""
+    """The generation's wins, shared out by gain. So it learns as fast, in any units."""
     shares = replicator.shares_of_gain(old, select(won, new, old))
     return shares * won.sum(dtype=jnp.int32).astype(shares.dtype)
 

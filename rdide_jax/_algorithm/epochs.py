@@ -26,8 +26,8 @@ from rdide_jax._algorithm.schedule import (
     usable_places,
 )
 from rdide_jax._algorithm.searches import every_finding
-from rdide_jax._algorithm.searches.ending import note_lap
-from rdide_jax._algorithm.searches.interface import LEAP, Batch, Search, View
+from rdide_jax._algorithm.searches.ending import note_period
+from rdide_jax._algorithm.searches.interface import BASIN_RADIUS, Batch, Search, View
 from rdide_jax._algorithm.state import State, Trials, scores, with_record
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import PyTree, select
@@ -48,7 +48,7 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         position=jnp.int32(0),
         fresh=jnp.array(False),
         spent=jnp.zeros(len(kinds), dtype),
-        informed=jnp.full(len(kinds), x0 is None),
+        has_seen_record=jnp.full(len(kinds), x0 is None),
         start=state.kept_member if state.space.spread is None else state.space.spread.origin,
         start_score=state.kept_score,
         sizes=jnp.ones(needs.limit_count, state.values.dtype) if needs.limit_count else None,
@@ -59,7 +59,7 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         contracted=jnp.array(False),
         last_span=jnp.array(jnp.inf, state.values.dtype),
         starts=x0,
-        luck=jnp.zeros((), dtype),
+        log_weight=jnp.zeros((), dtype),
     )
     view = view_of(replace(state, learned=portfolio))
     searches = list(dict.fromkeys(kind.search for kind in kinds))
@@ -86,9 +86,9 @@ def restarted(state: State) -> State:
         position=opening(old, state.config, view_of(state).traits._replace(starts=1)),
         fresh=jnp.array(False),
         contracted=jnp.array(False),
-        luck=jnp.zeros_like(old.luck),
+        log_weight=jnp.zeros_like(old.log_weight),
         spent=jnp.zeros_like(old.spent),
-        informed=jnp.zeros_like(old.informed),
+        has_seen_record=jnp.zeros_like(old.has_seen_record),
         start=state.kept_member,
         start_score=state.kept_score,
     )
@@ -105,10 +105,10 @@ def begin(state: State, running: Array) -> State:
             mixed = view.opening & (opening_batches(portfolio, view.size) > 1)
             scores = select(mixed, scores, roughness.without_line(scores, view))
         drawn = Batch(state.population / view.unit[None], scores)
-        news = ~portfolio.informed[portfolio.position]
+        is_new_record = ~portfolio.has_seen_record[portfolio.position]
         own = _beside_known(state, view) if search.evaluates_its_start else view
         return search.begin(
-            portfolio.memories[search.name], own, drawn, news, _settings(state, search)
+            portfolio.memories[search.name], own, drawn, is_new_record, _settings(state, search)
         )
 
     def all_begun() -> dict[str, PyTree]:
@@ -184,9 +184,11 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
     portfolio, searching = replace(portfolio, memories=memories), running & (state.age > 0)
     if _has_finisher(state) and not view.noisy:
         watched = searching & is_at(portfolio.position, contracting_places(state.config))
-        span, creeps = note_lap(portfolio.last_span, batch.scores, view, portfolio.spent.sum())
+        span, stagnates = note_period(
+            portfolio.last_span, batch.scores, view, portfolio.spent.sum()
+        )
         portfolio = replace(portfolio, last_span=jnp.where(watched, span, portfolio.last_span))
-        over |= watched & creeps
+        over |= watched & stagnates
     state = replace(state, learned=portfolio)
     state = replace(state, age=state.age + searching.astype(jnp.int32))
     drawn = running & ~searching
@@ -298,7 +300,7 @@ def _after_draw(state: State, view: View, batch: Batch) -> State:
 def _with_next_epoch(state: State, view: View) -> State:
     portfolio = state.learned
     improved = ~no_worse(portfolio.start_score, state.kept_score)
-    moved = (jnp.abs(view.record - portfolio.start / view.unit) > LEAP * view.half).any()
+    moved = (jnp.abs(view.record - portfolio.start / view.unit) > BASIN_RADIUS * view.half).any()
     spent = state.age.astype(portfolio.spent.dtype) * view.size
     portfolio = hand_over(portfolio, state.config, view.traits, spent, improved, improved & moved)
     portfolio = replace(portfolio, start=state.kept_member, start_score=state.kept_score)

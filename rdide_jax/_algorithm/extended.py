@@ -132,13 +132,13 @@ class Extended(Algorithm):
     def can_converge(self, state: State) -> Array:
         return epochs.can_converge(state)
 
-    def doubt(self, state: State) -> Array | None:
-        return state.learned.assessment and state.learned.assessment.doubt
+    def uncertainty(self, state: State) -> Array | None:
+        return state.learned.assessment and state.learned.assessment.uncertainty
 
     def is_estimating(self, state: State) -> Array:
         return jnp.array(False) if state.learned.assessment is None else noise.is_assessing(state)
 
-    def minded(self, needs: Needs) -> Needs:
+    def relevant_needs(self, needs: Needs) -> Needs:
         return needs
 
     def replicators(self, state: State) -> Replicators:

@@ -93,7 +93,7 @@ def _kept_aux(state: State, members: Array, score: Score, aux: PyTree) -> PyTree
         return jax.vmap(of_slot)(state.archive.source, state.aux)
     member, best = state.algorithm.best(state)
     is_best = (members == member[None]).all(axis=1)
-    if state.algorithm.doubt(state) is None:  # an estimate is the mean of many values
+    if state.algorithm.uncertainty(state) is None:  # an estimate is the mean of many values
         is_best &= (score.value == best.value) | (jnp.isnan(score.value) & jnp.isnan(best.value))
     index = jnp.argmax(is_best)
     return select(is_best.any(), take(aux, index), state.aux)

@@ -42,7 +42,7 @@ class Algorithm(abc.ABC):
     title: ClassVar[str]  # for messages
     pauses: ClassVar[bool] = False  # whether a run can have to wait for `prepare`
     # It takes long over each point, repeats none while another is left, and has `propose_one`.
-    deliberates: ClassVar[bool] = False
+    is_model_based: ClassVar[bool] = False
 
     @abc.abstractmethod
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
@@ -115,7 +115,7 @@ class Algorithm(abc.ABC):
         """The member to report, and its score. The state may be a batch."""
         return state.kept_member, state.kept_score
 
-    def doubt(self, state: State) -> Array | None:
+    def uncertainty(self, state: State) -> Array | None:
         """If the best value is an estimate under noise, by how much the truth may exceed it."""
         return None
 
@@ -131,7 +131,7 @@ class Algorithm(abc.ABC):
         """For a `History`: its searches' names, and the index of the one that has the turn."""
         return (), None
 
-    def minded(self, needs: Needs) -> Needs:
+    def relevant_needs(self, needs: Needs) -> Needs:
         """Those needs that make a difference to it. Runs that agree in them share a program."""
         return Needs(needs.limit_count)
 

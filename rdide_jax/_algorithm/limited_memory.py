@@ -25,15 +25,15 @@ def no_steps(point: Array) -> Steps:
 
 def remember(steps: Steps, diagonal: Array, way: Array, turn: Array) -> tuple[Steps, Array]:
     """With one more step, and the diagonal scaled to the curvature that it met."""
-    bend, stiffness = product(way, turn), product(turn, diagonal * turn)
+    bend, squared_change = product(way, turn), product(turn, diagonal * turn)
     longer = Steps(
         *(
             jnp.concatenate([old[1:], new[None]])
             for old, new in zip(steps, (way, turn), strict=True)
         )
     )
-    sound = (bend > 0) & (stiffness > 0) & jnp.isfinite(bend / stiffness + 1 / bend)
-    return select(sound, (longer, diagonal * (bend / stiffness)), (steps, diagonal))
+    sound = (bend > 0) & (squared_change > 0) & jnp.isfinite(bend / squared_change + 1 / bend)
+    return select(sound, (longer, diagonal * (bend / squared_change)), (steps, diagonal))
 
 
 def times_inverse(steps: Steps, diagonal: Array, vector: Array) -> Array:

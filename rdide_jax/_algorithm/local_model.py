@@ -224,21 +224,21 @@ def _bfgs(old: Model, new: Model) -> tuple[Array, Array]:
         usable = old.penalty.met & jnp.isfinite(old.value) & jnp.isfinite(new.value)
         turn = jnp.where(usable, share * turn + (1 - share) * expected, 0)
     pushed, guessed = weighted_sum(turn, old.inverse), weighted_sum(turn, old.guess)
-    bend, stiffness, guessed_stiffness = (
+    bend, squared_change, guessed_squared_change = (
         weighted_sum(turn, vector) for vector in (way, pushed, guessed)
     )
     # BFGS soon mends an inverse that is too large, but not one that is too small. So whenever the
     # curvature is lower than expected, all that is left of the first guess is enlarged.
-    more = jnp.clip(_EAGER * (bend - stiffness) / guessed_stiffness, 0, _GROWTH)
-    more = kept(jnp.where(guessed_stiffness > 0, more, 0))
+    more = jnp.clip(_EAGER * (bend - squared_change) / guessed_squared_change, 0, _GROWTH)
+    more = kept(jnp.where(guessed_squared_change > 0, more, 0))
 
-    def updated(matrix: Array, pushed: Array, stiffness: Array, news: float) -> Array:
-        other = (0.5 * (news + stiffness / bend) * way - pushed) / bend
+    def updated(matrix: Array, pushed: Array, squared_change: Array, identity_part: float) -> Array:
+        other = (0.5 * (identity_part + squared_change / bend) * way - pushed) / bend
         return matrix + (way[:, None] * other[None] + other[:, None] * way[None])
 
-    guess = updated(old.guess, guessed, guessed_stiffness, 0)
-    inverse = updated(old.inverse, pushed, stiffness, 1) + more * guess
-    sound = (bend > 0) & (stiffness > 0) & jnp.isfinite(stiffness / (bend * bend))
+    guess = updated(old.guess, guessed, guessed_squared_change, 0)
+    inverse = updated(old.inverse, pushed, squared_change, 1) + more * guess
+    sound = (bend > 0) & (squared_change > 0) & jnp.isfinite(squared_change / (bend * bend))
     return select(kept(sound), (inverse, (1 + more) * guess), (old.inverse, old.guess))
 
 

@@ -20,7 +20,7 @@ from rdide_jax._base.ranking import Score, best_index, no_worse
 _GROWTH = 10  # the wait until the next assessment is the run's length over this
 _SHORTEST_WAIT = 7  # generations
 _COST = 160  # an assessment is as long as the run, over this
-# The doubt is this many standard errors, because a target is tested again and again. Small
+# The uncertainty is this many standard errors, because a target is tested again and again. Small
 # samples have long tails, so it grows by the second number over their size.
 _ERRORS, _SMALL_SAMPLE_ERRORS = 4, 16
 
@@ -32,7 +32,7 @@ class Assessment:
     batches: Array  # done so far
     mean: Array
     squares: Array  # the sum of the squared deviations from it
-    doubt: Array  # by how much the true value may exceed the one reported
+    uncertainty: Array  # by how much the true value may exceed the one reported
     same_epoch: Array  # the reported point comes from the epoch that is running
 
 
@@ -119,12 +119,14 @@ def _assess(
         assessment.same_epoch & no_less_feasible & (jnp.isfinite(mean) | ~jnp.isfinite(kept.value))
     )
     reported, wins = ends & follows, ends & ~follows & ~no_worse(kept, score)
-    doubt = (_ERRORS + _SMALL_SAMPLE_ERRORS / count) * jnp.sqrt(squares / (count * (count - 1)))
+    uncertainty = (_ERRORS + _SMALL_SAMPLE_ERRORS / count) * jnp.sqrt(
+        squares / (count * (count - 1))
+    )
     going_on = replace(assessment, batches=assessment.batches + 1, mean=mean, squares=squares)
     wait = jnp.where(wins, 0, jnp.maximum(generation // _GROWTH, _SHORTEST_WAIT))
     ended = replace(
         _waiting(assessment.candidate, mean, generation + 1 + wait),
-        doubt=jnp.where(reported, doubt, assessment.doubt),
+        uncertainty=jnp.where(reported, uncertainty, assessment.uncertainty),
         same_epoch=assessment.same_epoch | wins,
     )
     return select(ends, ended, going_on), score, reported

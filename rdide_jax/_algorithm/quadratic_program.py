@@ -57,13 +57,15 @@ def _dual(gram: Array, misses: Array, active: Array) -> Array:
         factor = cholesky(
             jnp.where(active[:, None] & active[None], gram + ridge * identity, identity)
         )
-        aim = cholesky_solve(factor, jnp.where(active, misses, 0))
-        aim += cholesky_solve(factor, ridge * aim)  # undoes the ridge where it was not needed
-        # Go towards the aim until a multiplier reaches 0. If none does, take in the worst miss.
-        falls = active & (aim <= 0)
-        room = jnp.where(falls, found / jnp.where(found > aim, found - aim, 1), 1)
+        solution = cholesky_solve(factor, jnp.where(active, misses, 0))
+        solution += cholesky_solve(
+            factor, ridge * solution
+        )  # undoes the ridge where it was not needed
+        # Go towards it until a multiplier reaches 0. If none does, take in the worst miss.
+        falls = active & (solution <= 0)
+        room = jnp.where(falls, found / jnp.where(found > solution, found - solution, 1), 1)
         dropped = falls & (room <= room.min())
-        found = jnp.where(dropped, 0, found + room.min() * (aim - found))
+        found = jnp.where(dropped, 0, found + room.min() * (solution - found))
         slack = 16 * eps * (jnp.abs(misses) + product(jnp.abs(gram), found))
         left = jnp.where(active, -jnp.inf, misses - product(gram, found) - slack)
         added = ~falls.any() & (left > 0) & (index == jnp.argmax(left).astype(jnp.int32))

@@ -20,7 +20,7 @@ INEQUALITIES, EQUALITIES = 1, 2
 _EVALUATIONS_TO_FALL_BY_E = 300  # for each variable, while enough trials are within the level
 _ENOUGH = 0.15
 _FASTEST_FALL = 0.1  # in one generation, however large its batch
-_SLOWER = 0.25  # the pace of the fall while too few are
+_SLOWER = 0.25  # the relative speed of the fall while too few are
 
 
 @pytree

@@ -123,7 +123,7 @@ def record(
 def evolve(replicator: Replicator, floor: Array, relative_rate: Array) -> Replicator:
     """One step of `change = relative_rate (success / mean success - 1) weight`.
 
-    Unlike the paper's step, it keeps its pace when payoffs are small.
+    Unlike the paper's step, it keeps its length when payoffs are small.
     """
     tried, success = success_rates(replicator)
     mean = mean_success(success, replicator.weights)

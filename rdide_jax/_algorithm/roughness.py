@@ -1,6 +1,6 @@
 """How rough the objective is: a solver's jitter, rounding to few digits, or steps.
 
-The last points of each drawn batch lie on a short line, a hair apart. Along a smooth function, each
+The last points of each drawn batch lie close together on a line. Along a smooth function, each
 order of their differences is far smaller than the one before. Along a rough one they stop falling,
 at the size of the noise. This is the idea of ECnoise (Moré and Wild 2011), with only four points.
 """
@@ -29,8 +29,8 @@ _PLATEAU = 1e-2  # the roughness of values that do not change along the line, bu
 def with_line(points: Array, view: View) -> Array:
     """`points`, of which the last now lead from the one before them towards the centre."""
     start, (lower, upper) = points[-LINE], view.window
-    hair = _hair(view) * view.half
-    step = jnp.where(start > (lower + upper) / 2, -hair, hair)
+    spacing = _spacing(view) * view.half
+    step = jnp.where(start > (lower + upper) / 2, -spacing, spacing)
     # Steps of unlike sizes, so that they do not cancel in a function of the variables' sum.
     step *= 1 / jnp.arange(1, view.dimension + 1, dtype=points.dtype) ** 0.5
     place = (jnp.arange(view.size, dtype=points.dtype) - (view.size - LINE))[:, None]
@@ -73,14 +73,14 @@ def _measured(batch: Batch, view: View) -> Array:
         narrow = (table[-LINE:].astype(jnp.float32).astype(table.dtype) == table[-LINE:]).all()
         noise = jnp.maximum(noise, jnp.where(narrow, _precision(jnp.float32) / 4 * size, 0))
     # Equal values are a plateau only if the dtype could have shown a change.
-    is_flat = (line == 0).all() & (scale * _hair(view) > rounding)
+    is_flat = (line == 0).all() & (scale * _spacing(view) > rounding)
     if batch.residuals is not None:
         # Where a far point has the very same residuals, the model has died out. That is no step.
         is_flat &= ~(others[:-1] == first[None]).all(axis=1).any()
     level = jnp.where(is_flat, _PLATEAU, jnp.minimum(noise / scale, 1))
     # There is no line if nothing is continuous, if rounding swallows it, or in an older checkpoint.
     length = jnp.abs(batch.points[-1] - batch.points[-LINE])
-    is_line = (length > 0).any() & (length <= LINE * _hair(view) * view.half).all()
+    is_line = (length > 0).any() & (length <= LINE * _spacing(view) * view.half).all()
     known = jnp.isfinite(third) & jnp.isfinite(scale) & is_line
     return jnp.where(known, level, UNKNOWN)
 
@@ -97,7 +97,7 @@ def _precision(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
 
 
-def _hair(view: View) -> float:
+def _spacing(view: View) -> float:
     return _HAIR * _precision(view.record.dtype) ** (1 / 3)
 
 

@@ -24,7 +24,7 @@ from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 
 # Set on `benchmarks.trajectories` and `benchmarks.quality`.
-_STAKE = 8  # learning rates. A gamble breaks even if one in so many finds a better minimum
+_SUCCESS_PAYOFF = 8  # a share holds if one epoch in so many finds a better minimum
 _LEAST_WEIGHT, _MOST_WEIGHT = 1 / 16, 2
 
 
@@ -37,7 +37,7 @@ class Portfolio:
     fresh: Array  # its drawn batch is in, and its search has yet to begin
     # These two have an entry for each place in the schedule.
     spent: Array  # evaluations
-    informed: Array  # it has worked on the run's best point
+    has_seen_record: Array  # it has worked on the run's best point
     start: Array  # the run's best point when the epoch began
     start_score: Score
     # These belong to `scaling.py` and `noise.py`, and are None where they have nothing to do.
@@ -47,9 +47,9 @@ class Portfolio:
     residuals: bool = static()
     roughness: Array  # the last measure of it
     contracted: Array  # the last epoch to end was of a search whose points close in together
-    last_span: Array  # of the values in the batch that ended the last lap; see `ending.py`
+    last_span: Array  # of the values in the batch that ended the last period; see `ending.py`
     starts: Array | None  # the points of `x0`, which are evaluated before all others
-    luck: Array  # the logarithm of the weight on the share of the searches that gamble
+    log_weight: Array  # of the shares that adapt
 
 
 def scheduled(config: Config) -> list[Kind]:
@@ -81,10 +81,12 @@ def is_at(position: Array, places: list[bool]) -> Array:
 
 
 def opening(portfolio: Portfolio, config: Config, traits: Traits) -> Array:
-    """The place of the run's first search: the first of those with the strongest claim."""
-    claims = jnp.stack([jnp.int32(kind.claim(traits)) for kind in scheduled(config)])
+    """The place of the run's first search: the first of those with the highest priority."""
+    priorities = jnp.stack([jnp.int32(kind.priority(traits)) for kind in scheduled(config)])
     lowest = jnp.iinfo(jnp.int32).min
-    return jnp.argmax(jnp.where(usable_places(portfolio, config), claims, lowest)).astype(jnp.int32)
+    return jnp.argmax(jnp.where(usable_places(portfolio, config), priorities, lowest)).astype(
+        jnp.int32
+    )
 
 
 def hand_over(
@@ -93,25 +95,27 @@ def hand_over(
     traits: Traits,
     spent: Array,
     improved: Array,
-    leapt: Array,
+    changed_basin: Array,
 ) -> Portfolio:
     """End an epoch of `spent` evaluations, and choose the search that is owed most.
 
     Args:
         improved: it found a better point than the run had.
-        leapt: that point also lies somewhere else.
+        changed_basin: that point also lies somewhere else.
     """
     kinds, dtype = scheduled(config), portfolio.spent.dtype
     usable = usable_places(portfolio, config)
     here = jnp.arange(len(kinds), dtype=jnp.int32) == portfolio.position
     all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
-    informed = here | (portfolio.informed & ~leapt)
+    has_seen_record = here | (portfolio.has_seen_record & ~changed_basin)
 
     terms = zip(*(kind.terms(traits) for kind in kinds), strict=True)
     shares, delays = (jnp.stack([jnp.asarray(part, dtype) for part in parts]) for parts in terms)
-    gambles = [kind.gambles for kind in kinds]
-    luck = _luck_after(portfolio.luck, is_at(portfolio.position, gambles), leapt, config)
-    charged = jnp.where(np.array(gambles), all_spent * jnp.exp(-luck), all_spent)
+    adapts_share = [kind.adapts_share for kind in kinds]
+    log_weight = _log_weight_after(
+        portfolio.log_weight, is_at(portfolio.position, adapts_share), changed_basin, config
+    )
+    charged = jnp.where(np.array(adapts_share), all_spent * jnp.exp(-log_weight), all_spent)
     turns = (charged + delays * portfolio.start.size) / shares
     finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
     # A search whose delay is endless still comes before one that cannot be used.
@@ -121,8 +125,8 @@ def hand_over(
         portfolio,
         position=position,
         spent=all_spent,
-        luck=luck,
-        informed=informed & ~finishers,
+        log_weight=log_weight,
+        has_seen_record=has_seen_record & ~finishers,
         contracted=is_at(portfolio.position, contracting_places(config)),
     )
 
@@ -130,14 +134,16 @@ def hand_over(
 def kinds_within(portfolio: Portfolio, config: Config, traits: Traits, budget: int) -> list[Kind]:
     """Those that `opening` or `hand_over` can choose within `budget`. No trait may be traced."""
     usable = list(itertools.compress(scheduled(config), usable_places(portfolio, config)))
-    first = max(usable, key=lambda kind: kind.claim(traits))
+    first = max(usable, key=lambda kind: kind.priority(traits))
 
     def least_spent(waiting: Kind) -> float:
         """By the others, when none of them is owed more than this one, which has had no turn."""
         turn, spent = _first_turn(waiting, traits), 0.0
         for kind in usable:
             if (lead := turn - _first_turn(kind, traits)) > 0:
-                spent += lead * kind.terms(traits).share * (_LEAST_WEIGHT if kind.gambles else 1)
+                spent += (
+                    lead * kind.terms(traits).share * (_LEAST_WEIGHT if kind.adapts_share else 1)
+                )
         return spent
 
     return [
@@ -150,11 +156,11 @@ def _first_turn(kind: Kind, traits: Traits) -> float:
     return delay * traits.dimension / share
 
 
-def _luck_after(luck: Array, gambled: Array, won: Array, config: Config) -> Array:
+def _log_weight_after(log_weight: Array, adapts: Array, won: Array, config: Config) -> Array:
     assert config.extension is not None
-    rate = jnp.asarray(config.extension.learning_rate, luck.dtype)
-    change = jnp.where(gambled, rate * (_STAKE * won.astype(luck.dtype) - 1), 0)
-    return jnp.clip(luck + change, math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT))
+    rate = jnp.asarray(config.extension.learning_rate, log_weight.dtype)
+    change = jnp.where(adapts, rate * (_SUCCESS_PAYOFF * won.astype(log_weight.dtype) - 1), 0)
+    return jnp.clip(log_weight + change, math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT))
 
 
 def contracting_places(config: Config) -> list[bool]:

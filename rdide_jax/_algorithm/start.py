@@ -98,7 +98,7 @@ def read_start(options: StartOptions, needs: Needs) -> Start:
         points, x0_valid = check_x0(layout, low, high, points)
     known = read_known(options.x0_values, points, needs)
     config = _sized(config, layout, 0 if points is None or known else len(points), needs)
-    needs = config.algorithm.minded(needs)
+    needs = config.algorithm.relevant_needs(needs)
     tolerance = EQUALITY_TOLERANCE.read(options.equality_tolerance)
     fault = first_failing_status(
         (steps_valid, Status.INVALID_SETTING),
@@ -121,7 +121,7 @@ def _sized(config: Config, layout: Layout, given_points: int, needs: Needs) -> C
     size = config.size_for(layout.size)
     if not config.population_size:
         size = default_size(size, layout.size, given_points, needs)
-    elif given_points > size and not config.algorithm.deliberates:
+    elif given_points > size and not config.algorithm.is_model_based:
         raise ValueError(
             f"x0 holds {given_points} points, but the population has {size} members. "
             "Pass fewer points, or raise population_size."

@@ -53,7 +53,7 @@ class Purpose(enum.IntEnum):
     CROSSING = 20
     MUTATION = 21
     USER = 22
-    AIM = 30
+    SCALARISATION = 30
 
 
 def key_words(key: Any) -> ArrayLike:

@@ -55,7 +55,7 @@ RELEASED = [
 def as_released(start: Start, release: Defaults) -> Start:
     """With that release's value for each setting that has today's default."""
     config, dtype = start.config, start.layout.dtype
-    if config.algorithm.deliberates:
+    if config.algorithm.is_model_based:
         today, then = costly(), release.costly
     elif config.extension is not None:
         today, then = extended(), release.extended

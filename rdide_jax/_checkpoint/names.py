@@ -10,7 +10,7 @@ from rdide_jax._algorithm.differential import Differential
 from rdide_jax._algorithm.extended import Extended
 from rdide_jax._algorithm.front.archive import Archive, Front
 from rdide_jax._algorithm.front.filling import Filling
-from rdide_jax._algorithm.front.tradeoffs import Aim, Pursuit, Tradeoffs
+from rdide_jax._algorithm.front.tradeoffs import Scalarisation, Scalarised, Tradeoffs
 from rdide_jax._algorithm.noise import Assessment
 from rdide_jax._algorithm.relaxation import Slack
 from rdide_jax._algorithm.replicator import Replicator, Replicators
@@ -38,8 +38,8 @@ STORED: dict[type, str] = {
     Custom: "solver:",
     Extended: "extended:",
     Tradeoffs: "tradeoffs:",
-    Pursuit: "pursuit: portfolio aim filling",
-    Aim: "aim: origin scale number",
+    Scalarised: "pursuit: portfolio aim filling",
+    Scalarisation: "aim: origin scale number",
     Filling: "filling: crossover moves rounds",
     Archive: "archive: members values alive gaps source violation sample sampled",
     Front: "front: x fun size",

@@ -32,7 +32,7 @@ _DESCRIPTION = Path("rdide_jax", "metadata")
 _EMPTY = "empty_arrays"  # Orbax refuses these, so the description holds their shapes
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")  # one slash, as pathlib drops the other
 _NUMBER = re.compile(r"[1-9][0-9]*")
-_SCRAP = re.compile(r"[0-9]+\.orbax-checkpoint-tmp(-[0-9a-f]+)?")
+_TEMPORARY = re.compile(r"[0-9]+\.orbax-checkpoint-tmp(-[0-9a-f]+)?")
 # All that a save holds, from this release or an earlier one, and the hidden files that file
 # browsers, macOS and network file systems leave.
 _PART = re.compile(
@@ -134,7 +134,7 @@ def _first_foreign(folder: Path) -> Path | None:
     for item in folder.iterdir():
         if item.name.startswith("."):
             continue
-        if item.is_symlink() or not (item in saves or _is_scrap(item)):
+        if item.is_symlink() or not (item in saves or _is_temporary(item)):
             return item
     for save in saves:
         for part in save.rglob("*"):
@@ -143,22 +143,22 @@ def _first_foreign(folder: Path) -> Path | None:
     return None
 
 
-def _is_scrap(item: Path) -> bool:
+def _is_temporary(item: Path) -> bool:
     """Whether it is a save that is half written or half deleted."""
-    return bool(_SCRAP.fullmatch(item.name)) and item.is_dir()
+    return bool(_TEMPORARY.fullmatch(item.name)) and item.is_dir()
 
 
-def _scrap_name(save: Path) -> Path:
+def _temporary_name(save: Path) -> Path:
     return save.with_name(f"{save.name}.orbax-checkpoint-tmp-{uuid.uuid4().hex}")
 
 
 def _write(folder: Path, description: Description, arrays: Arrays) -> None:
     _check_writable(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    _delete_scraps(folder)  # first, as they may be what fills the disk
+    _delete_temporaries(folder)  # first, as they may be what fills the disk
     old = _saves(folder)
     new = folder / str(int(old[-1].name) + 1 if old else 1)
-    draft = _scrap_name(new)
+    draft = _temporary_name(new)
     try:
         try:
             _write_save(draft, description, arrays)
@@ -171,13 +171,13 @@ def _write(folder: Path, description: Description, arrays: Arrays) -> None:
         draft.rename(new)
         _flush_folder(folder)
         for save in old:
-            save.rename(_scrap_name(save))
+            save.rename(_temporary_name(save))
     finally:
-        _delete_scraps(folder)
+        _delete_temporaries(folder)
 
 
-def _delete_scraps(folder: Path) -> None:
-    for item in filter(_is_scrap, list(folder.iterdir())):
+def _delete_temporaries(folder: Path) -> None:
+    for item in filter(_is_temporary, list(folder.iterdir())):
         shutil.rmtree(item, ignore_errors=True)  # the next save tries again
 
 

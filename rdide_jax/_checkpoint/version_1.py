@@ -108,7 +108,7 @@ def _with_searches(
             crossover=old.learned.crossover,
             scale=_replicator(epoch["scale"]),
             progress=progress,
-            last_lap=epoch["last_lap"],
+            last_period=epoch["last_lap"],
         )
     if "gaussian" in memories:
         half, gaussian = upper / 2 - lower / 2, epoch["gaussian"]  # it was measured in half-widths

@@ -47,7 +47,7 @@ class Plan:
     recorder: Recorder | None
     progress: bool = static()
     polish: Any = static()
-    noisy: bool = static()  # and the algorithm minds
+    noisy: bool = static()  # and the algorithm allows for it
     # Under the user's `jit`, a budget that is a constant. Elsewhere one program serves them all.
     known_budget: int | None = static(default=None)
 
@@ -73,7 +73,7 @@ def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) ->
         recorder,
         bool(options.progress),
         polish,
-        origin.config.algorithm.minded(Needs(noisy=bool(noisy))).noisy,
+        origin.config.algorithm.relevant_needs(Needs(noisy=bool(noisy))).noisy,
         int(generations.max_evaluations) if is_known and is_under_jit() else None,
     )
 
@@ -150,7 +150,7 @@ def proceed(
 
     one_by_one = partial(repeat, one_generation)
     # A block may evaluate generations that are then dropped, so `fn` must be cheap.
-    if not evaluate.is_cheap or algorithm.deliberates:
+    if not evaluate.is_cheap or algorithm.is_model_based:
         return one_by_one(loop)
     only_a_budget = all(
         part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)

@@ -26,7 +26,7 @@ def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
     own = cost.Work() if config.functions is None else config.functions.work  # of a generation
     if work.calls_back or own.calls_back:
         return Gains()  # one call for all the runs costs Python no more than a call for one
-    if config.algorithm.deliberates:
+    if config.algorithm.is_model_based:
         return Gains(in_turn=True, quick=is_cheap)
     diverges = config.algorithm.pauses
     if work.multiplications > (_MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS):

@@ -98,8 +98,10 @@ def is_running(state: State, stop: Stop) -> Array:
 
 def has_reached_target(state: State, stop: Stop) -> Array:
     best = best_score(state)
-    if (doubt := state.algorithm.doubt(state)) is not None:  # so that luck does not reach it
-        best = best._replace(value=best.value + doubt)
+    if (
+        uncertainty := state.algorithm.uncertainty(state)
+    ) is not None:  # so that luck does not reach it
+        best = best._replace(value=best.value + uncertainty)
     return meets_target(best, stop)
 
 

@@ -29,7 +29,7 @@ _FIRST_CALLS = 4  # if so many fail at the start, something is wrong
 def calls_in_flight(calls: Calls, functions: UserFunctions, config: Config) -> int:
     """How many calls to keep running, or 0 if each generation must end before the next begins."""
     in_batches = functions.vectorized or functions.noisy == "shared"
-    if in_batches or not (config.algorithm.deliberates and isinstance(calls, Pool)):
+    if in_batches or not (config.algorithm.is_model_based and isinstance(calls, Pool)):
         return 0
     return calls.count or config.population_size
 

@@ -68,7 +68,10 @@ class PythonRunner:
         self._slow_stages: set[tuple[str, int, int]] = set()
         self._compiling = 0.0  # seconds so far
         self._witness: Witness | None = None  # of a checkpoint that it has gone on from
-        self._finished, self._screens = FinishedCalls(), calls.skips and state.algorithm.deliberates
+        self._finished, self._screens = (
+            FinishedCalls(),
+            calls.skips and state.algorithm.is_model_based,
+        )
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
         bare = replace(state, aux=None, cache=None)
@@ -83,7 +86,7 @@ class PythonRunner:
 
     @property
     def status(self) -> int:
-        cache, may_return = self._turn.cache, not self._turn.state.algorithm.deliberates
+        cache, may_return = self._turn.cache, not self._turn.state.algorithm.is_model_based
         patience = max(_STALE_POINTS * may_return, _STALE_BATCHES * self._size)
         is_stale = cache and cache.stale >= patience
         return int(self._turn.words[0]) or (Status.CONVERGED if is_stale else Status.RUNNING)

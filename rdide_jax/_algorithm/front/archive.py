@@ -22,7 +22,7 @@ _MARGIN = 0.5
 # times larger to take an old point's place, or the front would wander and lose volume.
 _CLEAR_GAIN = 4
 _SAMPLE = 10  # the first so many points, and the rest of their batch, show the objectives' sizes
-_GULF = 100  # a gap between two values is one if it is so many times the span of all below it
+_OUTLIER_GAP = 100  # a gap is wide if it is so many times the span of all the values below it
 _EVENNESS = 1e-3  # the weight of the sum of the values, beside the largest, in a balanced point
 
 
@@ -117,14 +117,18 @@ def shares(archive: Archive, rows: Array | None = None) -> Array:
 
 
 def _without_outliers(archive: Archive) -> Array:
-    """The living slots, but for those beyond a gulf, such as a failed model's value of 1e10."""
+    """The slots in use, but for those beyond a wide gap, such as a failed model's value of 1e10."""
     halves, alive = archive.values / 2, archive.alive[..., None]
     ordered = jnp.sort(jnp.where(alive, halves, jnp.inf), axis=-2)
     below, above, count = ordered[..., :-1, :], ordered[..., 1:, :], alive.sum(-2, jnp.int32)
     places = lax.broadcasted_iota(jnp.int32, below.shape, below.ndim - 2)
     spans = below - ordered[..., :1, :]
-    gulfs = ((above - below) / _GULF > spans) & (spans > 0) & (places >= count[..., None, :] // 4)
-    last = jnp.where(gulfs, below, jnp.inf).min(axis=-2, keepdims=True)
+    outlying = (
+        ((above - below) / _OUTLIER_GAP > spans)
+        & (spans > 0)
+        & (places >= count[..., None, :] // 4)
+    )
+    last = jnp.where(outlying, below, jnp.inf).min(axis=-2, keepdims=True)
     usual = (alive & (halves <= last)).all(axis=-1)
     return jnp.where(usual.any(axis=-1, keepdims=True), usual, archive.alive)
 

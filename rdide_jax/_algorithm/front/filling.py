@@ -19,15 +19,15 @@ from rdide_jax._domain.space import Space
 # A mutant is its parent plus F times the difference of two members; a point on the line through
 # its parent and a near member; another member; or its parent, nudged at random in one or two
 # variables, or in as many as Cr says.
-_DIFFERENCE, _NEAR, _OTHER, _NUDGE, _SHAKE = _MOVES = range(5)
+_DIFFERENCE, _NEAR, _OTHER, _PERTURB_ONE, _PERTURB_ALL = _MOVES = range(5)
 # Set on `benchmarks.fronts`.
 _LEAST_SCALE = 0.2  # F is uniform from here to 1
 _BEYOND = 0.5  # how far the line goes past the parent, as a share of its way to the near member
 _NEIGHBOURS = 6  # the near member is the nearest of so many
 _SMALLEST_NUDGE = 1e-3  # of a half-width
-_MORE_NUDGES = 0.3  # how many variables are nudged on average, beside the first
+_MORE_PERTURBED = 0.3  # how many variables are nudged on average, beside the first
 _FLOOR = 0.12  # of the moves' weights. Only nudges and other members lead out of a trap, and seldom
-_PACE = 0.5  # of the replicators, as a share of `learning_rate`
+_RATE_SHARE = 0.5  # of the replicators, as a share of `learning_rate`
 
 
 @pytree
@@ -52,25 +52,25 @@ def propose(
     size, dtype, window = config.population_size, archive.members.dtype, space.window()
     rates, moves = _choices(filling, stream, size)
     parents, near, plus, minus = (
-        operators.rows(archive.members, slots) for slots in _relatives(archive, stream, size)
+        operators.rows(archive.members, slots) for slots in _donor_slots(archive, stream, size)
     )
-    luck = random.uniform(stream, Purpose.SCALE_OFFSET, (size, 1), dtype)
+    exponent = random.uniform(stream, Purpose.SCALE_OFFSET, (size, 1), dtype)
     nudge = random.bell(stream, Purpose.GAUSSIAN, parents.shape, dtype)
     nudge *= (window[1] / 2 - window[0] / 2)[None]
     mutants = {
-        _DIFFERENCE: parents + (_LEAST_SCALE + (1 - _LEAST_SCALE) * luck) * (plus - minus),
-        _NEAR: parents + ((1 + _BEYOND) * luck - _BEYOND) * (near - parents),
+        _DIFFERENCE: parents + (_LEAST_SCALE + (1 - _LEAST_SCALE) * exponent) * (plus - minus),
+        _NEAR: parents + ((1 + _BEYOND) * exponent - _BEYOND) * (near - parents),
         _OTHER: plus,
-        _NUDGE: parents + nudge * _SMALLEST_NUDGE ** (luck**2),
-        _SHAKE: parents + nudge * _SMALLEST_NUDGE**luck / 2,
+        _PERTURB_ONE: parents + nudge * _SMALLEST_NUDGE ** (exponent**2),
+        _PERTURB_ALL: parents + nudge * _SMALLEST_NUDGE**exponent / 2,
     }
-    nudged = (moves == _NUDGE)[:, None]
+    nudged = (moves == _PERTURB_ONE)[:, None]
     chosen = jnp.select([moves[:, None] == move for move in mutants], list(mutants.values()))
     if space.categorical is not None:
         drawn = operators.uniform_points(stream, Purpose.CHOICE_REDRAW, size, window)
         chosen = jnp.where(space.categorical[None], jnp.where(nudged, drawn, near), chosen)
     rate = operators.look_up(config.crossover_rates, rates)[:, None]
-    rate = jnp.where(nudged, _MORE_NUDGES / space.lower.size, rate)
+    rate = jnp.where(nudged, _MORE_PERTURBED / space.lower.size, rate)
     crossed = operators.binomial_mask(stream, rate, parents.shape)
     return jnp.where(crossed, operators.clamp(chosen, space.search_box), parents)
 
@@ -85,11 +85,14 @@ def learn(filling: Filling, archive: Archive, config: Config, stream: Array) -> 
     )
     gains = jnp.sqrt(jnp.where(took, volumes(archive)[None], 0).max(axis=1))
     total = ordered_sum(gains)
-    gains, pace = gains / jnp.where(total > 0, total, 1), _PACE * config.extension.learning_rate
-    rates = jnp.where(moves == _NUDGE, config.crossover_rates.size, rates)  # it uses none
+    gains, learning_rate = (
+        gains / jnp.where(total > 0, total, 1),
+        _RATE_SHARE * config.extension.learning_rate,
+    )
+    rates = jnp.where(moves == _PERTURB_ONE, config.crossover_rates.size, rates)  # it uses none
     return Filling(
-        replicator.learn(filling.crossover, rates, gains, rounds, 1, config.floor, pace),
-        replicator.learn(filling.moves, moves, gains, rounds, 1, _FLOOR, pace),
+        replicator.learn(filling.crossover, rates, gains, rounds, 1, config.floor, learning_rate),
+        replicator.learn(filling.moves, moves, gains, rounds, 1, _FLOOR, learning_rate),
         rounds + 1,
     )
 
@@ -101,7 +104,7 @@ def _choices(filling: Filling, stream: Array, size: int) -> tuple[Array, Array]:
     )
 
 
-def _relatives(archive: Archive, stream: Array, size: int) -> tuple[Array, ...]:
+def _donor_slots(archive: Archive, stream: Array, size: int) -> tuple[Array, ...]:
     """Slots: of the parents, which favour large boxes; of a member near each; of two donors."""
     living = jnp.nonzero(archive.alive, size=len(archive.alive))[0]
     count = archive.alive.sum(dtype=jnp.int32)

@@ -1,8 +1,8 @@
 """`extended` with several objectives: its searches reach the front, and `filling.py` fills it in.
 
-`turns.py` shares the generations between them. Each epoch of a search has an aim, which makes one
-value of the objectives: first a balanced point, then each end of the front, and then points at
-random. It starts from the member of the archive that suits that aim best.
+`turns.py` shares the generations between them. Each epoch of a search has a scalarisation, which
+makes one value of the objectives. It leads first to a balanced point, then to each end of the
+front, and then to points at random. The epoch starts from the archive's best member for it.
 """
 
 from collections.abc import Callable
@@ -30,19 +30,19 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._domain.outcome import Outcome
 
 # Set on `benchmarks.fronts`.
-_SOFTNESS = 0.1  # of the front's extent, over which an aim's value rounds its corners
+_SOFTNESS = 0.1  # of the front's extent, over which a scalarisation rounds its corners
 _SUM_WEIGHT = 0.02  # so that no objective counts for nothing
 _FAR = 1e3  # extents. At an end of the front, the other objectives have so much leeway
-_RETURN = 3  # with equalities, one aim in so many is an end
+_RETURN = 3  # with equalities, one epoch in so many goes to an end
 
 _SEARCHES = Extended()
 
 
 @pytree
-class Aim:
+class Scalarisation:
     origin: Array  # in halves of the objectives' units, as is the next
     scale: Array
-    number: Array  # of aims before it
+    number: Array  # of those before it
 
     def value(self, values: Array, has_equalities: Any) -> Array:
         """A smooth maximum, which unlike a weighted sum can reach the hollow parts of a front."""
@@ -58,11 +58,11 @@ class Aim:
 
 
 @pytree
-class Pursuit:
+class Scalarised:
     """All that `Tradeoffs` has learned, apart from the archive."""
 
     portfolio: Portfolio
-    aim: Aim
+    scalarisation: Scalarisation
     filling: Filling
 
 
@@ -72,9 +72,9 @@ class Tradeoffs(Algorithm):
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         state = _SEARCHES.first_state(blank, needs, x0)
         ones = jnp.ones(needs.objectives, blank.values.dtype)
-        aim = Aim(ones, ones, jnp.int32(0))  # the first batch sets it
-        pursuit = Pursuit(state.learned, aim, filling.first_filling(blank.config))
-        return replace(state, learned=pursuit)
+        scalarisation = Scalarisation(ones, ones, jnp.int32(0))  # the first batch sets it
+        scalarised = Scalarised(state.learned, scalarisation, filling.first_filling(blank.config))
+        return replace(state, learned=scalarised)
 
     def prepare(self, state: State, running: Array) -> State:
         return _around(state, _SEARCHES.prepare(_inner(state), running))
@@ -94,8 +94,12 @@ class Tradeoffs(Algorithm):
         old, before = state.learned, _inner(state)
         fills = running & turns.fills(before)
         searching = running & ~fills
-        aim = select(running & (state.generation == 0), _aim(state, old.aim.number), old.aim)
-        score = score._replace(value=aim.value(score.value, turns.has_equalities(state)))
+        scalarisation = select(
+            running & (state.generation == 0),
+            _scalarisation(state, old.scalarisation.number),
+            old.scalarisation,
+        )
+        score = score._replace(value=scalarisation.value(score.value, turns.has_equalities(state)))
         after = _SEARCHES.learn(
             before, trials, replace(outcome, value=score.value), score, searching
         )
@@ -105,21 +109,21 @@ class Tradeoffs(Algorithm):
         )
         parts = old.filling, _archive(state), state.config, state.stream
         learned = when(fills, partial(filling.learn, *parts), old.filling)
-        state = replace(after, learned=Pursuit(after.learned, aim, learned))
+        state = replace(after, learned=Scalarised(after.learned, scalarisation, learned))
 
         def with_next_epoch() -> State:
-            return _with_next_aim(_around(state, turns.handed_over(before, after)))
+            return _with_next_scalarisation(_around(state, turns.handed_over(before, after)))
 
         ended = searching & (before.age > 0) & ((after.age == 0) | turns.is_overdue(before))
         return when(ended, with_next_epoch, state)
 
     def restarted(self, state: State) -> State:
-        return _with_next_aim(_around(state, _SEARCHES.restarted(_inner(state))))
+        return _with_next_scalarisation(_around(state, _SEARCHES.restarted(_inner(state))))
 
     def can_converge(self, state: State) -> Array:
         return jnp.array(False)
 
-    def minded(self, needs: Needs) -> Needs:
+    def relevant_needs(self, needs: Needs) -> Needs:
         return needs
 
     def replicators(self, state: State) -> Replicators:
@@ -154,7 +158,7 @@ def _archive(state: State) -> Archive:
 
 
 def _end_of(number: Array, count: int, has_equalities: Any) -> Array:
-    """The objective whose end of the front an aim is, or -1.
+    """The objective whose end of the front a scalarisation leads to, or -1.
 
     Filling seldom gets past an end along an equality, so there the ends come again.
     """
@@ -162,7 +166,7 @@ def _end_of(number: Array, count: int, has_equalities: Any) -> Array:
     return jnp.where(number <= count, number - 1, again)
 
 
-def _aim(state: State, number: Array) -> Aim:
+def _scalarisation(state: State, number: Array) -> Scalarisation:
     """It is measured against the front, or where that has no extent, against the first points."""
     archive = _archive(state)
     (least, most), (first_least, first_most) = (
@@ -173,19 +177,23 @@ def _aim(state: State, number: Array) -> Aim:
     scale = jnp.where(wide, most - least, first_most - first_least)
     scale = jnp.where(scale > 0, scale, 1)
     origin = jnp.nan_to_num(jnp.where(archive.alive.any(), least, first_least))
-    weights = -jnp.log1p(-random.uniform(state.stream, Purpose.AIM, scale.shape, scale.dtype))
+    weights = -jnp.log1p(
+        -random.uniform(state.stream, Purpose.SCALARISATION, scale.shape, scale.dtype)
+    )
     is_random = (number > 0) & (_end_of(number, scale.size, turns.has_equalities(state)) < 0)
     offset = jnp.where(is_random, weights / weights.sum(), 0)
-    return Aim(origin + offset * scale, scale, number)
+    return Scalarisation(origin + offset * scale, scale, number)
 
 
-def _with_next_aim(state: State) -> State:
-    archive, pursuit = _archive(state), state.learned
-    aim = _aim(state, pursuit.aim.number + 1)
-    values = aim.value(archive.values, turns.has_equalities(state))
+def _with_next_scalarisation(state: State) -> State:
+    archive, scalarised = _archive(state), state.learned
+    scalarisation = _scalarisation(state, scalarised.scalarisation.number + 1)
+    values = scalarisation.value(archive.values, turns.has_equalities(state))
     slot = jnp.argmin(jnp.where(archive.alive, values, jnp.inf))
     member, score = archive.members[slot], Score(values[slot], archive.violation)
-    informed = jnp.zeros_like(pursuit.portfolio.informed)
-    portfolio = replace(pursuit.portfolio, start=member, start_score=score, informed=informed)
-    learned = replace(pursuit, portfolio=portfolio, aim=aim)
+    has_seen_record = jnp.zeros_like(scalarised.portfolio.has_seen_record)
+    portfolio = replace(
+        scalarised.portfolio, start=member, start_score=score, has_seen_record=has_seen_record
+    )
+    learned = replace(scalarised, portfolio=portfolio, scalarisation=scalarisation)
     return replace(state, learned=learned, kept_member=member, kept_score=score)

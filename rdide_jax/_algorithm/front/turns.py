@@ -26,7 +26,7 @@ _TERMS = {
 }
 _EQUALITY_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow one
 _OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
-_GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard aims are reached
+_GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard parts are reached
 _DELAY = 0.25  # a search's first turn comes when it is owed this share of an epoch
 # The share of the generations that fill the front rises towards the first number. It is half of
 # that after so many evaluations for each variable.

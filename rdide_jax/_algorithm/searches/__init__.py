@@ -25,7 +25,7 @@ def _is_tuning(traits: Traits) -> Any:
 
 
 def every_finding(traits: Traits) -> list[Traits]:
-    """`traits`, with those that only a run can tell set in each way that the rules here mind."""
+    """`traits`, with those that only a run can tell set in each way that matters to the rules."""
     return [
         traits._replace(roughness=roughness, mostly_integers=mostly and traits.integers)
         for roughness in (0, _TOO_ROUGH, 1)
@@ -53,16 +53,16 @@ def _quasi_newton_terms(traits: Traits) -> Terms:
     )
 
 
-def _quasi_newton_claim(traits: Traits) -> Any:
+def _quasi_newton_priority(traits: Traits) -> Any:
     return _where(_is_tuning(traits), -1, int(_builds_on_x0(traits)))
 
 
-def _coordinate_claim(traits: Traits) -> Any:
+def _coordinate_priority(traits: Traits) -> Any:
     plain = not (traits.starts or traits.constraints or traits.residuals)
     return _where(_is_tuning(traits), -1, _where(plain & traits.mostly_integers, 1, 0))
 
 
-def _fast_claim(traits: Traits) -> Any:
+def _fast_priority(traits: Traits) -> Any:
     """Several starts are a sample, from whose better half it sets out."""
     return _is_tuning(traits) & (traits.starts > 1)
 
@@ -84,7 +84,7 @@ def _hopping_terms(traits: Traits) -> Terms:
     return Terms(share, delay=155 * share)
 
 
-def _gradient_claim(traits: Traits) -> Any:
+def _gradient_priority(traits: Traits) -> Any:
     """It opens where differences would use up the budget, or cannot be taken."""
     if traits.choices:
         return -1
@@ -100,22 +100,22 @@ def _gradient_terms(traits: Traits) -> Terms:
 
 KINDS = {
     "quasi-newton": Kind(
-        quasi_newton.SEARCH, _quasi_newton_terms, claim=_quasi_newton_claim, finishes=True
+        quasi_newton.SEARCH, _quasi_newton_terms, priority=_quasi_newton_priority, finishes=True
     ),
     "coordinate": Kind(
-        coordinate.SEARCH, lambda _: Terms(share=0.15, delay=3), claim=_coordinate_claim
+        coordinate.SEARCH, lambda _: Terms(share=0.15, delay=3), priority=_coordinate_priority
     ),
-    "fast": Kind(gaussian.SEARCH, _fast_terms, Settings(0.6, 0.6), claim=_fast_claim),
+    "fast": Kind(gaussian.SEARCH, _fast_terms, Settings(0.6, 0.6), priority=_fast_priority),
     "local": Kind(
         gaussian.SEARCH,
         lambda _: Terms(share=2, delay=530),
-        Settings(0.008, 0.15, crowd=10.0, from_best=True),
-        claim=_builds_on_x0,
+        Settings(0.008, 0.15, effective_size=10.0, from_best=True),
+        priority=_builds_on_x0,
     ),
     "patient": Kind(
         gaussian.SEARCH,
         lambda _: Terms(share=6, delay=900),
-        Settings(0.15, 0.4, crowd=20.0, votes=True),
+        Settings(0.15, 0.4, effective_size=20.0, joins_consensus=True),
     ),
     "central": Kind(
         gaussian.SEARCH,
@@ -126,14 +126,14 @@ KINDS = {
         differential.SEARCH,
         _differential_terms,
         differential.Settings(hops=False),
-        claim=_builds_on_x0,
+        priority=_builds_on_x0,
     ),
-    "gradient": Kind(gradient.SEARCH, _gradient_terms, claim=_gradient_claim),
+    "gradient": Kind(gradient.SEARCH, _gradient_terms, priority=_gradient_priority),
     "hopping": Kind(
         differential.SEARCH,
         _hopping_terms,
         differential.Settings(hops=True),
-        gambles=True,
+        adapts_share=True,
     ),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

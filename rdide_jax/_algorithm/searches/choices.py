@@ -13,14 +13,14 @@ from rdide_jax._base import random
 from rdide_jax._base.random import Purpose
 
 _POOL = 48
-_RENEWED_SHARE = 0.2  # of the pool in a generation, at full pace
+_RENEWED_SHARE = 0.2  # of the pool in a generation, at the full learning rate
 _FLOOR = 0.25  # how many of a sample's choices are drawn from all there are, on average
 
 
-def first_pool(view: View, start: Array, loyal: Array) -> Array:
-    """Uniform choices, half of which are those of `start` if `loyal`."""
+def first_pool(view: View, start: Array, from_record: Array) -> Array:
+    """Uniform choices, half of which are those of `start` if `from_record`."""
     pool = operators.uniform_points(view.stream, Purpose.MEMBERS, _POOL, view.window)
-    kept = loyal & (jnp.arange(_POOL, dtype=jnp.int32) % 2 == 0)
+    kept = from_record & (jnp.arange(_POOL, dtype=jnp.int32) % 2 == 0)
     return jnp.where(kept[:, None], start[None], pool)
 
 
@@ -34,7 +34,7 @@ def sample(pool: Array, view: View) -> Array:
     return jnp.where(redrawn, anew, jnp.take_along_axis(pool, picks, axis=0, mode="clip"))
 
 
-def learn(pool: Array, view: View, points: Array, places: Array, pace: Array) -> Array:
+def learn(pool: Array, view: View, points: Array, places: Array, learning_rate: Array) -> Array:
     """Replace some of the pool with the choices of samples from the better half."""
     # The lesser of two draws favours the best.
     wanted = jnp.minimum(
@@ -44,7 +44,9 @@ def learn(pool: Array, view: View, points: Array, places: Array, pace: Array) ->
         )
     )
     parents = jnp.argmax(places[None, :] == wanted[:, None], axis=1)
-    renewed = random.coins(view.stream, Purpose.CHOICE_RENEWAL, (_POOL, 1), _RENEWED_SHARE * pace)
+    renewed = random.coins(
+        view.stream, Purpose.CHOICE_RENEWAL, (_POOL, 1), _RENEWED_SHARE * learning_rate
+    )
     return jnp.where(renewed, operators.rows(points, parents), pool)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._algorithm.operators import look_up, rows
-from rdide_jax._algorithm.searches.interface import LEAP, Batch, Search, View, can_probe
+from rdide_jax._algorithm.searches.interface import BASIN_RADIUS, Batch, Search, View, can_probe
 from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
@@ -22,10 +22,12 @@ from rdide_jax._base.ranking import Score, best_index, no_worse
 
 # Set on `benchmarks.quality`.
 _POINTS_PER_LINE, _LEAST_ROUNDS = 100, 4
-_AMBITION = 1e-3  # by how much a parabola must beat the best value, as a share of the line's range
+_LEAST_GAIN = (
+    1e-3  # by how much a parabola must beat the best value, as a share of the line's range
+)
 _HIGHEST = 4  # values count as at most this many times the line's range above the best
 _SHUFFLE = 5  # columns by which each round moves its new intervals further along
-_MISSES = 2  # lines in a row without a leap, after which the problem does not seem separable
+_MISSES = 2  # lines in a row with no new basin, after which the problem seems not to be separable
 
 
 class Intervals(NamedTuple):
@@ -44,7 +46,7 @@ class Memory:
     lines: Array  # how many are done
     round: Array  # within this line
     misses: Array
-    leaps: Array
+    basin_changes: Array
     range: Array  # of the values on this line's grid
     table: Intervals  # (rounds, size)
 
@@ -68,10 +70,14 @@ def _blank(view: View) -> tuple[Memory, Array]:
     return memory, jnp.zeros(view.size, jnp.int32)
 
 
-def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: None) -> Memory:
+def _begin(
+    memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: None
+) -> Memory:
     best = best_index(drawn.scores)
     point, score = select(
-        news, (view.record, view.record_score), (drawn.points[best], drawn.scores.take(best))
+        is_new_record,
+        (view.record, view.record_score),
+        (drawn.points[best], drawn.scores.take(best)),
     )
     axis = random.below(view.stream, Purpose.AXIS, (), view.dimension).astype(jnp.int32)
     return replace(_blank(view)[0], point=point, score=score, first_axis=axis)
@@ -134,7 +140,7 @@ def _learn(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Mem
         listed = _listed(view)[axis]
         done |= listed & (((memory.round + 1) * view.size).astype(places.dtype) >= view.count[axis])
         telling &= ~listed
-    leapt = done & (jnp.abs(point[axis] - origin) > LEAP * view.half[axis])
+    changed_basin = done & (jnp.abs(point[axis] - origin) > BASIN_RADIUS * view.half[axis])
     memory = replace(
         memory,
         point=point,
@@ -142,18 +148,18 @@ def _learn(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Mem
         origin=origin,
         lines=memory.lines + done.astype(jnp.int32),
         round=jnp.where(done, 0, memory.round + 1),
-        misses=jnp.where(leapt, 0, memory.misses + (done & telling).astype(jnp.int32)),
-        leaps=memory.leaps + leapt.astype(jnp.int32),
+        misses=jnp.where(changed_basin, 0, memory.misses + (done & telling).astype(jnp.int32)),
+        basin_changes=memory.basin_changes + changed_basin.astype(jnp.int32),
         range=jnp.where(first, grid_range, memory.range),
         table=table,
     )
-    futile = memory.misses >= _MISSES + memory.leaps // 2
+    not_separable = memory.misses >= _MISSES + memory.basin_changes // 2
     if view.integer is None:
-        return memory, futile | (memory.lines >= view.dimension)
+        return memory, not_separable | (memory.lines >= view.dimension)
     # Listed variables are cheap to try, so it skips to those that are left.
     turns = jnp.arange(view.dimension, dtype=jnp.int32)
     left = _listed(view)[(memory.first_axis + turns) % view.dimension] & (turns >= memory.lines)
-    lines = jnp.where(futile, jnp.where(left, turns, view.dimension).min(), memory.lines)
+    lines = jnp.where(not_separable, jnp.where(left, turns, view.dimension).min(), memory.lines)
     return replace(memory, lines=lines), lines >= view.dimension
 
 
@@ -180,7 +186,7 @@ def _difficulty(memory: Memory, view: View) -> Array:
     table, best = memory.table, _merit(memory.score, memory.score)
     scale = 1 / jnp.where(memory.range > 0, memory.range, 1)
     left, right = (
-        jnp.sqrt(jnp.clip(jnp.nan_to_num((value - best) * scale, nan=1), 0, _HIGHEST) + _AMBITION)
+        jnp.sqrt(jnp.clip(jnp.nan_to_num((value - best) * scale, nan=1), 0, _HIGHEST) + _LEAST_GAIN)
         for value in (table.left_value, table.right_value)
     )
     width = (table.right - table.left).astype(left.dtype)

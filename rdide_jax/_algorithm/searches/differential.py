@@ -3,7 +3,7 @@
 It holds several batches' worth of members, and renews one such slice in each generation.
 
 A hopping epoch starts near the run's best point, but with some variables drawn anew. What is right
-about a false minimum is often most of it. Such an epoch is a short gamble, with one batch of
+about a false minimum is often most of it. Such an epoch is short, with one batch of
 members, of which every slice holds a copy.
 """
 
@@ -35,15 +35,15 @@ class Style(NamedTuple):
     members: tuple[int, int]  # so many, and so many more times ln D
     entrants: int  # the best of so many random members is the one that a mutant moves towards
     highest_rate: float
-    lap: tuple[int, int]  # passes over all members: so many, and so many more for each variable
+    period: tuple[int, int]  # passes over all members: so many, and so many more for each variable
 
 
 # Set on `benchmarks.trajectories` and `benchmarks.quality`. Among traps, many short epochs of few
 # members find more than a long one of many. With Cr = 1, trials stay in the span of the members,
 # which soon collapses. It gains fastest until then, so the replicator would choose it.
-_CONTINUOUS = Style(members=(12, 6), entrants=4, highest_rate=0.9, lap=(30, 8))
+_CONTINUOUS = Style(members=(12, 6), entrants=4, highest_rate=0.9, period=(30, 8))
 # Here no other search finishes a narrow valley, and the nudges keep the members apart.
-_WITH_INTEGERS = Style(members=(10, 12), entrants=8, highest_rate=1.0, lap=(50, 15))
+_WITH_INTEGERS = Style(members=(10, 12), entrants=8, highest_rate=1.0, period=(50, 15))
 _NUDGES = 0.05  # how many of a mutant's integers are moved up by one, and as many down
 _SCALE_OFFSET = 0.1  # added to F, either way
 _WARM_UP = 2  # generations before the replicators move
@@ -53,8 +53,8 @@ _PATIENCE, _PATIENCE_PER_VARIABLE = 200, 10  # passes over all members
 _NEAREST, _FARTHEST = 0.07, 0.6
 # It is over before the replicator could learn Cr, and its few members need longer steps.
 _HOP_RATE, _HOP_STRIDE = 0.9, 0.13
-_HOP_LAP = 0.6  # of the usual one
-_HOP_GAIN = 0.01  # of the way that the run has come. A lap that gains less is the hop's last
+_HOP_PERIOD = 0.6  # of the usual one
+_HOP_GAIN = 0.01  # of the way that the run has come. A period that gains less is the hop's last
 
 
 @pytree
@@ -65,7 +65,7 @@ class Memory:
     crossover: Replicator
     scale: Replicator
     progress: ending.Progress
-    last_lap: Array  # the best feasible value when the last lap ended
+    last_period: Array  # the best feasible value when the last period ended
     hops: Array
 
 
@@ -79,13 +79,15 @@ def _blank(view: View) -> tuple[Memory, Array]:
         replicator.uniform_replicator(options.size, config.memory_length, dtype)
         for options in (config.crossover_rates, config.scale_factors)
     )
-    no_lap = jnp.full_like(view.first_best, jnp.inf)
+    no_period = jnp.full_like(view.first_best, jnp.inf)
     progress = ending.no_progress(view)
-    memory = Memory(members, scores, None, crossover, scale, progress, no_lap, jnp.array(False))
+    memory = Memory(members, scores, None, crossover, scale, progress, no_period, jnp.array(False))
     return memory, jnp.zeros((2, view.size), jnp.uint32)
 
 
-def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: Settings) -> Memory:
+def _begin(
+    memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: Settings
+) -> Memory:
     """The drawn batch is the first slice. The run's best stays out, or all would gather there."""
     hops, blank = settings.hops, _blank(view)[0]
     window = select(hops, _hop_window(view), view.window)
@@ -169,17 +171,21 @@ def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Me
 
     progress = ending.note_progress(memory.progress, best_of(scores))
     stalled = progress.idle > slices * (_PATIENCE + _PATIENCE_PER_VARIABLE * view.dimension)
-    # It is outrun if one more lap like its last would not catch up with the run's best.
-    least, (passes, more) = scores.feasible_value.min(), _style(view).lap
-    lap = passes + more * view.dimension
-    lap_ends = view.age % jnp.where(memory.hops, round(_HOP_LAP * lap), slices * lap) == 0
-    worthwhile = jnp.where(memory.hops, _HOP_GAIN * (view.first_best - least), 0)
-    outrun = lap_ends & (memory.last_lap - least < jnp.maximum(ending.lag(least, view), worthwhile))
-    last_lap = jnp.where(lap_ends, least, memory.last_lap)
-    memory = Memory(
-        members, scores, memory.archive, crossover, scale, progress, last_lap, memory.hops
+    # It ends if one more period like its last would not catch up with the run's best.
+    least, (passes, more) = scores.feasible_value.min(), _style(view).period
+    period = passes + more * view.dimension
+    period_ends = (
+        view.age % jnp.where(memory.hops, round(_HOP_PERIOD * period), slices * period) == 0
     )
-    return memory, stalled | outrun | ending.is_spent(scores, view)
+    worthwhile = jnp.where(memory.hops, _HOP_GAIN * (view.first_best - least), 0)
+    falls_behind = period_ends & (
+        memory.last_period - least < jnp.maximum(ending.lag(least, view), worthwhile)
+    )
+    last_period = jnp.where(period_ends, least, memory.last_period)
+    memory = Memory(
+        members, scores, memory.archive, crossover, scale, progress, last_period, memory.hops
+    )
+    return memory, stalled | falls_behind | ending.is_spent(scores, view)
 
 
 def _style(view: View) -> Style:

@@ -29,8 +29,8 @@ def stretched(directions: Array, draws: Array) -> Array:
     return lax.scan(stretch, draws, (directions, shares))[0]
 
 
-def learn(directions: Array, selected: Array, size: int, pace: Array) -> Array:
+def learn(directions: Array, selected: Array, size: int, learning_rate: Array) -> Array:
     """`selected` is the weighted mean of the better draws, scaled to a variance of 1."""
     rates = np.minimum(size / (4.0 ** np.arange(_COUNT) * selected.size), 0.5)
-    own = (pace * jnp.asarray(rates, selected.dtype))[:, None]
+    own = (learning_rate * jnp.asarray(rates, selected.dtype))[:, None]
     return (1 - own) * directions + jnp.sqrt(own * (2 - own)) * selected[None]

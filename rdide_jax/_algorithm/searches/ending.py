@@ -12,9 +12,12 @@ from rdide_jax._base.ranking import Score, have_settled, no_worse, worst_like
 # Set on `benchmarks.trajectories` and `benchmarks.quality`.
 # The span of a batch's values, as a share of the way that they have come in this epoch.
 _CLOSING, _NARROW = 0.5, 1e-3
-_SLOW = 0.2  # of the span, if more is left after a lap
-_LAP, _LAP_PER_VARIABLE = 50, 5  # evaluations for each variable; a shape takes D squared to learn
-_LAP_SHARE = 0.05  # of the run's evaluations, if that is more
+_SLOW = 0.2  # of the span, if more is left after a period
+_PERIOD, _PERIOD_PER_VARIABLE = (
+    50,
+    5,
+)  # evaluations for each variable; a shape takes D squared to learn
+_PERIOD_SHARE = 0.05  # of the run's evaluations, if that is more
 
 
 class Progress(NamedTuple):
@@ -36,21 +39,21 @@ def lag(value: Array, view: View) -> Array:
     return value - view.record_score.feasible_value
 
 
-def note_lap(last_span: Array, scores: Score, view: View, spent: Array) -> tuple[Array, Array]:
-    """The span of the values at the end of the last lap, and whether the epoch only creeps.
+def note_period(last_span: Array, scores: Score, view: View, spent: Array) -> tuple[Array, Array]:
+    """The span of the values at the end of the last period, and whether the epoch stagnates.
 
-    It creeps if it has closed in on one place, and has all but stopped closing in further. Along a
-    kinked valley that can take the whole budget, for the last few digits. Laps lengthen with the
-    evaluations that the run has `spent`, so a long run does get those digits.
+    It does if it has closed in on one place, and has all but stopped closing in further. Along a
+    kinked valley that can take the whole budget, for the last few digits. Periods lengthen with
+    the evaluations that the run has `spent`, so a long run does get those digits.
     """
-    usual = view.dimension * (_LAP + _LAP_PER_VARIABLE * view.dimension)
-    batches = jnp.maximum(float(usual), _LAP_SHARE * spent) / view.size
-    lap = jnp.ceil(jnp.minimum(batches, 2**30)).astype(jnp.int32)
-    ends, least = view.age % lap == 0, scores.feasible_value.min()
+    usual = view.dimension * (_PERIOD + _PERIOD_PER_VARIABLE * view.dimension)
+    batches = jnp.maximum(float(usual), _PERIOD_SHARE * spent) / view.size
+    period = jnp.ceil(jnp.minimum(batches, 2**30)).astype(jnp.int32)
+    ends, least = view.age % period == 0, scores.feasible_value.min()
     span = scores.feasible_value.max() - least
     narrow = span < _NARROW * (view.first_best - least)
-    creeps = ends & (view.age > lap) & narrow & (span > _SLOW * last_span)
-    return jnp.where(ends, span, last_span), creeps
+    stagnates = ends & (view.age > period) & narrow & (span > _SLOW * last_span)
+    return jnp.where(ends, span, last_span), stagnates
 
 
 def is_spent(scores: Score, view: View) -> Array:

@@ -1,7 +1,7 @@
 """Gaussian steps around a weighted elite, with a learned shape and no matrix factorisation.
 
 This is matrix adaptation (Beyer and Sendhoff's MA-ES) with mirrored samples and negative weights
-for the worst of them. The learning rates are the usual ones of CMA-ES, times a pace.
+for the worst of them. The learning rates are the usual ones of CMA-ES, times an adapted one.
 """
 
 import math
@@ -15,7 +15,7 @@ from jax import Array
 from rdide_jax._algorithm.operators import clamp, rows
 from rdide_jax._algorithm.searches import choices, directions, ending
 from rdide_jax._algorithm.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
-from rdide_jax._algorithm.searches.pace import Pace, Rule, adapt, full_pace
+from rdide_jax._algorithm.searches.learning_rate import LearningRate, Rule, adapt, full_rate
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
 from rdide_jax._base.pytree import pytree
@@ -25,12 +25,12 @@ from rdide_jax._base.ranking import ranks, relaxed
 # Set on `benchmarks.quality`, and those for noise on `benchmarks.noise`.
 _MARGIN = 0.1  # of a half-width, over which a bound bends the samples
 # Deviations, in half-widths. Wider samples are uniform once folded. Under noise, nearly uniform
-# ones carry so little signal that the pace would fall before they could narrow.
+# ones carry so little signal that the rate would fall before they could narrow.
 _WIDEST, _WIDEST_UNDER_NOISE = 0.6, 0.25
-_RADIAL_SHARE = 0.3  # of the evidence on the width, beside that on the mean, in setting the pace
+_RADIAL_SHARE = 0.3  # of the evidence on the width, beside that on the mean, in adapting the rate
 _FASTEST_AVERAGING, _TAIL = 0.03, 2  # the estimate is a mean over about the later half of the epoch
 # An epoch has stalled after this many generations without progress, and as many again for each
-# batch that D points fill. A slower pace lengthens the wait, by this power of it.
+# batch that D points fill. A lower learning rate lengthens the wait, by this power of it.
 _PATIENCE, _PATIENCE_POWER = 30, 0.7
 _PATIENCE_AMONG_INTEGERS = 5  # generations, before values that agree can end an epoch
 # An integer's least deviation, in steps. It falls with the root of D beyond about 50 variables.
@@ -38,29 +38,29 @@ _LEAST_DEVIATION, _DEVIATION_FALL, _DEVIATION_DELAY = 0.2, 2.5, 100
 _LONE_DEVIATION = 0.4  # that of a lone integer, which can move oftener; it falls with their number
 
 
-class Temper(NamedTuple):
-    """How the pace acts. The first four are the powers of it that scale each kind of update."""
+class Exponents(NamedTuple):
+    """The first four are the powers of the learning rate that scale each kind of update."""
 
     mean: float
     shape: float
     path: float  # the width, by the path's length
-    swell: float  # the width, by the better samples' distance from the mean
-    cooling: float  # the width falls by this for each D evaluations at the slowest pace
+    dilation: float  # the width, by the better samples' distance from the mean
+    cooling: float  # the width falls by this for each D evaluations at the lowest rate
     rule: Rule
 
 
 # Among many minima, the width must go on falling. Under noise it must not, or the signal is lost,
 # and the shape must keep learning, or the flattest directions stay narrow and never find it.
-_QUIET = Temper(1, 0.6, 0.75, 0.2, 0.0008, Rule(wanted_ratio=1.4, inertia=0.5))
-_NOISY = Temper(0.8, 0.65, 0.95, 1.15, 0, Rule(wanted_ratio=0.9, inertia=1))
+_QUIET = Exponents(1, 0.6, 0.75, 0.2, 0.0008, Rule(wanted_ratio=1.4, inertia=0.5))
+_NOISY = Exponents(0.8, 0.65, 0.95, 1.15, 0, Rule(wanted_ratio=0.9, inertia=1))
 
 
 class Settings(NamedTuple):
     narrowest: Any  # the first deviation is log-uniform in this range, in half-widths
     widest: Any
-    crowd: Any = 0.0  # at its slowest, it acts as a population of this many times D
+    effective_size: Any = 0.0  # at its slowest, it acts as a population of this many times D
     from_best: Any = False  # start at the best point, not at the drawn elite's mean
-    votes: Any = False  # where it ends counts towards the consensus
+    joins_consensus: Any = False  # where it ends counts towards the consensus
     from_consensus: Any = False
 
 
@@ -71,14 +71,14 @@ class Memory:
     mean: Array
     factor: Array  # (D, D), or its diagonal
     path: Array  # a moving sum of the selected z; a long one means that steps are too short
-    pace: Pace
+    learning_rate: LearningRate
     progress: ending.Progress
     pool: Array | None  # of the categorical variables' choices
     average: Array | None  # of the recent means, under noise
     # Where there are many minima in one funnel, epochs end scattered around the best one.
     consensus: Array  # the mean of those ends
-    voters: Array
-    votes: Array  # this epoch will be one
+    consensus_count: Array
+    joins_consensus: Array  # this epoch will be one
     directions: Array | None  # beside a diagonal factor
 
 
@@ -98,18 +98,22 @@ def _blank(view: View) -> tuple[Memory, None]:
     return _round(view, zeros, view.half, zeros[0] + 1, jnp.array(False)), None
 
 
-def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: Settings) -> Memory:
+def _begin(
+    memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: Settings
+) -> Memory:
     dtype, places = view.record.dtype, ranks(drawn.scores)
-    voters = memory.voters + memory.votes
+    consensus_count = memory.consensus_count + memory.joins_consensus
     end = _into_box(memory.mean[None], view)[0]
-    consensus = memory.consensus + memory.votes / jnp.maximum(voters, 1) * (end - memory.consensus)
+    consensus = memory.consensus + memory.joins_consensus / jnp.maximum(consensus_count, 1) * (
+        end - memory.consensus
+    )
 
     elite = rows(jnp.asarray(rates(view.size, view.dimension).elite, dtype), places)
     weights = jnp.where(settings.from_best, (places == 0).astype(dtype), elite)
     mean = weighted_sum(weights, drawn.points)
-    mean = jnp.where(settings.from_consensus & (voters > 1), consensus, mean)
-    loyal = settings.from_best & news
-    mean = jnp.where(loyal, view.record, mean)
+    mean = jnp.where(settings.from_consensus & (consensus_count > 1), consensus, mean)
+    from_record = settings.from_best & is_new_record
+    mean = jnp.where(from_record, view.record, mean)
 
     share = random.uniform(view.stream, Purpose.FIRST_WIDTH, (), dtype)
     width = settings.narrowest * (settings.widest / settings.narrowest) ** share
@@ -117,25 +121,32 @@ def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: Sett
         width = jnp.where(view.opening, 1 / math.sqrt(3), width)
         # Under noise the best of the first batch is only a lucky one.
         mean = jnp.where(view.opening & view.noisy, view.space.spread.origin / view.unit, mean)
-    slowest = view.size / jnp.maximum(settings.crowd * view.dimension, view.size)
+    slowest = view.size / jnp.maximum(settings.effective_size * view.dimension, view.size)
     begun = _round(view, mean, width * view.half, slowest, settings.from_best)
     begun = replace(begun, directions=None) if memory.directions is None else begun
-    return replace(begun, consensus=consensus, voters=voters, votes=settings.votes.astype(dtype))
+    return replace(
+        begun,
+        consensus=consensus,
+        consensus_count=consensus_count,
+        joins_consensus=settings.joins_consensus.astype(dtype),
+    )
 
 
-def _round(view: View, mean: Array, deviation: Array, slowest: Array, loyal: Array) -> Memory:
+def _round(view: View, mean: Array, deviation: Array, slowest: Array, from_record: Array) -> Memory:
     zeros = jnp.zeros_like(mean)
     return Memory(
         mean=mean,
         factor=jnp.diag(deviation) if view.dimension <= FULL_MATRIX_LIMIT else deviation,
         path=zeros,
-        pace=full_pace(view.dimension + 1, jnp.zeros_like(slowest) if view.noisy else slowest),
+        learning_rate=full_rate(
+            view.dimension + 1, jnp.zeros_like(slowest) if view.noisy else slowest
+        ),
         progress=ending.no_progress(view),
-        pool=None if view.categorical is None else choices.first_pool(view, mean, loyal),
+        pool=None if view.categorical is None else choices.first_pool(view, mean, from_record),
         average=mean if view.noisy else None,
         consensus=zeros,
-        voters=zeros[0],
-        votes=zeros[0],
+        consensus_count=zeros[0],
+        joins_consensus=zeros[0],
         directions=None if view.dimension <= FULL_MATRIX_LIMIT else directions.no_directions(mean),
     )
 
@@ -155,17 +166,21 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
     places = ranks(scores)
     memory = update(memory, view, places)
     if memory.pool is not None:
-        pool = choices.learn(memory.pool, view, batch.points, places, memory.pace.rate)
+        pool = choices.learn(memory.pool, view, batch.points, places, memory.learning_rate.rate)
         memory = replace(memory, pool=pool)
     if memory.average is not None:
-        share = _FASTEST_AVERAGING * memory.pace.rate + _TAIL / view.age.astype(memory.mean.dtype)
+        share = _FASTEST_AVERAGING * memory.learning_rate.rate + _TAIL / view.age.astype(
+            memory.mean.dtype
+        )
         weight = jnp.minimum(share, 1)
         memory = replace(memory, average=memory.average + weight * (memory.mean - memory.average))
 
     # One lucky sample says little about the distribution, so progress is the median's.
     median = batch.scores.take(jnp.argmax(places == view.size // 2))
     progress = ending.note_progress(memory.progress, median)
-    patience = _PATIENCE * (1 + view.dimension / view.size) / memory.pace.rate**_PATIENCE_POWER
+    patience = (
+        _PATIENCE * (1 + view.dimension / view.size) / memory.learning_rate.rate**_PATIENCE_POWER
+    )
     stalled = progress.idle.astype(patience.dtype) > patience
     if view.noisy:  # values that agree are the only sign that luck cannot give
         return memory, ending.is_spent(batch.scores, view)
@@ -187,7 +202,7 @@ def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memor
 def update(memory: Memory, view: View, places: Array) -> Memory:
     """Move towards the best samples, and stretch along them."""
     dimension, dtype = view.dimension, memory.mean.dtype
-    usual, temper = rates(view.size, dimension, view.noisy), _NOISY if view.noisy else _QUIET
+    usual, exponents = rates(view.size, dimension, view.noisy), _NOISY if view.noisy else _QUIET
 
     def by_pair(weights: np.ndarray) -> Array:
         earned = rows(jnp.asarray(weights, dtype), places)
@@ -205,33 +220,35 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
     usual_length = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
     growth = jnp.minimum(usual.width * (jnp.sqrt(length) / usual_length - 1), 1)
 
-    # The change of the covariance is split into a swell, and a stretch that keeps the volume.
+    # The change of the covariance is split into a dilation, and a stretch that keeps the volume.
     level = (radial + usual.rank_one * length) / dimension
-    swell = level - usual.rank_one
+    dilation = level - usual.rank_one
     if not full:
         stretch = spread + usual.rank_one * path * path - level
     else:
         stretch = product(kept(weighted.T), draws) + usual.rank_one * path[:, None] * path[None]
         stretch -= level * jnp.eye(dimension, dtype=dtype)
 
-    news = jnp.append(selected, _RADIAL_SHARE / usual.rank_mu * radial)
-    pace = adapt(memory.pace, news, temper.rule)
-    rate = pace.rate
-    cooling = temper.cooling * view.size / dimension * (1 - rate)
-    widening = jnp.exp(rate**temper.path * growth + rate**temper.swell * swell / 2 - cooling)
+    evidence = jnp.append(selected, _RADIAL_SHARE / usual.rank_mu * radial)
+    learning_rate = adapt(memory.learning_rate, evidence, exponents.rule)
+    rate = learning_rate.rate
+    cooling = exponents.cooling * view.size / dimension * (1 - rate)
+    widening = jnp.exp(
+        rate**exponents.path * growth + rate**exponents.dilation * dilation / 2 - cooling
+    )
     step = (
         weighted_sum(selected, memory.factor)
         if full
         else _stretched(memory, selected[None])[0] * memory.factor
     )
-    mean = memory.mean + rate**temper.mean * step
-    factor = widening * (memory.factor + rate**temper.shape / 2 * _times(stretch, memory.factor))
+    mean = memory.mean + rate**exponents.mean * step
+    factor = widening * (memory.factor + rate**exponents.shape / 2 * _times(stretch, memory.factor))
     factor = _within_limits(factor, mean, view)
     if memory.directions is not None:
         standard = selected / jnp.sqrt(weighted_sum(pull, pull))
-        learned = directions.learn(memory.directions, standard, view.size, rate**temper.shape)
+        learned = directions.learn(memory.directions, standard, view.size, rate**exponents.shape)
         memory = replace(memory, directions=learned)
-    return replace(memory, mean=mean, factor=factor, path=path, pace=pace)
+    return replace(memory, mean=mean, factor=factor, path=path, learning_rate=learning_rate)
 
 
 def _within_limits(factor: Array, mean: Array, view: View) -> Array:
@@ -284,9 +301,9 @@ def rates(size: int, dimension: int, noisy: bool = False) -> Rates:
     elite, rest = elite / elite.sum(), rest / rest.sum()
     effective = float(1 / np.sum(elite**2))
     # A diagonal has fewer numbers to learn, so it can learn faster (Ros and Hansen).
-    haste = 1 if dimension <= FULL_MATRIX_LIMIT else (dimension + 2) / 3
-    rank_one = haste * 2 / ((dimension + 1.3) ** 2 + effective)
-    rank_mu = haste * 2 * (effective - 1.75 + 1 / effective) / ((dimension + 2) ** 2 + effective)
+    speed_up = 1 if dimension <= FULL_MATRIX_LIMIT else (dimension + 2) / 3
+    rank_one = speed_up * 2 / ((dimension + 1.3) ** 2 + effective)
+    rank_mu = speed_up * 2 * (effective - 1.75 + 1 / effective) / ((dimension + 2) ** 2 + effective)
     rank_mu = min(rank_mu, 1 - rank_one)
     path = (effective + 2) / (dimension + effective + 5)
     damping = 1 + path + 2 * max(0, math.sqrt((effective - 1) / (dimension + 1)) - 1)
@@ -325,7 +342,7 @@ def _reflected(points: Array, view: View) -> Array:
 _STORED = {
     Memory: "gaussian: mean factor path pace progress pool average consensus voters votes "
     "directions",
-    Pace: "pace: rate slowest drift power",
+    LearningRate: "pace: rate slowest drift power",
 }
 SEARCH = Search(
     "gaussian",

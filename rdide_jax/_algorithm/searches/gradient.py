@@ -53,14 +53,16 @@ def _blank(view: View) -> tuple[Memory, None]:
     return Memory(zeros, zeros, zeros, zeros, zero, zero, zero, ending.no_progress(view)), None
 
 
-def _begin(memory: Memory, view: View, drawn: Batch, news: Array, settings: None) -> Memory:
+def _begin(
+    memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: None
+) -> Memory:
     """It goes on from the run's best point, since a fresh start among so many is hopeless."""
     is_first = memory.length == 0
     if view.space.spread is None:
         weights = (ranks(drawn.scores) < view.size // 2).astype(view.record.dtype)
         start = weighted_sum(weights / (view.size // 2), drawn.points)
         start, deviation = (
-            jnp.where(view.opening & ~news, start, view.record),
+            jnp.where(view.opening & ~is_new_record, start, view.record),
             _FIRST_DEVIATION * view.half,
         )
     else:

@@ -13,9 +13,9 @@ from rdide_jax._domain.space import Box, Space
 
 FULL_MATRIX_LIMIT = 100  # variables, above which no search holds D by D numbers, but for a fit
 GAUSS_NEWTON_LIMIT = 200  # variables of a fit, up to which its residuals are put to use
-# Above this, a search that needs D evaluations for one step, or a crowd, is futile.
+# Above this, a search that needs D evaluations for one step, or a large population, is futile.
 PROBING_LIMIT = 1000
-LEAP = 0.01  # of a half-width: a better point that is nearer is the same one, polished
+BASIN_RADIUS = 0.01  # of a half-width: a better point that is nearer is the same one, polished
 
 
 class Traits(NamedTuple):
@@ -126,8 +126,8 @@ class Search:
     Attributes:
         name: of its memory, in a checkpoint too.
         blank: `(view) -> memory, notes`, of the right shapes and dtypes.
-        begin: `(memory, view, drawn, news, settings) -> memory`. `drawn` is a uniform batch, and
-            `news` says that the run's best point is one that this search has not worked on.
+        begin: `(memory, view, drawn, is_new_record, settings) -> memory`. `drawn` is a uniform
+            batch, and a new record is a best point that this search has not worked on.
         propose: `(memory, view) -> points, notes`, with `view.size` points inside the box.
         learn: `(memory, view, batch, notes) -> memory, over`. `over` ends the epoch.
         stored: for each class in its memory, `"name: field field ..."` in a checkpoint.
@@ -160,14 +160,14 @@ class Kind(NamedTuple):
     Attributes:
         terms: its part of the evaluations, on a problem with these traits.
         settings: what the search's `begin` is given.
-        claim: a whole number. The first entry with the highest one opens the run.
+        priority: a whole number. The first entry with the highest one opens the run.
         finishes: it comes next whenever another search has found a better point.
-        gambles: its share rises when it finds a better minimum, and falls when it does not.
+        adapts_share: its share rises when it finds a better minimum, and otherwise falls.
     """
 
     search: Search
     terms: Callable[[Traits], Terms]
     settings: PyTree = None
-    claim: Callable[[Traits], Any] = lambda traits: 0
+    priority: Callable[[Traits], Any] = lambda traits: 0
     finishes: bool = False
-    gambles: bool = False
+    adapts_share: bool = False

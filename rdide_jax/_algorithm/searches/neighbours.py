@@ -1,6 +1,6 @@
 """Whole numbers in the quasi-Newton search.
 
-They have no slope, so their probes go to the neighbouring values instead. A walker that finds a
+They have no slope, so their probes go to the neighbouring values instead. A descent that finds a
 better neighbour moves there, and so spends no digits on the other variables in the wrong place.
 """
 

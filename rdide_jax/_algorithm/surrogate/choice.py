@@ -9,7 +9,7 @@ from rdide_jax._algorithm import operators, replicator
 from rdide_jax._algorithm.config import Config
 from rdide_jax._algorithm.replicator import Replicator
 from rdide_jax._algorithm.surrogate import cube
-from rdide_jax._algorithm.surrogate.model import Model, Outlook, outlook
+from rdide_jax._algorithm.surrogate.model import Model, Prediction, prediction
 from rdide_jax._algorithm.surrogate.observations import Observations, with_marks
 from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree, select, static
@@ -26,9 +26,9 @@ _NEAREST, _FARTHEST = 1e-3, 0.5  # from them
 _ENTRANTS = 4
 _PACE = 0.15  # of the replicator
 _LOCAL_FROM = 30  # from so many points on, every other one stays among the leaders
-# The other points take the model's doubt to be so many times larger. Points that were chosen for
+# The other points take the model's deviations to be so many times larger. Points chosen for
 # their values are no fair sample, so a fitted model is too sure of what it has not seen.
-_BOLDNESS = 2.0
+_EXPLORATION = 2.0
 # What counts against a point, from the least: it is outside the region, the host has refused it,
 # or it has been tried. A float's logarithm fits in between.
 _OUTSIDE, _REFUSED, _TAKEN = 1, 1000, 2000
@@ -49,25 +49,25 @@ class Candidates(NamedTuple):
 class Acquisition:
     """How good each point would be as the next one, and the search for the best."""
 
-    outlook: Outlook
+    prediction: Prediction
     space: Space
     config: Config
     taken: Array | None
     number: Array  # of the points before this one
     leaders: Array
     box: Box
-    boldness: Array
+    exploration: Array
     is_screened: bool = static(default=False)  # the host rules out some points
     fixed: Array | None = None  # the shares of variables that are not free; NaN for the others
 
     @property
     def opening(self) -> Array:
-        return (self.number < OPENING) | ~self.outlook.model.known.any()
+        return (self.number < OPENING) | ~self.prediction.model.known.any()
 
     def first(self, stream: Array) -> Candidates:
         """Its trials are none yet. With screening, they are passed over by a first `selected`."""
         dtype, config = self.space.lower.dtype, self.config
-        blank = jnp.zeros(_MEMBERS, self.boldness.dtype)
+        blank = jnp.zeros(_MEMBERS, self.exploration.dtype)
         shares = jnp.zeros((_MEMBERS, self.space.lower.size), dtype)
         return Candidates(
             shares,
@@ -113,10 +113,10 @@ class Acquisition:
         return (candidates.age >= _DRAWS) & (self.is_screened or ~self.opening)
 
     def _score(self, shares: Array, violations: Array | None) -> Score:
-        members, dtype = self.members(shares), self.boldness.dtype
+        members, dtype = self.members(shares), self.exploration.dtype
         places = cube.shares_of(self.space, members).astype(dtype)
         order = jnp.arange(_MEMBERS, dtype=dtype)  # so that the first free draw wins
-        value = jnp.where(self.opening, order, -self.outlook.promise(places, self.boldness))
+        value = jnp.where(self.opening, order, -self.prediction.log_gain(places, self.exploration))
         if self.taken is None and violations is None:
             return Score(value, None)
         outside = (operators.clamp(shares, self.box) != shares).any(axis=1)
@@ -153,14 +153,14 @@ def acquisition_of(
     leaders = seen.points[jnp.lexsort((-seen.numbers, seen.lags))[:_LEADERS]]
     local = (number >= _LOCAL_FROM) & (number % 2 == 1) & (seen.values.shape[1] == 1)
     return Acquisition(
-        outlook(model, cube.shares_of(space, pending), waiting),
+        prediction(model, cube.shares_of(space, pending), waiting),
         space,
         config,
         with_marks(seen.taken, space, pending, waiting),
         number,
         leaders,
         _region(leaders, space, local),
-        jnp.where(local, 1, _BOLDNESS).astype(model.points.dtype),
+        jnp.where(local, 1, _EXPLORATION).astype(model.points.dtype),
     )
 
 

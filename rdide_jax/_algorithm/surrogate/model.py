@@ -14,7 +14,7 @@ from rdide_jax._algorithm.surrogate.process import Process
 
 # Set on `benchmarks.tuning`.
 _NEARNESS = 3  # a row's say in whether a point will fail falls with this power of their gap
-_OPTIMISM = 1.0  # deviations
+_CONFIDENCE_BOUND = 1.0  # deviations
 
 
 class Model(NamedTuple):
@@ -77,35 +77,37 @@ def fit(seen: Observations, room: int, unordered: Array | None, noisy: bool) -> 
     )
 
 
-class Outlook(NamedTuple):
+class Prediction(NamedTuple):
     """A model that allows for the pending points, and the values that a new point has to beat."""
 
     model: Model
-    rivals: Array  # (rows, objectives); infinite in a row that is none
+    incumbents: Array  # (rows, objectives); infinite in a row that is none
 
-    def promise(self, points: Array, boldness: Array) -> Array:
+    def log_gain(self, points: Array, exploration: Array) -> Array:
         """The logarithm of the expected improvement, times the chance of being feasible.
 
         With several objectives, it is the improvement on the rival that is hardest to beat, in the
-        objective where that is easiest. The model's deviations are multiplied by `boldness`.
+        objective where that is easiest. The model's deviations are multiplied by `exploration`.
         """
         model, gaps = self.model, self.model.gaps(points)
         means, deviations = model.predict(gaps)
         failure = model.failure(gaps)[:, None]
         means += failure * (model.values.max(axis=0)[None] - means)
-        deviations *= boldness * jnp.maximum(1 - failure, 1e-3)
+        deviations *= exploration * jnp.maximum(1 - failure, 1e-3)
         if means.shape[1] == 1:
-            to_beat = self.rivals.min(axis=0, keepdims=True)
+            to_beat = self.incumbents.min(axis=0, keepdims=True)
         else:
-            leads = (self.rivals[None] - (means - _OPTIMISM * deviations)[:, None]).max(axis=2)
-            to_beat = self.rivals[jnp.argmin(leads, axis=1)]
+            leads = (self.incumbents[None] - (means - _CONFIDENCE_BOUND * deviations)[:, None]).max(
+                axis=2
+            )
+            to_beat = self.incumbents[jnp.argmin(leads, axis=1)]
         gain = (jnp.log(deviations) + log_improvement((to_beat - means) / deviations)).max(axis=1)
         # Until a point is feasible, any that is will do. It must only stay away from the others.
-        gain = jnp.where(jnp.isfinite(self.rivals).any(), gain, jnp.log(deviations[:, 0]))
+        gain = jnp.where(jnp.isfinite(self.incumbents).any(), gain, jnp.log(deviations[:, 0]))
         return gain + model.log_feasibility(gaps)
 
 
-def outlook(model: Model, pending: Array, waiting: Array) -> Outlook:
+def prediction(model: Model, pending: Array, waiting: Array) -> Prediction:
     """`pending` has a point for each spare row, of which those that are `waiting` count."""
     room = len(pending)
     model = model._replace(points=model.points.at[-room:].set(pending.astype(model.points.dtype)))
@@ -118,7 +120,7 @@ def outlook(model: Model, pending: Array, waiting: Array) -> Outlook:
         objectives=jax.vmap(Process.expecting, (0, None, None))(model.objectives, gaps, rows),
         limits=model.limits and model.limits.expecting(gaps, rows),
     )
-    return Outlook(model, jnp.where(is_rival[:, None], means, jnp.inf))
+    return Prediction(model, jnp.where(is_rival[:, None], means, jnp.inf))
 
 
 def log_improvement(lead: Array) -> Array:

@@ -24,7 +24,7 @@ from rdide_jax._runners.processes.worker import (
 from rdide_jax._runners.raw_calls import RawCall
 
 _MOST_ON_WINDOWS = 60  # it can wait for only 63 things at once
-_PULSE_SECONDS = 0.5  # after so long, a death is noticed even if the worker's pipe stays open
+_POLL_SECONDS = 0.5  # after so long, a death is noticed even if the worker's pipe stays open
 _SAME_DRAWS = (
     "Each worker has its own copy of a random generator that the function draws from, so several "
     "calls drew the same numbers. Pass noisy=True to run_python, and make the generator inside the "
@@ -142,7 +142,7 @@ class Workers:
         for worker in self._workers:
             if self._seconds is not None and worker.began is not None:
                 deadline = min(deadline, worker.began + self._seconds)
-        timeout = min(max(deadline - time.monotonic(), 0), _PULSE_SECONDS)
+        timeout = min(max(deadline - time.monotonic(), 0), _POLL_SECONDS)
         connection.wait([worker.pipe for worker in self._workers], timeout)
 
     def _describe_failures(self) -> str:

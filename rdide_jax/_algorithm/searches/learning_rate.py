@@ -19,24 +19,26 @@ class Rule(NamedTuple):
     inertia: float  # the rate changes at this power of itself
 
 
-class Pace(NamedTuple):
+class LearningRate(NamedTuple):
     rate: Array
     slowest: Array
     drift: Array  # a moving mean of the updates
     power: Array  # and of their squared lengths
 
 
-def full_pace(size: int, slowest: Array) -> Pace:
+def full_rate(size: int, slowest: Array) -> LearningRate:
     zero = jnp.zeros_like(slowest)
-    return Pace(zero + 1, slowest, jnp.zeros(size, zero.dtype), zero)
+    return LearningRate(zero + 1, slowest, jnp.zeros(size, zero.dtype), zero)
 
 
-def adapt(pace: Pace, update: Array, rule: Rule) -> Pace:
-    drift = (1 - _FORGETTING) * pace.drift + _FORGETTING * update
-    power = (1 - _FORGETTING) * pace.power + _FORGETTING * weighted_sum(update, update)
+def adapt(learning_rate: LearningRate, update: Array, rule: Rule) -> LearningRate:
+    drift = (1 - _FORGETTING) * learning_rate.drift + _FORGETTING * update
+    power = (1 - _FORGETTING) * learning_rate.power + _FORGETTING * weighted_sum(update, update)
     signal = weighted_sum(drift, drift)
     noise = jnp.maximum(power - signal, jnp.finfo(power.dtype).tiny)
     ratio = (signal - _FORGETTING / (2 - _FORGETTING) * power) / noise
-    excess = jnp.clip(ratio / (rule.wanted_ratio * pace.rate) - 1, -1, 1)
-    rate = pace.rate * jnp.exp(_FORGETTING * pace.rate**rule.inertia * excess)
-    return Pace(jnp.clip(rate, pace.slowest, 1), pace.slowest, drift, power)
+    excess = jnp.clip(ratio / (rule.wanted_ratio * learning_rate.rate) - 1, -1, 1)
+    rate = learning_rate.rate * jnp.exp(_FORGETTING * learning_rate.rate**rule.inertia * excess)
+    return LearningRate(
+        jnp.clip(rate, learning_rate.slowest, 1), learning_rate.slowest, drift, power
+    )
