@@ -23,13 +23,13 @@ from jax.sharding import Mesh
 
 import rdide_jax
 from benchmarks.waiting import points_for_each_that_counts
+from rdide_jax._api.problem import read_problem
 from rdide_jax._cli import contenders
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, note, table
-from rdide_jax._loop.devices import read_devices
-from rdide_jax._loop.driver import LoopOptions, read_plan
-from rdide_jax._runners.chunk import Batch, run_chunk
-from rdide_jax._runners.problem import read_problem
+from rdide_jax._drive.compiled.devices import read_devices
+from rdide_jax._drive.compiled.loop import LoopOptions, read_plan
+from rdide_jax._drive.compiled.many.chunk import Batch, run_chunk
 
 # NVIDIA's figures for an A100 with 80 GB.
 _DEVICE = {

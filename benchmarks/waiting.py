@@ -21,7 +21,7 @@ from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 from rdide_jax._cli.solving import TARGET
 from rdide_jax._domain.objective import Objective
-from rdide_jax._loop import devices
+from rdide_jax._drive.compiled import devices
 
 _EVALUATIONS_TO_DRIFT = 40_000
 rastrigin = TASKS["rastrigin"].fn

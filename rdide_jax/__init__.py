@@ -4,22 +4,22 @@ from importlib import import_module as _import_module
 from typing import Any as _Any
 
 from rdide_jax import problems
-from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.costly import costly
-from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.solver import Solver
-from rdide_jax._algorithm.state import State
-from rdide_jax._algorithm.variants import differential, published
+from rdide_jax._api.ask_tell import ask, init, step, tell
+from rdide_jax._api.many import run_many
+from rdide_jax._api.plain_python import resume_python, run_python
+from rdide_jax._api.problem import Problem
+from rdide_jax._api.run import resume, run
 from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.folder import load, save
-from rdide_jax._loop.history import History
-from rdide_jax._loop.result import Result
+from rdide_jax._compose.extended import extended
+from rdide_jax._core.config import Config
+from rdide_jax._core.state import State
+from rdide_jax._lifecycle.history import History
+from rdide_jax._lifecycle.result import Result
 from rdide_jax._plots import plot_convergence, plot_crossover_rates, plot_front, plot_searches
-from rdide_jax._runners.ask_tell import ask, init, step, tell
-from rdide_jax._runners.many import run_many
-from rdide_jax._runners.plain_python import resume_python, run_python
-from rdide_jax._runners.problem import Problem
-from rdide_jax._runners.run import resume, run
+from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._solvers.rdide.variants import differential, published
+from rdide_jax._solvers.surrogate.costly import costly
 
 __version__ = "0.1.0"
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from rdide_jax._base.extras import import_extra
 from rdide_jax._base.pytree import take
-from rdide_jax._loop.history import History
-from rdide_jax._loop.result import Result
+from rdide_jax._lifecycle.history import History
+from rdide_jax._lifecycle.result import Result
 
 _COLUMNS = 5
 # For each replicator in a history, the names of its options.

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from rdide_jax._api.problem import Problem
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import product
 from rdide_jax._base.pytree import pytree
 from rdide_jax._domain.ranges import read_count
-from rdide_jax._runners.problem import Problem
 
 __all__ = ["NAMES", "PaperProblem", "make"]
 

@@ -10,7 +10,7 @@ from rdide_jax._adapters.scipy_problem import Evaluator, read_constraints
 from rdide_jax._adapters.scipy_run import Convergence, Iterations, iterate
 from rdide_jax._adapters.stepper import read_whole
 from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._runners.host import losing_nothing
+from rdide_jax._drive.supervision import losing_nothing
 
 __all__ = ["differential_evolution"]
 

@@ -12,9 +12,9 @@ import rdide_jax
 from benchmarks import waiting
 from benchmarks.gpu_counts import generation_costs, marked_sphere
 from rdide_jax._base.cost import operations
-from rdide_jax._loop import devices
-from rdide_jax._loop.refill import refilled
-from rdide_jax._runners import chunk
+from rdide_jax._drive.compiled import devices
+from rdide_jax._drive.compiled.many import chunk
+from rdide_jax._drive.compiled.refill import refilled
 from tests.support import BOX, PUBLISHED, Spy, assert_identical, farthest
 
 SEEDS = np.arange(8, dtype=np.int32)

@@ -13,11 +13,11 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Status, costly
-from rdide_jax._algorithm.interface import Needs
-from rdide_jax._algorithm.start import StartOptions, read_start
-from rdide_jax._algorithm.surrogate import cube
 from rdide_jax._checkpoint import store
-from rdide_jax._loop.stopping import read_stop
+from rdide_jax._core.interface import Needs
+from rdide_jax._lifecycle.start import StartOptions, read_start
+from rdide_jax._lifecycle.stopping import read_stop
+from rdide_jax._solvers.surrogate import cube
 from tests.support import BOX, Spy, assert_identical, sphere
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import pytest
 
 import rdide_jax
-from rdide_jax._algorithm import config as configs
-from rdide_jax._algorithm import searches
+from rdide_jax._api.states import start_for
 from rdide_jax._checkpoint import defaults, folder
 from rdide_jax._checkpoint.journal import describe_config
+from rdide_jax._compose import kinds
+from rdide_jax._core import config as configs
 from rdide_jax._domain.functions import UserFunctions
-from rdide_jax._runners.options import start_for
 from tests.default_jobs import JOBS
 from tests.make_checkpoints import FOLDER
 
@@ -34,9 +34,9 @@ def test_todays_defaults_are_on_record(name):
 
 @pytest.fixture
 def later_release(monkeypatch):
-    monkeypatch.setitem(searches.KINDS, "new", searches.KINDS["local"])
-    monkeypatch.setattr(searches, "DEFAULT_SCHEDULE", tuple(searches.KINDS))
-    changes = {"schedule": searches.DEFAULT_SCHEDULE, "floor": 0.2, "scale_factors": (0.4, 0.8)}
+    monkeypatch.setitem(kinds.KINDS, "new", kinds.KINDS["local"])
+    monkeypatch.setattr(kinds, "DEFAULT_SCHEDULE", tuple(kinds.KINDS))
+    changes = {"schedule": kinds.DEFAULT_SCHEDULE, "floor": 0.2, "scale_factors": (0.4, 0.8)}
     for name, value in (changes | {"learning_rate": 0.3, "memory_length": 3}).items():
         monkeypatch.setitem(rdide_jax.extended.__kwdefaults__, name, value)
     monkeypatch.setattr(configs.Config, "size_for", lambda self, _: self.population_size or 4)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
-from rdide_jax._algorithm import searches
-from rdide_jax._algorithm.schedule import hand_over
-from rdide_jax._algorithm.searches.interface import Traits
+from rdide_jax._compose import kinds
+from rdide_jax._compose.schedule import hand_over
+from rdide_jax._solvers.searches.interface import Traits
 from tests.support import rosenbrock
 
 SIZE = 24  # in two variables, differential evolution then has one batch of members
@@ -130,7 +130,7 @@ def test_a_quasi_newton_epoch(x64):
 
 def test_the_search_that_is_owed_most_comes_next(monkeypatch):
     config = rdide_jax.extended(schedule=["quasi-newton", "fast", "differential"])
-    monkeypatch.setattr(searches, "DEFAULT_SCHEDULE", config.extension.schedule)
+    monkeypatch.setattr(kinds, "DEFAULT_SCHEDULE", config.extension.schedule)
     portfolio = rdide_jax.init([0], [1], key=0, config=config).learned
 
     def after_fast(spent, improved=False, usable=(True, True, True)):

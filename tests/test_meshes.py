@@ -11,7 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import rdide_jax
 from rdide_jax import Problem
-from rdide_jax._runners.chunking import Chunking
+from rdide_jax._drive.compiled.many.chunking import Chunking
 from tests.support import PAIR, assert_identical, farthest
 
 DATA = np.array([0.1, 0.2, 0.3, 0.4], np.float32)

@@ -15,7 +15,9 @@ import rdide_jax
 from tests.support import ROOT, python
 
 # From the bottom up. A folder imports only from itself and those before it.
-LAYERS = "_base _domain _algorithm _loop _checkpoint _runners _adapters top _cli".split()
+LAYERS = (
+    "_base _domain _core _solvers _compose _lifecycle _checkpoint _drive _api _adapters top _cli"
+).split()
 ADAPTERS = {"optuna", "scipy"}  # not in `__all__`, or `import *` would need their extras
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._algorithm import local_model
-from rdide_jax._algorithm.searches import differences
+from rdide_jax._solvers.newton import local_model
+from rdide_jax._solvers.searches import differences
 from tests.support import rosenbrock
 
 TIMES = np.linspace(0, 5, 40)

@@ -15,9 +15,9 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Problem
-from rdide_jax._loop import devices as _devices
-from rdide_jax._runners import chunking as _chunking
-from rdide_jax._runners.chunk import Batch
+from rdide_jax._drive.compiled import devices as _devices
+from rdide_jax._drive.compiled.many import chunking as _chunking
+from rdide_jax._drive.compiled.many.chunk import Batch
 from tests.support import BOX, Spy, assert_identical, farthest, pick, python, sphere
 
 SHIFTS = np.linspace(-0.5, 0.5, 7, dtype=np.float32)

@@ -10,10 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import rdide_jax
-from rdide_jax._algorithm import epochs, quadratic_program, replicator
-from rdide_jax._algorithm.searches import gaussian, learning_rate, quasi_newton
 from rdide_jax._base.ranking import Score
 from rdide_jax._cli.experiment import draw_experiment
+from rdide_jax._compose import epochs
+from rdide_jax._core import replicator
+from rdide_jax._solvers.newton import quadratic_program
+from rdide_jax._solvers.searches import gaussian, learning_rate, quasi_newton
 from tests.support import pick, rosenbrock, sphere
 
 

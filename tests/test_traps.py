@@ -8,11 +8,11 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import rdide_jax
-from rdide_jax._algorithm import epochs
-from rdide_jax._algorithm.schedule import hand_over
-from rdide_jax._algorithm.searches import KINDS, differential
-from rdide_jax._algorithm.searches.interface import Batch, Traits
 from rdide_jax._base.ranking import Score
+from rdide_jax._compose import epochs
+from rdide_jax._compose.kinds import KINDS, differential
+from rdide_jax._compose.schedule import hand_over
+from rdide_jax._solvers.searches.interface import Batch, Traits
 
 
 def test_a_hop_starts_near_the_best_point_but_for_some_variables():

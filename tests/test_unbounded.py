@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from benchmarks import networks
 from rdide_jax import Status
-from rdide_jax._algorithm import limited_memory
-from rdide_jax._algorithm.searches import directions
+from rdide_jax._solvers.newton import limited_memory
+from rdide_jax._solvers.searches import directions
 from tests.support import EXTENDED, PUBLISHED, Spy, assert_identical, farthest, sphere
 
 INF = np.inf

@@ -18,8 +18,8 @@ import pytest
 
 import rdide_jax
 from rdide_jax._checkpoint import folder, store
-from rdide_jax._runners.processes import worker, workers
-from rdide_jax._runners.raw_calls import RawCall
+from rdide_jax._drive.host.calls.raw_calls import RawCall
+from rdide_jax._drive.host.processes import worker, workers
 from tests.support import BOX, assert_identical, environment, python
 
 SHORT = {"config": rdide_jax.published(8), "max_evaluations": 32}

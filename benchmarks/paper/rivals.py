@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from rdide_jax._algorithm.operators import distinct_donors, look_up, rand_1, rows
 from rdide_jax._base import random
+from rdide_jax._core.operators import distinct_donors, look_up, rand_1, rows
 
 
 class Generation(NamedTuple):

@@ -11,15 +11,15 @@ from jax import Array, lax
 
 import rdide_jax
 from benchmarks.paper.rivals import RIVALS, Generation, Rival
-from rdide_jax._algorithm import operators
 from rdide_jax._base import random
 from rdide_jax._base.pytree import take
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD
+from rdide_jax._core import operators
 from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.layout import read_bounds
 from rdide_jax._domain.objective import noise_words, read_objective
-from rdide_jax._loop.devices import is_cpu, map_over_devices
-from rdide_jax._runners.chunking import read_chunking
+from rdide_jax._drive.compiled.devices import is_cpu, map_over_devices
+from rdide_jax._drive.compiled.many.chunking import read_chunking
 from rdide_jax.problems import PaperProblem
 
 POPULATION_SIZE = 50

@@ -11,7 +11,7 @@ import numpy as np
 
 import rdide_jax
 from benchmarks.quality.meter import Meter
-from rdide_jax._algorithm import searches
+from rdide_jax._compose import kinds
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -38,5 +38,5 @@ def solve(
 
 def as_the_default(config: rdide_jax.Config) -> AbstractContextManager[object]:
     """For an ablation. A schedule that a user names would otherwise lose the default's delays."""
-    schedule = config.extension.schedule if config.extension else searches.DEFAULT_SCHEDULE
-    return mock.patch.object(searches, "DEFAULT_SCHEDULE", schedule)
+    schedule = config.extension.schedule if config.extension else kinds.DEFAULT_SCHEDULE
+    return mock.patch.object(kinds, "DEFAULT_SCHEDULE", schedule)

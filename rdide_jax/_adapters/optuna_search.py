@@ -16,22 +16,22 @@ from rdide_jax._adapters.optuna_ledger import Ledger, Point
 from rdide_jax._adapters.optuna_repeats import Setting
 from rdide_jax._adapters.optuna_space import as_options
 from rdide_jax._adapters.stepper import Stepper, usual_size
-from rdide_jax._algorithm.costly import MOST_VARIABLES, costly, screening, with_results
-from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.operators import clamp
-from rdide_jax._algorithm.start import (
+from rdide_jax._base.compile import call_compiled
+from rdide_jax._base.precision import on_the_cpu
+from rdide_jax._base.pytree import take
+from rdide_jax._compose.extended import extended
+from rdide_jax._core.operators import clamp
+from rdide_jax._drive.host.screening import screened
+from rdide_jax._lifecycle.start import (
     Start,
     StartOptions,
     plain_first_state,
     read_needs,
     read_start,
 )
-from rdide_jax._algorithm.surrogate.cube import shares_of
-from rdide_jax._algorithm.surrogate.observations import CAPACITY
-from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.precision import on_the_cpu
-from rdide_jax._base.pytree import take
-from rdide_jax._runners.screening import screened
+from rdide_jax._solvers.surrogate.costly import MOST_VARIABLES, costly, screening, with_results
+from rdide_jax._solvers.surrogate.cube import shares_of
+from rdide_jax._solvers.surrogate.observations import CAPACITY
 
 MODELLED_TRIALS = CAPACITY
 _MOST_PENDING = 32

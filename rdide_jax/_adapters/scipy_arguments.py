@@ -11,8 +11,8 @@ from scipy.optimize import Bounds, OptimizeResult
 from scipy.stats import qmc
 
 from rdide_jax._domain.layout import unmasked
-from rdide_jax._runners.mapping import Calls, open_calls
-from rdide_jax._runners.raw_calls import RawCall
+from rdide_jax._drive.host.calls.mapping import Calls, open_calls
+from rdide_jax._drive.host.calls.raw_calls import RawCall
 
 _STRATEGIES = [
     base + crossover

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from rdide_jax._domain.layout import unmasked
-from rdide_jax._runners.mapping import Calls, refuse_if_all_failed
+from rdide_jax._drive.host.calls.mapping import Calls, refuse_if_all_failed
 
 EQUALITY_TOLERANCE = 1e-6
 _ONLY_FUNC = None, ("fn",)

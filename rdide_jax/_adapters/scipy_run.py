@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from rdide_jax._adapters.scipy_arguments import Box
 from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Evaluator
 from rdide_jax._adapters.stepper import Stepper, usual_size
-from rdide_jax._algorithm.extended import extended
+from rdide_jax._compose.extended import extended
 
 # Set on `benchmarks.adapters`.
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations

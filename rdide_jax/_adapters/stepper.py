@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.start import StartOptions, plain_first_state, read_needs, read_start
-from rdide_jax._algorithm.state import State
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import on_the_cpu
+from rdide_jax._compose.extended import extended
+from rdide_jax._core.state import State
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
-from rdide_jax._runners.stepping import ask_on_host, tell_on_host
+from rdide_jax._drive.host.session import ask_on_host, tell_on_host
+from rdide_jax._lifecycle.start import StartOptions, plain_first_state, read_needs, read_start
 
 
 def read_whole(name: str, value: Any) -> int:

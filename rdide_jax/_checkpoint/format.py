@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rdide_jax._algorithm.state import State
-from rdide_jax._algorithm.user_code import Traced
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint.layouts import build_layout, describe_layout
 from rdide_jax._checkpoint.names import STORED
+from rdide_jax._core.state import State
+from rdide_jax._core.user_code import Traced
 from rdide_jax._domain.cache import Cache
 from rdide_jax._domain.layout import Layout
 

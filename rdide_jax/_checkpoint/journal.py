@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._algorithm.config import Config
-from rdide_jax._algorithm.state import State, tolerance_of
 from rdide_jax._base import random
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.pytree import PyTree, is_key
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import encode
+from rdide_jax._core.config import Config
+from rdide_jax._core.state import State, tolerance_of
 from rdide_jax._domain.ranges import Range
 
 _SECONDS = Range("checkpoint_seconds", 0, np.inf)

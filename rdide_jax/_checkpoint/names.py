@@ -4,27 +4,27 @@ Each list of names goes with a class's fields in order, so the code is free to r
 classes of a search's memory are listed by that search.
 """
 
-from rdide_jax._algorithm.config import Config, Extension
-from rdide_jax._algorithm.costly import Costly, Study
-from rdide_jax._algorithm.differential import Differential
-from rdide_jax._algorithm.extended import Extended
-from rdide_jax._algorithm.front.archive import Archive, Front
-from rdide_jax._algorithm.front.filling import Filling
-from rdide_jax._algorithm.front.tradeoffs import Scalarisation, Scalarised, Tradeoffs
-from rdide_jax._algorithm.noise import Assessment
-from rdide_jax._algorithm.relaxation import Slack
-from rdide_jax._algorithm.replicator import Replicator, Replicators
-from rdide_jax._algorithm.schedule import Portfolio
-from rdide_jax._algorithm.searches import KINDS
-from rdide_jax._algorithm.searches.ending import Progress
-from rdide_jax._algorithm.solver import Custom
-from rdide_jax._algorithm.state import State, Trials
-from rdide_jax._algorithm.surrogate.observations import Observations
 from rdide_jax._base.ranking import Score
+from rdide_jax._compose.extended import Extended
+from rdide_jax._compose.front.filling import Filling
+from rdide_jax._compose.front.tradeoffs import Scalarisation, Scalarised, Tradeoffs
+from rdide_jax._compose.kinds import KINDS
+from rdide_jax._compose.noise import Assessment
+from rdide_jax._compose.schedule import Portfolio
+from rdide_jax._core.archive import Archive, Front
+from rdide_jax._core.config import Config, Extension
+from rdide_jax._core.relaxation import Slack
+from rdide_jax._core.replicator import Replicator, Replicators
+from rdide_jax._core.state import State, Trials
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.space import LogScale, Space, Spread
-from rdide_jax._loop.history import History, Row
-from rdide_jax._loop.result import Result
+from rdide_jax._lifecycle.history import History, Row
+from rdide_jax._lifecycle.result import Result
+from rdide_jax._solvers.custom.solver import Custom
+from rdide_jax._solvers.rdide.differential import Differential
+from rdide_jax._solvers.searches.ending import Progress
+from rdide_jax._solvers.surrogate.costly import Costly, Study
+from rdide_jax._solvers.surrogate.observations import Observations
 
 STORED: dict[type, str] = {
     State: "state: members values violations generations evaluations settings learned age space "

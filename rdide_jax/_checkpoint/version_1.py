@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rdide_jax._algorithm.config import Config, Extension
-from rdide_jax._algorithm.differential import Differential
-from rdide_jax._algorithm.extended import Extended
-from rdide_jax._algorithm.relaxation import INEQUALITIES, Slack
-from rdide_jax._algorithm.replicator import Replicator, Replicators
-from rdide_jax._algorithm.searches.ending import Progress
-from rdide_jax._algorithm.start import DEFAULT_EQUALITY_TOLERANCE, read_needs
-from rdide_jax._algorithm.state import State, Trials, scores
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.format import Arrays, for_jax, read_array
 from rdide_jax._checkpoint.layouts import build_layout
+from rdide_jax._compose.extended import Extended
+from rdide_jax._core.config import Config, Extension
+from rdide_jax._core.relaxation import INEQUALITIES, Slack
+from rdide_jax._core.replicator import Replicator, Replicators
+from rdide_jax._core.state import State, Trials, scores
 from rdide_jax._domain.space import Space, unit_lengths
+from rdide_jax._lifecycle.start import DEFAULT_EQUALITY_TOLERANCE, read_needs
+from rdide_jax._solvers.rdide.differential import Differential
+from rdide_jax._solvers.searches.ending import Progress
 
 
 def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[str, Any]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from rdide_jax._algorithm.roughness import UNKNOWN
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint import format, version_3
+from rdide_jax._compose.roughness import UNKNOWN
 
 # For each class, the new field that is None when its feature is off.
 _ABSENT = {

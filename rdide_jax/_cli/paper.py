@@ -13,14 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._algorithm.extended import extended
-from rdide_jax._algorithm.variants import published
+from rdide_jax._api.many import run_many
 from rdide_jax._base.extras import import_extra
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment, statistics
 from rdide_jax._cli.parser import Parser, whole_number
-from rdide_jax._loop.result import Result
+from rdide_jax._compose.extended import extended
+from rdide_jax._lifecycle.result import Result
 from rdide_jax._plots import plot_convergence, plot_crossover_rates
-from rdide_jax._runners.many import run_many
+from rdide_jax._solvers.rdide.variants import published
 from rdide_jax.problems import NAMES
 
 _CONFIGS: dict[str, Callable[[], Any]] = {"published": published, "extended": extended}

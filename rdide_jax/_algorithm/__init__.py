@@ -1,1 +1,0 @@
-"""One generation, and the state that it carries."""

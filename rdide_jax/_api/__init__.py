@@ -1,0 +1,1 @@
+"""The public functions. They read their options, and then call down."""

@@ -1,0 +1,204 @@
+"""Runs on objectives that JAX cannot trace. The generations are compiled; the calls are not."""
+
+import builtins
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from rdide_jax._api.states import Options, pick, read_state, start_for, with_states_objectives
+from rdide_jax._base.compile import call_compiled
+from rdide_jax._base.precision import full_width, has_x64, on_the_cpu, on_this_device
+from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._checkpoint.defaults import as_job_began
+from rdide_jax._core.config import Config
+from rdide_jax._core.state import State
+from rdide_jax._domain.cache import Cache, point_keys
+from rdide_jax._domain.functions import UserFunctions
+from rdide_jax._drive.compiled.loop import LoopOptions, read_plan
+from rdide_jax._drive.host.calls.mapping import Map, Pool, open_calls
+from rdide_jax._drive.host.calls.python_calls import PythonCalls, raw_call
+from rdide_jax._drive.host.overlapping import OverlappingRunner, calls_in_flight
+from rdide_jax._drive.host.runner import PythonRunner
+from rdide_jax._drive.supervision import HostOptions, supervise
+from rdide_jax._lifecycle.configs import with_config
+from rdide_jax._lifecycle.history import read_history
+from rdide_jax._lifecycle.result import Result
+from rdide_jax._lifecycle.start import Start, first_state, for_values
+from rdide_jax._solvers.custom.solver import Solver
+
+
+def run_python(
+    fn: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree,
+    key: ArrayLike,
+    *,
+    args: tuple[Any, ...] = (),
+    config: Config | Solver | None = None,
+    max_evaluations: int | None = None,
+    target: float | None = None,
+    tolerance: float | None = None,
+    x0: PyTree = None,
+    noisy: bool | str = False,
+    constraints: Callable[..., Any] | None = None,
+    integer: PyTree = None,
+    history: bool | int = False,
+    progress: bool = False,
+    map: Map = builtins.map,
+    callback: Callable[[Result], Any] | None = None,
+    log: PyTree = None,
+    categorical: PyTree = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tolerance: float = 1e-4,
+    has_aux: bool = False,
+    residuals: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
+    cache: bool = False,
+    skip_infeasible: bool = False,
+    workers: int | Executor | None = None,
+    call_seconds: float | None = None,
+    step_size: PyTree = None,
+    x0_values: ArrayLike | None = None,
+    objectives: int | None = None,
+    front_size: int = 100,
+) -> Result:
+    """`run` for a plain Python function: a simulator, scikit-learn, a subprocess.
+
+    `fn` and `constraints` get NumPy arrays, and `args` may hold anything. With `noisy=True`,
+    the key is two uint32 words, which `numpy.random.default_rng` and `jax.random` both take.
+
+    Points and values have Python's 64 bits, whatever JAX's setting, unless the bounds are float32
+    arrays. If JAX's float64 is off, such a result holds NumPy arrays.
+
+    Any exception, Ctrl-C included, is raised as it is, with the `Result` of the finished
+    generations as its attribute `partial_result`.
+
+    Args:
+        map: called as `map(function, items)` for each generation, such as a process pool's
+            or an executor's `map`. It must keep the order, and may return futures.
+        cache: never call `fn` twice at one point. `nfev` counts the calls, and the run ends as
+            converged when no new point comes. The state holds the answers.
+        skip_infeasible: call `constraints` first, and `fn` only where they hold. `equalities`
+            skip nothing. A skipped point has the value NaN, and counts in `nfev`. With `costly`,
+            `constraints` is called in this process, some thousand times for each point, so that
+            the points chosen are feasible.
+        workers: a number of processes to make the calls in, -1 for one on each core, or an
+            `Executor`. Processes need the `workers` extra. They are never forked, take lambdas
+            and a notebook's functions, and need no `__main__` guard. A call whose process dies
+            ranks worst, and one warning at the end gives the count. With `costly`, a new call
+            starts as soon as one ends, so the run depends on their timing.
+        call_seconds: with a number of `workers`, end a call that takes longer. It ranks worst.
+
+    The other arguments are those of `run`.
+
+    >>> import math
+    >>> result = rdide_jax.run_python(lambda x: math.cos(x[0]), [0], [6], key=0, target=-0.9999)
+    >>> round(float(result.x[0]), 1)
+    3.1
+    """
+    options = dict(locals())
+    start = full_width(True, start_for, options, pick(UserFunctions, options))
+    wide = start.layout.dtype == jnp.float64 and not has_x64()
+    start = replace(start, layout=replace(start.layout, python_floats=wide))
+    start = for_values(start, np.float64 if wide or has_x64() else np.float32)
+    return _launch(as_job_began(start, checkpoint), options)
+
+
+def resume_python(
+    fn: Callable[..., Any],
+    state: State,
+    args: tuple[Any, ...] = (),
+    *,
+    max_evaluations: int | None = None,
+    target: float | None = None,
+    tolerance: float | None = None,
+    noisy: bool | str = False,
+    constraints: Callable[..., Any] | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    map: Map = builtins.map,
+    callback: Callable[[Result], Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    equality_tolerance: float | None = None,
+    has_aux: bool = False,
+    residuals: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
+    cache: bool = False,
+    skip_infeasible: bool = False,
+    workers: int | Executor | None = None,
+    call_seconds: float | None = None,
+    objectives: int | None = None,
+    front_size: int | None = None,
+    config: Config | Solver | None = None,
+) -> Result:
+    """`resume` for a plain Python function. The arguments are those of `run_python`.
+
+    As `resume` does, it first calls `fn` at known points, to see if the problem has changed.
+
+    >>> def simulator(x):
+    ...     raise RuntimeError("no licence")
+    >>> try:
+    ...     rdide_jax.run_python(simulator, [-1], [1], key=0)
+    ... except RuntimeError as error:
+    ...     state = error.partial_result.state
+    >>> int(rdide_jax.resume_python(lambda x: abs(x[0]), state, max_evaluations=200).nfev)
+    200
+    """
+    options = with_states_objectives(dict(locals()))
+    return _launch(with_config(read_state(options), config), options)
+
+
+def _launch(origin: Start | State, options: Options) -> Result:
+    if is_traced(origin):
+        raise TypeError(
+            "The runner for plain Python cannot be used under jit or vmap; use run or run_many."
+        )
+    functions, host = pick(UserFunctions, options), pick(HostOptions, options)
+    plan = read_plan(pick(LoopOptions, options), origin, functions.noisy)
+    call = raw_call(functions, options["cache"], options["skip_infeasible"])
+    host = replace(host, callback=host.callback and on_this_device(host.callback))
+    with open_calls(call, options["map"], options["workers"], options["call_seconds"]) as calls:
+        python = PythonCalls(functions, calls, options["skip_infeasible"])
+        with on_the_cpu():
+            make: Callable[..., PythonRunner] = PythonRunner
+            if count := calls_in_flight(calls, functions, origin.config):
+                plan = replace(plan, recorder=read_history(options["history"], plan.stop, 1))
+                make = partial(OverlappingRunner, cast(Pool, calls), count)
+            if isinstance(origin, Start):
+                runner = make(python, _first(origin, python), plan, options["cache"], origin)
+            else:
+                runner = make(python, origin, plan, options["cache"], None)
+                runner.recheck()
+            return supervise(runner, runner.loop, host, plan.progress)
+
+
+def _first(start: Start, calls: PythonCalls) -> State:
+    """With `x0_values`, the constraints are called at `x0`, and a cache starts with it."""
+    cache = None
+    if start.known is not None:
+        x, values = start.layout.unflatten(np.array(start.x0)), np.asarray(start.known.value)
+        names, answers = point_keys(x), calls.known_answers(x, values)
+        found = calls.outcome(answers, start.layout.dtype)
+        start = replace(start, known=replace(found, value=values, residuals=None))
+        cache = None if calls.functions.residuals else Cache(zip(names, answers, strict=True))
+    state = full_width(start.layout.python_floats, call_compiled, _first_state, start)
+    return replace(state, cache=cache)
+
+
+def _first_state(start: Start) -> State:
+    return first_state(start, jnp.result_type(float))  # a Python float is a double

@@ -1,0 +1,218 @@
+"""A whole run in one call."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from rdide_jax._api.states import (
+    Options,
+    narrowed,
+    pick,
+    read_state,
+    start_for,
+    with_states_objectives,
+)
+from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._checkpoint.defaults import as_job_began
+from rdide_jax._core.config import Config
+from rdide_jax._core.state import State
+from rdide_jax._domain.functions import UserFunctions
+from rdide_jax._domain.objective import read_objective
+from rdide_jax._drive.compiled.devices import call_on, read_devices, spread
+from rdide_jax._drive.compiled.loop import LoopOptions, read_plan
+from rdide_jax._drive.compiled.runner import CompiledRunner
+from rdide_jax._drive.compiled.shard_map import fit_for_shard_map
+from rdide_jax._drive.compiled.whole import run_whole
+from rdide_jax._drive.supervision import HostOptions, supervise
+from rdide_jax._lifecycle.configs import with_config
+from rdide_jax._lifecycle.recheck import rechecked
+from rdide_jax._lifecycle.result import Result
+from rdide_jax._lifecycle.start import Start, for_values
+from rdide_jax._solvers.custom.solver import Solver
+
+
+@fit_for_shard_map
+def run(
+    fn: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree,
+    key: ArrayLike,
+    *,
+    args: tuple[Any, ...] = (),
+    config: Config | Solver | None = None,
+    max_evaluations: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    tolerance: ArrayLike | None = None,
+    x0: PyTree = None,
+    noisy: bool | str = False,
+    constraints: Callable[..., PyTree] | None = None,
+    integer: PyTree = None,
+    polish: Any = False,
+    history: bool | int = False,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    log: PyTree = None,
+    categorical: PyTree = None,
+    equalities: Callable[..., PyTree] | None = None,
+    equality_tolerance: ArrayLike = 1e-4,
+    has_aux: bool = False,
+    residuals: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
+    step_size: PyTree = None,
+    x0_values: ArrayLike | None = None,
+    objectives: int | None = None,
+    front_size: int = 100,
+) -> Result:
+    """Minimise `fn`, in one compiled program. It works under `jit` and `vmap`.
+
+    Args:
+        fn: `fn(x, *args)` returns a scalar for one point. NaN ranks worst.
+        lower: the box's lower corner: an array, a list of numbers, or a pytree of those.
+            `x` has its structure, shapes and dtypes. Equal bounds fix a variable.
+        upper: the upper corner. Either corner may be a scalar. With `step_size`, a bound may be
+            infinite, and a corner may be None. If both are, `x0` gives the structure.
+        key: an integer seed or a JAX key, traced or not.
+        args: a tuple of data for `fn` and `constraints`. New data compiles nothing.
+        config: `published()`, the paper's algorithm; `extended()`, to get a problem solved; or
+            `costly()`, for slow evaluations. The default is the first, or with `objectives`
+            the second. `differential()` varies the first, and a `Solver` is your own algorithm.
+
+    The variables:
+        integer: booleans shaped like `lower`, true for the variables that are whole numbers.
+        log: booleans shaped like `lower`, true for the variables to search on a log scale.
+        categorical: booleans shaped like `lower`, true for whole numbers that have no order.
+        x0: a point to put in the first population, or several along a leading axis.
+        x0_values: `fn`'s values at the points of `x0`, which then do not count in `nfev`.
+        step_size: the first spread around `x0`, in the units of `x`: a scalar, or shaped like `x0`.
+            The search goes from there as far as it needs.
+
+    What `fn` returns:
+        objectives: `fn` returns so many values, and `result.front` has the best trade-offs.
+        front_size: the most points that such a front holds.
+        residuals: `fn` returns an array or a pytree of them, whose sum of squares is minimised.
+        has_aux: `fn` returns `(value, aux)`, and `result.aux` is the aux at `result.x`.
+        noisy: call `fn(x, key, *args)`, with a new key for each evaluation. With "shared", all the
+            points of a generation get one key, and so see the same minibatch or episode.
+
+    Constraints:
+        constraints: `g(x, *args)` returns an array; `x` is feasible where all are <= 0.
+        equalities: `h(x, *args)` returns an array; `x` is feasible where all are near 0.
+        equality_tolerance: how near.
+
+    Ending the run:
+        max_evaluations: the budget: 10,000 for each variable by default, or 200 in all with
+            `costly`. It is spent in whole generations, and never exceeded.
+        target: stop after the generation in which a feasible point has `fn <= target`.
+        tolerance: stop when, in every variable, the population spans at most this share of
+            the box, or of `step_size` where there is none, or when its values, having improved,
+            agree to the dtype's resolution.
+        max_seconds: stop after about so long. Compiling does not count.
+        callback: called with the `Result` so far after each generation. A true value, or
+            `StopIteration`, ends the run.
+        polish: True, to finish with quasi-Newton steps along JAX's derivatives, or an Optax
+            optimiser to use instead. It gets a tenth of the budget; a value with its derivatives
+            counts as one.
+
+    Evaluating:
+        vectorized: `fn` and the constraints get many points at once, along a leading axis, and
+            under noise a key for each.
+        batch_size: evaluate at most this many points at a time, on each device.
+        devices: spread each generation's evaluations over these, such as `jax.devices()`.
+
+    Watching and saving:
+        progress: show a bar on standard error; one for a whole batch.
+        history: True, to record a `History` of every generation, or k for every k-th.
+        checkpoint: a folder to save the run in. If it holds this run, go on from there.
+        checkpoint_seconds: how often to save, apart from at the end.
+
+    `callback`, `max_seconds` and `checkpoint` need the host, so they work outside `jit` and `vmap`
+    only. With any of them, an exception such as Ctrl-C carries the run so far as `partial_result`.
+
+    Returns:
+        A `Result`. It is a constant to `jax.grad`.
+
+    >>> result = rdide_jax.run(lambda x: jnp.sum((x - 1) ** 2), [-5, -5], [5, 5], key=0)
+    >>> bool(result.success), result.x.round(3).tolist()
+    (True, [1.0, 1.0])
+    """
+    options = dict(locals())
+    start = start_for(options, pick(UserFunctions, options))
+    return _launch(as_job_began(start, checkpoint), options)
+
+
+@fit_for_shard_map
+def resume(
+    fn: Callable[..., Any],
+    state: State,
+    args: tuple[Any, ...] = (),
+    *,
+    max_evaluations: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    tolerance: ArrayLike | None = None,
+    noisy: bool | str = False,
+    constraints: Callable[..., PyTree] | None = None,
+    polish: Any = False,
+    history: bool | int = False,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    equalities: Callable[..., PyTree] | None = None,
+    equality_tolerance: ArrayLike | None = None,
+    has_aux: bool = False,
+    residuals: bool = False,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
+    objectives: int | None = None,
+    front_size: int | None = None,
+    config: Config | Solver | None = None,
+) -> Result:
+    """Go on from `state`. The arguments are those of `run`.
+
+    `max_evaluations` is a total, counted from the start of the run. A state holds no function
+    and no stopping rule, so pass those again; it does hold its `equality_tolerance`,
+    `objectives` and `front_size`. A history begins at the first new generation.
+
+    It also holds its `config`. But a state from `load` lacks the functions of a `Solver`, and
+    mutations of your own, so pass such a `config` again.
+
+    Unless the run is `noisy`, its best point is first evaluated again, outside the budget. If
+    that gives another value, the problem has changed: the old values are dropped, and the search
+    starts again, with that point as its `x0`.
+
+    >>> sphere = lambda x: jnp.sum(x**2)
+    >>> first = rdide_jax.run(sphere, [-5, -5], [5, 5], key=0, max_evaluations=500)
+    >>> int(rdide_jax.resume(sphere, first.state, max_evaluations=800).nfev)
+    800
+    """
+    options = with_states_objectives(dict(locals()))
+    state = with_config(narrowed(read_state(options)), config)
+    return _launch(state if has_aux else replace(state, aux=None), options)
+
+
+def _launch(origin: Start | State, options: Options) -> Result:
+    functions, host = pick(UserFunctions, options), pick(HostOptions, options)
+    plan = read_plan(pick(LoopOptions, options), origin, functions.noisy)
+    mesh = None if options["devices"] is None else read_devices(options["devices"])
+    share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
+    objective = read_objective(functions, origin.layout, [share] + [1] * (plan.polish is not None))
+    if isinstance(origin, Start):
+        origin = for_values(origin, objective.dtype)
+    elif not functions.noisy and (is_traced(origin.nfev) or origin.nfev):
+        origin = call_on(mesh, rechecked, origin, spread(objective, mesh))
+    if not host.in_use:
+        return run_whole(mesh, origin, spread(objective, mesh), plan)
+    host.refuse_tracers(origin, objective, plan)
+    runner = CompiledRunner(mesh, origin, objective, replace(plan, progress=False))
+    host.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too
+    return supervise(runner, runner.loop, host, plan.progress)

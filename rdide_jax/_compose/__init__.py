@@ -1,0 +1,1 @@
+"""`extended`: searches that take turns, with noise, constraints and fronts around them."""

@@ -1,0 +1,346 @@
+"""Running the searches of `extended`, of whose insides this module knows nothing.
+
+Each epoch opens with a batch that is drawn uniformly. Its search then begins from that batch, and
+proposes and learns until it says that it is over. In a batch of runs, each is in its own search.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._base.lanes import when
+from rdide_jax._base.pytree import PyTree, select
+from rdide_jax._base.random import Purpose
+from rdide_jax._base.ranking import Score, no_worse
+from rdide_jax._compose import roughness
+from rdide_jax._compose.kinds import every_finding, is_default
+from rdide_jax._compose.schedule import (
+    Portfolio,
+    contracting_places,
+    hand_over,
+    is_at,
+    kinds_within,
+    opening,
+    scheduled,
+    usable_places,
+)
+from rdide_jax._core import operators
+from rdide_jax._core.interface import Needs
+from rdide_jax._core.state import State, Trials, scores, with_record
+from rdide_jax._solvers.searches.ending import note_period
+from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, View
+
+# With a step size, the window of the restarts widens by its first width whenever the run has spent
+# so many evaluations for each variable.
+_WIDENING_TIME = 300
+_BESIDE = 1e-5  # half-widths
+
+
+def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -> State:
+    """Give a state that has none, or has those for another kind of problem, its searches."""
+    kinds, dtype = scheduled(state.config), state.population.dtype
+    portfolio = Portfolio(
+        memories={},
+        position=jnp.int32(0),
+        fresh=jnp.array(False),
+        spent=jnp.zeros(len(kinds), dtype),
+        has_seen_record=jnp.full(len(kinds), x0 is None),
+        start=state.kept_member if state.space.spread is None else state.space.spread.origin,
+        start_score=state.kept_score,
+        sizes=jnp.ones(needs.limit_count, state.values.dtype) if needs.limit_count else None,
+        violations=state.violations,
+        assessment=assessment,
+        residuals=needs.residuals,
+        roughness=jnp.array(0 if needs.noisy else roughness.UNKNOWN, state.values.dtype),
+        contracted=jnp.array(False),
+        last_span=jnp.array(jnp.inf, state.values.dtype),
+        starts=x0,
+        log_weight=jnp.zeros((), dtype),
+    )
+    view = view_of(replace(state, learned=portfolio))
+    searches = list(dict.fromkeys(kind.search for kind in kinds))
+    suited = [search for search in searches if search.suits(view)] or searches
+    blanks = {search.name: search.blank(view) for search in suited}
+    portfolio = replace(portfolio, memories={name: blanks[name][0] for name in blanks})
+    position = opening(portfolio, state.config, view.traits._replace(starts=_given(portfolio)))
+    return replace(
+        state,
+        learned=replace(portfolio, position=position),
+        pending=Trials(
+            jnp.zeros_like(state.population), {name: blanks[name][1] for name in blanks}
+        ),
+        asked=jnp.array(False),
+        age=jnp.int32(0),
+    )
+
+
+def restarted(state: State) -> State:
+    """A state whose searches start again, as from an `x0` at its best point."""
+    old = state.learned
+    portfolio = replace(
+        old,
+        position=opening(old, state.config, view_of(state).traits._replace(starts=1)),
+        fresh=jnp.array(False),
+        contracted=jnp.array(False),
+        log_weight=jnp.zeros_like(old.log_weight),
+        spent=jnp.zeros_like(old.spent),
+        has_seen_record=jnp.zeros_like(old.has_seen_record),
+        start=state.kept_member,
+        start_score=state.kept_score,
+    )
+    return replace(state, learned=portfolio)
+
+
+def begin(state: State, running: Array) -> State:
+    """Start the search whose drawn batch has just come in."""
+    portfolio, view = state.learned, view_of(state)
+
+    def begun(search: Search) -> PyTree:
+        scores = Score(state.values, portfolio.violations)
+        if not view.noisy:
+            mixed = view.opening & (opening_batches(portfolio, view.size) > 1)
+            scores = select(mixed, scores, roughness.without_line(scores, view))
+        drawn = Batch(state.population / view.unit[None], scores)
+        is_new_record = ~portfolio.has_seen_record[portfolio.position]
+        own = _beside_known(state, view) if search.evaluates_its_start else view
+        return search.begin(
+            portfolio.memories[search.name], own, drawn, is_new_record, _settings(state, search)
+        )
+
+    def all_begun() -> dict[str, PyTree]:
+        memories = dict(portfolio.memories)
+        for search in _searches(state):
+            own = due & _has_turn(state, search)
+            memories[search.name] = when(own, partial(begun, search), memories[search.name])
+        return memories
+
+    due = running & portfolio.fresh
+    memories = when(due, all_begun, portfolio.memories)
+    return replace(
+        state, learned=replace(portfolio, memories=memories, fresh=portfolio.fresh & ~due)
+    )
+
+
+def propose(state: State) -> Trials:
+    view, box = view_of(state), state.space.search_box
+
+    def drawn() -> Array:
+        window = view.window[0] * view.unit, view.window[1] * view.unit
+        points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, window)
+        points = jnp.where(state.generation == 0, state.population, points)
+        if not view.noisy:
+            points = operators.clamp(
+                roughness.with_line(points / view.unit[None], view) * view.unit[None], box
+            )
+        if (starts := state.learned.starts) is None:
+            return points
+        places = state.generation * view.size + jnp.arange(view.size, dtype=jnp.int32)
+        given = operators.rows(starts, jnp.minimum(places, len(starts) - 1))
+        return jnp.where((places < len(starts))[:, None], given, points)
+
+    def proposed(search: Search) -> tuple[Array, PyTree]:
+        points, notes = search.propose(state.learned.memories[search.name], view)
+        return operators.clamp(points * view.unit[None], box), notes
+
+    members, notes = jax.tree.map(jnp.zeros_like, (state.pending.members, state.pending.notes))
+    for search in _searches(state):
+        members, notes[search.name] = when(
+            _is_searching(state, search),
+            partial(proposed, search),
+            (members, notes[search.name]),
+        )
+    return Trials(when(state.age == 0, drawn, members), notes)
+
+
+def with_survivors(state: State, trials: Trials, score: Score, running: Array) -> State:
+    """Keep the run's best point, and for each place in a batch, the best of this epoch."""
+    opens = state.generation < opening_batches(state.learned, len(state.values))
+    is_first = (state.age == 0) & ~opens  # before the opening, no member has a value to beat
+    won = running & (is_first | no_worse(score, scores(state)))
+    survivors = select(won, score, scores(state))
+    return replace(
+        with_record(state, trials, score, running),
+        population=jnp.where(won[:, None], trials.members, state.population),
+        values=survivors.value,
+        violations=survivors.violation,
+    )
+
+
+def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
+    """Teach the running search, and hand over to the next if it is over."""
+    portfolio, view = state.learned, view_of(state)
+    memories, over = dict(portfolio.memories), jnp.array(False)
+    for search in _searches(state):
+        memory = memories[search.name]
+        memories[search.name], over = when(
+            running & _is_searching(state, search),
+            partial(search.learn, memory, view, batch, trials.notes[search.name]),
+            (memory, over),
+        )
+    portfolio, searching = replace(portfolio, memories=memories), running & (state.age > 0)
+    if _has_finisher(state) and not view.noisy:
+        watched = searching & is_at(portfolio.position, contracting_places(state.config))
+        span, stagnates = note_period(
+            portfolio.last_span, batch.scores, view, portfolio.spent.sum()
+        )
+        portfolio = replace(portfolio, last_span=jnp.where(watched, span, portfolio.last_span))
+        over |= watched & stagnates
+    state = replace(state, learned=portfolio)
+    state = replace(state, age=state.age + searching.astype(jnp.int32))
+    drawn = running & ~searching
+    state = when(drawn, partial(_after_draw, state, view, batch), state)
+    return when(over, partial(_with_next_epoch, state, view), state)
+
+
+def can_converge(state: State) -> Array:
+    contracts = contracting_places(state.config)
+    if not usable_places(state.learned, state.config)[contracts].any():
+        return (state.age == 0) & (state.generation > 0)  # judge it as its search left it
+    just_ended = state.learned.contracted & (state.age == 0)  # the population is still its own
+    return just_ended | (is_at(state.learned.position, contracts) & (state.age > 1))
+
+
+def estimate(state: State, otherwise: Array) -> Array:
+    """The running search's best guess at the minimum, if it makes one."""
+    view = view_of(state)
+    for search in _searches(state):
+        if search.estimate is not None:
+            point = search.estimate(state.learned.memories[search.name], view) * view.unit
+            point = operators.clamp(point[None], state.space.search_box)[0]
+            otherwise = jnp.where(_is_searching(state, search), point, otherwise)
+    return otherwise
+
+
+def searches_within(state: State, budget: int) -> set[str]:
+    """The names of those that may get a turn, in a run of this budget from this first state."""
+    known = view_of(state).traits._replace(starts=_given(state.learned))
+    budget += len(state.values)  # a batch with `x0_values` is charged to a search, but not counted
+    return {
+        kind.search.name
+        for traits in every_finding(known)
+        for kind in kinds_within(state.learned, state.config, traits, budget)
+    }
+
+
+def with_memories(state: State, memories: dict[str, PyTree]) -> State:
+    """A search whose memory is None keeps its turns, but is not traced."""
+    return replace(state, learned=replace(state.learned, memories=memories))
+
+
+def view_of(state: State) -> View:
+    portfolio, (lower, upper) = state.learned, state.space.search_box
+    unit, spent = state.space.unit, portfolio.spent.sum()
+    window = state.space.window(1 + spent / (_WIDENING_TIME * unit.size), portfolio.start)
+    return View(
+        box=(lower / unit, upper / unit),
+        window=(window[0] / unit, window[1] / unit),
+        stream=state.stream,
+        age=state.age,
+        opening=state.generation <= opening_batches(portfolio, len(state.values)),
+        record=state.kept_member / unit,
+        record_score=_feasible_or_not(state.kept_score),
+        first_best=state.first_best,
+        roughness=jnp.maximum(portfolio.roughness, 0),
+        allowance=None if state.slack is None else state.slack.allowance,
+        config=state.config,
+        space=state.space,
+        unit=unit,
+        size=len(state.values),
+        limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
+        noisy=portfolio.assessment is not None,
+        residuals=portfolio.residuals,
+        is_named=not is_default(state.config),
+    )
+
+
+def opening_batches(portfolio: Portfolio, size: int) -> int:
+    """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
+    return max(-(-(_given(portfolio) + roughness.LINE * (portfolio.assessment is None)) // size), 1)
+
+
+def _given(portfolio: Portfolio) -> int:
+    return 0 if portfolio.starts is None else len(portfolio.starts)
+
+
+def _beside_known(state: State, view: View) -> View:
+    """If the best point came with `x0_values`, start beside it, so as not to pay for it again."""
+    if (starts := state.learned.starts) is None:
+        return view
+    unpaid = state.nfev // view.size < state.generation
+    moves = unpaid & (starts == state.kept_member[None]).all(axis=1).any()
+    moves = moves if view.integer is None else moves & ~view.integer
+    step = jnp.where(view.record > view.window[0] + view.half, -_BESIDE, _BESIDE).astype(
+        view.half.dtype
+    )
+    return replace(view, record=jnp.where(moves, view.record + step * view.half, view.record))
+
+
+def _after_draw(state: State, view: View, batch: Batch) -> State:
+    """Measure the roughness, and choose the run's first search by it."""
+    portfolio = state.learned
+    left = opening_batches(portfolio, view.size) - 1 - state.generation
+    if not view.noisy:
+        level = jnp.where(
+            left > 0, portfolio.roughness, roughness.updated(portfolio.roughness, batch, view)
+        )
+        traits = view.traits._replace(starts=_given(portfolio), roughness=level)
+        position = jnp.where(
+            left == 0, opening(portfolio, state.config, traits), portfolio.position
+        )
+        portfolio = replace(portfolio, roughness=level, position=position)
+    return replace(
+        state, learned=replace(portfolio, fresh=left <= 0), age=(left <= 0).astype(jnp.int32)
+    )
+
+
+def _with_next_epoch(state: State, view: View) -> State:
+    portfolio = state.learned
+    improved = ~no_worse(portfolio.start_score, state.kept_score)
+    moved = (jnp.abs(view.record - portfolio.start / view.unit) > BASIN_RADIUS * view.half).any()
+    spent = state.age.astype(portfolio.spent.dtype) * view.size
+    portfolio = hand_over(portfolio, state.config, view.traits, spent, improved, improved & moved)
+    portfolio = replace(portfolio, start=state.kept_member, start_score=state.kept_score)
+    return replace(state, learned=portfolio, age=jnp.int32(0))
+
+
+def _feasible_or_not(score: Score) -> Score:
+    """The user's measure of violation is not the searches', so they learn only if there is any."""
+    if score.violation is None:
+        return score
+    return Score(score.value, jnp.where(score.violation > 0, jnp.inf, score.violation))
+
+
+def _searches(state: State) -> list[Search]:
+    found = dict.fromkeys(kind.search for kind in scheduled(state.config))
+    return [search for search in found if state.learned.memories.get(search.name) is not None]
+
+
+def _has_finisher(state: State) -> bool:
+    """Whether a search takes up the point at which an epoch was cut short."""
+    finishes = [kind.finishes for kind in scheduled(state.config)]
+    return bool(usable_places(state.learned, state.config)[finishes].any())
+
+
+def _has_turn(state: State, search: Search) -> Array:
+    places = [kind.search is search for kind in scheduled(state.config)]
+    return is_at(state.learned.position, places)
+
+
+def _is_searching(state: State, search: Search) -> Array:
+    return _has_turn(state, search) & (state.age > 0)
+
+
+def _settings(state: State, search: Search) -> Any:
+    """The running epoch's settings, as arrays. Other searches' places repeat this one's."""
+    kinds = scheduled(state.config)
+    own = next(kind.settings for kind in kinds if kind.search is search)
+
+    def pick(*column: Any) -> Array:
+        dtype = bool if all(isinstance(entry, bool) for entry in column) else state.population.dtype
+        return operators.rows(jnp.array(column, dtype), state.learned.position)
+
+    return jax.tree.map(pick, *(kind.settings if kind.search is search else own for kind in kinds))

@@ -1,0 +1,200 @@
+"""`extended`: several searches take turns, and constraints and noise are handled around them.
+
+`epochs.py` runs the searches, and `schedule.py` says whose turn it is. `scaling.py` makes the
+constraints alike in size before a search sees them, and `noise.py` judges the answer under noise.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from rdide_jax._base.precision import full_width
+from rdide_jax._base.pytree import pytree
+from rdide_jax._base.ranking import Score
+from rdide_jax._compose import epochs, noise, scaling
+from rdide_jax._compose.kinds import DEFAULT_SCHEDULE, KINDS
+from rdide_jax._compose.schedule import scheduled
+from rdide_jax._core.config import (
+    CROSSOVER_RATES,
+    FLOOR,
+    LEARNING_RATE,
+    SCALE_FACTORS,
+    Config,
+    Extension,
+    read_population_size,
+)
+from rdide_jax._core.interface import Algorithm, Needs
+from rdide_jax._core.replicator import Replicator, Replicators, unused
+from rdide_jax._core.state import State, Trials
+from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.ranges import read_count
+
+
+def extended(
+    population_size: int | None = None,
+    *,
+    crossover_rates: Sequence[float] | ArrayLike = (0.1, 0.3, 0.5, 0.8, 1.0),
+    scale_factors: Sequence[float] | ArrayLike = (0.5, 0.7, 0.9),
+    learning_rate: ArrayLike = 0.15,
+    floor: ArrayLike = 0.03,
+    memory_length: int = 10,
+    schedule: Sequence[str] = DEFAULT_SCHEDULE,
+) -> Config:
+    """The stronger configuration, for problems that you want solved. It may improve by release.
+
+    A run is a series of epochs, each of one search: quasi-Newton steps from differences, line
+    searches along the coordinates, Gaussian steps with a learned shape, differential evolution
+    in which two replicators choose Cr and F, hops from the best point to other minima, or among
+    many variables, steps along an estimated gradient. Each search gets a share of the evaluations
+    that suits the kind of problem, and a third replicator learns the share of the hops. The best
+    point survives. Nothing depends on the budget.
+
+    Args:
+        population_size: how many points to evaluate at a time, at least 4. By default about
+            D + 1, from 6 to 24. A search may hold more members than that.
+        crossover_rates: the rates to choose among. Without integers, one above 0.9 acts as 0.9.
+        scale_factors: the values of F to choose among; each trial adds up to 0.1 either way.
+        learning_rate: a weight changes by this share of its payoff's relative lead. With 0, no
+            replicator moves, not even the one for the hops.
+        floor: a weight below it does not fall further.
+        memory_length: the generations over which payoffs are counted.
+        schedule: the searches to choose among: "quasi-newton", "coordinate", "differential",
+            "hopping", "gradient", and the Gaussian kinds "fast", "local", "patient" and
+            "central". The first one begins, unless another suits the problem better.
+
+    >>> valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    >>> config = rdide_jax.extended()
+    >>> bool(rdide_jax.run(valley, [-5] * 10, 5, key=0, config=config, target=1e-6).success)
+    True
+    """
+    if isinstance(schedule, str) or not schedule or not set(schedule) <= set(KINDS):
+        raise ValueError(f"schedule must be a list of {', '.join(KINDS)}, but is {schedule!r}.")
+    return Config(
+        crossover_rates=CROSSOVER_RATES.read(crossover_rates, ndim=1),
+        scale_factors=SCALE_FACTORS.read(scale_factors, ndim=1),
+        floor=FLOOR.read(floor),
+        population_size=0 if population_size is None else read_population_size(population_size),
+        memory_length=read_count("memory_length", memory_length, 1),
+        extension=Extension(LEARNING_RATE.read(learning_rate), tuple(map(str, schedule))),
+        algorithm=Extended(),
+    )
+
+
+@pytree
+class Epoch:
+    """What `extended` is doing.
+
+    Attributes:
+        scale: the replicator over `config.scale_factors`.
+        archive: differential evolution's members; from an older checkpoint, its archive.
+        position: the running search's index in the schedule.
+    """
+
+    scale: Replicator
+    archive: Array
+    position: Array
+
+
+class Extended(Algorithm):
+    title, pauses = "extended()", True
+
+    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+        assessment = noise.first_assessment(blank) if needs.noisy else None
+        return epochs.first_state(blank, needs, x0, assessment)
+
+    def prepare(self, state: State, running: Array) -> State:
+        return epochs.begin(state, running)
+
+    def is_prepared(self, state: State) -> Array:
+        return ~state.learned.fresh
+
+    def propose(self, state: State) -> Trials:
+        trials = epochs.propose(state)
+        return trials if state.learned.assessment is None else noise.propose(state, trials)
+
+    def learn(
+        self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
+    ) -> State:
+        def teach(state: State, running: Array) -> State:
+            state, batch = scaling.as_searches_see_it(state, trials, outcome, score, running)
+            return epochs.learn(state, trials, batch, running)
+
+        if state.learned.assessment is None:
+            return teach(epochs.with_survivors(state, trials, score, running), running)
+        return noise.learn(teach, state, trials, score, running)
+
+    def restarted(self, state: State) -> State:
+        return epochs.restarted(state)
+
+    def can_converge(self, state: State) -> Array:
+        return epochs.can_converge(state)
+
+    def uncertainty(self, state: State) -> Array | None:
+        return state.learned.assessment and state.learned.assessment.uncertainty
+
+    def is_estimating(self, state: State) -> Array:
+        return jnp.array(False) if state.learned.assessment is None else noise.is_assessing(state)
+
+    def relevant_needs(self, needs: Needs) -> Needs:
+        return needs
+
+    def replicators(self, state: State) -> Replicators:
+        memory = state.learned.memories.get("differential")
+        config = state.config
+        return Replicators(
+            memory.crossover if memory else unused(config.crossover_rates, config.memory_length)
+        )
+
+    def epoch(self, state: State) -> Epoch:
+        def describe(state: State) -> Epoch:
+            position, memory = state.learned.position, state.learned.memories.get("differential")
+            if memory is None:
+                scale = unused(state.config.scale_factors, state.config.memory_length)
+                return Epoch(scale, state.population, position)
+            unit = state.space.unit[..., None, :]
+            points = memory.members if memory.archive is None else memory.archive
+            return Epoch(memory.scale, points * unit, position)
+
+        return full_width(state.layout.python_floats, describe, replace(state, aux=None))
+
+    def schedule(self, state: State) -> tuple[tuple[str, ...], Array]:
+        assert state.config.extension is not None
+        return state.config.extension.schedule, state.learned.position
+
+    def fitted(self, state: State, needs: Needs) -> State:
+        portfolio = state.learned
+        room = 0 if portfolio.sizes is None else len(portfolio.sizes)
+        needs, was_noisy = (
+            needs._replace(limit_count=max(room, needs.limit_count)),
+            portfolio.assessment is not None,
+        )
+        if needs.noisy and not was_noisy:
+            return self.first_state(state, needs, None)
+        if needs.limit_count == room:
+            return state
+        narrow, wide = (
+            self.first_state(state, Needs(count, was_noisy, portfolio.residuals), None).learned
+            for count in (room, needs.limit_count)
+        )
+        return replace(state, learned=scaling.widened(portfolio, narrow, wide))
+
+    def part_within(self, state: State, budget: int) -> tuple[State, Callable[[State], State]]:
+        return _with_only(state, epochs.searches_within(state, budget))
+
+    def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
+        return _with_only(state, {scheduled(state.config)[int(state.learned.position)].search.name})
+
+
+def _with_only(state: State, names: set[str]) -> tuple[State, Callable[[State], State]]:
+    """`state` with the memories of these searches alone, and how to put the others back."""
+    memories = state.learned.memories
+
+    def rejoin(part: State) -> State:
+        changed = {name: part.learned.memories[name] for name in names}
+        return epochs.with_memories(part, memories | changed)
+
+    own = {name: memory if name in names else None for name, memory in memories.items()}
+    return epochs.with_memories(state, own), rejoin

@@ -1,0 +1,1 @@
+"""Several objectives, around the searches of `extended`."""

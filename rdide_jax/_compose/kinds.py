@@ -1,0 +1,144 @@
+"""The searches of `extended`, by the names that a schedule uses.
+
+All the numbers here were set on `benchmarks.quality` and `benchmarks.trajectories`, and those for
+other kinds of problem on `benchmarks.constraints`, `benchmarks.fits` and `benchmarks.tuning`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from rdide_jax._core.config import Config
+from rdide_jax._solvers.searches import coordinate, differential, gaussian, gradient, quasi_newton
+from rdide_jax._solvers.searches.gaussian import Settings
+from rdide_jax._solvers.searches.interface import PROBING_LIMIT, Kind, Terms, Traits
+
+_HEAD_START = 300  # evaluations
+_MANY_WEIGHTS = 300  # from here on, a point with a step size is taken for the weights of a model
+_TOO_ROUGH = 1e-4  # for differences to be worth a short run's evaluations
+
+
+def _is_tuning(traits: Traits) -> Any:
+    """Whether the objective is rough, or like that of a tuning job, where probes are wasted."""
+    if traits.constraints or traits.residuals:
+        return False
+    return traits.choices or traits.roughness > (0 if traits.integers else _TOO_ROUGH)
+
+
+def every_finding(traits: Traits) -> list[Traits]:
+    """`traits`, with those that only a run can tell set in each way that matters to the rules."""
+    return [
+        traits._replace(roughness=roughness, mostly_integers=mostly and traits.integers)
+        for roughness in (0, _TOO_ROUGH, 1)
+        for mostly in (False, True)
+    ]
+
+
+def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where`, but a plain number if the condition is known."""
+    if isinstance(condition, bool):
+        return chosen if condition else otherwise
+    return jnp.where(condition, chosen, otherwise)
+
+
+def _builds_on_x0(traits: Traits) -> bool:
+    return traits.starts > 0
+
+
+def _quasi_newton_terms(traits: Traits) -> Terms:
+    """Its head start lets a few quick epochs show whether a small problem has only one minimum."""
+    share = 16 if traits.residuals else 4 if traits.constraints else 0.4
+    return Terms(
+        share,
+        delay=_where(_is_tuning(traits) | traits.integers, 0, -_HEAD_START / traits.dimension),
+    )
+
+
+def _quasi_newton_priority(traits: Traits) -> Any:
+    return _where(_is_tuning(traits), -1, int(_builds_on_x0(traits)))
+
+
+def _coordinate_priority(traits: Traits) -> Any:
+    plain = not (traits.starts or traits.constraints or traits.residuals)
+    return _where(_is_tuning(traits), -1, _where(plain & traits.mostly_integers, 1, 0))
+
+
+def _fast_priority(traits: Traits) -> Any:
+    """Several starts are a sample, from whose better half it sets out."""
+    return _is_tuning(traits) & (traits.starts > 1)
+
+
+def _fast_terms(traits: Traits) -> Terms:
+    """On a smooth problem, quasi-Newton steps do its work better."""
+    return Terms(share=0.7, delay=_where(_is_tuning(traits), 35, jnp.inf))
+
+
+def _differential_terms(traits: Traits) -> Terms:
+    if not traits.integers:
+        return Terms(share=9, delay=2500)
+    return Terms(share=24, delay=750) if traits.constraints else Terms(share=8, delay=250)
+
+
+def _hopping_terms(traits: Traits) -> Terms:
+    """Its first turn follows the first patient epoch, which is better if there is one funnel."""
+    share = 4 if traits.integers or traits.constraints or traits.residuals else 16
+    return Terms(share, delay=155 * share)
+
+
+def _gradient_priority(traits: Traits) -> Any:
+    """It opens where differences would use up the budget, or cannot be taken."""
+    if traits.choices:
+        return -1
+    if traits.dimension > PROBING_LIMIT:
+        return 2
+    unfit_for_differences = (traits.noisy or traits.dimension >= _MANY_WEIGHTS) | _is_tuning(traits)
+    return _where(traits.step_size & unfit_for_differences, 2, 0)
+
+
+def _gradient_terms(traits: Traits) -> Terms:
+    return Terms(share=6, delay=0) if traits.step_size else Terms(share=0.5, delay=100)
+
+
+KINDS = {
+    "quasi-newton": Kind(
+        quasi_newton.SEARCH, _quasi_newton_terms, priority=_quasi_newton_priority, finishes=True
+    ),
+    "coordinate": Kind(
+        coordinate.SEARCH, lambda _: Terms(share=0.15, delay=3), priority=_coordinate_priority
+    ),
+    "fast": Kind(gaussian.SEARCH, _fast_terms, Settings(0.6, 0.6), priority=_fast_priority),
+    "local": Kind(
+        gaussian.SEARCH,
+        lambda _: Terms(share=2, delay=530),
+        Settings(0.008, 0.15, effective_size=10.0, from_best=True),
+        priority=_builds_on_x0,
+    ),
+    "patient": Kind(
+        gaussian.SEARCH,
+        lambda _: Terms(share=6, delay=900),
+        Settings(0.15, 0.4, effective_size=20.0, joins_consensus=True),
+    ),
+    "central": Kind(
+        gaussian.SEARCH,
+        lambda _: Terms(share=1, delay=600),
+        Settings(0.005, 0.02, from_consensus=True),
+    ),
+    "differential": Kind(
+        differential.SEARCH,
+        _differential_terms,
+        differential.Settings(hops=False),
+        priority=_builds_on_x0,
+    ),
+    "gradient": Kind(gradient.SEARCH, _gradient_terms, priority=_gradient_priority),
+    "hopping": Kind(
+        differential.SEARCH,
+        _hopping_terms,
+        differential.Settings(hops=True),
+        adapts_share=True,
+    ),
+}
+DEFAULT_SCHEDULE = tuple(KINDS)
+
+
+def is_default(config: Config) -> bool:
+    return config.extension is not None and config.extension.schedule == DEFAULT_SCHEDULE

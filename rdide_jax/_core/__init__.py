@@ -1,0 +1,1 @@
+"""What every algorithm has: settings, a state, one generation, and the operators of DE."""

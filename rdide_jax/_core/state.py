@@ -1,0 +1,158 @@
+"""The state of a run: a pytree of plain arrays whose shapes and dtypes never change."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._base.precision import full_width
+from rdide_jax._base.pytree import PyTree, pytree, select, static
+from rdide_jax._base.ranking import Score, best_index, no_worse
+from rdide_jax._core import archive as archives
+from rdide_jax._core.archive import Archive, Front
+from rdide_jax._core.config import Config
+from rdide_jax._core.relaxation import Slack
+from rdide_jax._core.replicator import Replicator
+from rdide_jax._domain.layout import Layout
+from rdide_jax._domain.space import Space
+
+
+@pytree
+class Trials:
+    """The members proposed for one generation, and what their maker noted to learn from them."""
+
+    members: Array
+    notes: PyTree
+
+
+@pytree
+class State:
+    """Everything that a run needs to go on. Under `vmap`, each array gains leading axes.
+
+    Attributes:
+        population: (NP, D), flat. Integer variables are rounded only when evaluated, and
+            log-scaled ones are held as logarithms. In `extended`, each row is the best point
+            that this epoch has tried in that place of a batch.
+        values: (NP,), the members' objective values; NaN until they are evaluated. With several
+            objectives, they are the one number that the search now makes of those.
+        violations: (NP,), their total constraint violations; None without constraints.
+        generation: how many populations have been evaluated, the first included.
+        nfev: how many points have been evaluated.
+        config: the settings.
+        aux: with `has_aux`, what `fn` returned beside its value at `best_x`. With several
+            objectives it has an entry for each place on the front, in no fixed order.
+
+    The other fields are internal.
+    """
+
+    population: Array
+    values: Array
+    violations: Array | None
+    generation: Array
+    nfev: Array
+    config: Config
+    learned: Any  # the algorithm's own
+    age: Array  # generations since the population was drawn
+    space: Space
+    stream: Array
+    kept_member: Array  # the best point; in `published`, the best that is not in the population
+    kept_score: Score
+    first_best: Array  # the best feasible value of the population as it was drawn
+    slack: Slack | None  # None without constraints
+    pending: Trials  # what `ask` handed out
+    asked: Array
+    fault: Array  # the Status of an input that proved bad at run time, else RUNNING
+    layout: Layout = static()
+    aux: PyTree = None
+    cache: Any = static(default=None)  # the answers that the runner for plain Python remembers
+    archive: Archive | None = None  # None for one objective
+
+    @property
+    def nit(self) -> Array:
+        """How many generations have followed the first population."""
+        return jnp.maximum(self.generation - 1, 0)
+
+    @property
+    def best_x(self) -> PyTree:
+        """The best point so far, with the structure of the bounds."""
+        return full_width(self.layout.python_floats, _best_x, self)
+
+    @property
+    def best_value(self) -> Array:
+        """The objective's value at `best_x`."""
+        return full_width(self.layout.python_floats, best_score, self).value
+
+    @property
+    def front(self) -> Front | None:
+        """With several objectives, the best trade-offs so far."""
+        if self.archive is None:
+            return None
+        return full_width(self.layout.python_floats, _front, replace(self, aux=None))
+
+    @property
+    def crossover(self) -> Replicator:
+        """The replicator over Cr: `weights`, and the memories `tried` (CrT) and `won` (CrW).
+
+        A `Solver` has none.
+        """
+        return self.algorithm.replicators(self).crossover
+
+    @property
+    def memory(self) -> PyTree:
+        """That of a `Solver`. In a state from `load`, it is a list of the leaves."""
+        return self.algorithm.memory(self)
+
+    @property
+    def epoch(self) -> Any:
+        """What `extended` is doing, and has learned of F; None in `published`."""
+        return self.algorithm.epoch(self)
+
+    @property
+    def algorithm(self) -> Any:
+        return self.config.algorithm
+
+
+def scores(state: State) -> Score:
+    return Score(state.values, state.violations)
+
+
+def tolerance_of(state: State) -> Array | None:
+    """The user's, for equalities; None without constraints."""
+    return None if state.slack is None else state.slack.tolerance
+
+
+def best_of_run(state: State) -> tuple[Array, Score]:
+    """The member to report, and its score. The state may be a batch."""
+    return state.algorithm.best(state) if state.archive is None else archives.best(state.archive)
+
+
+def best_score(state: State) -> Score:
+    return best_of_run(state)[1]
+
+
+def best_member(state: State) -> Array:
+    return best_of_run(state)[0]
+
+
+def with_record(state: State, trials: Trials, score: Score, wanted: Array | bool = True) -> State:
+    """Put the best trial aside, if it is no worse than the point that is kept there."""
+    best = best_index(score)
+    member, kept = select(
+        wanted & no_worse(score.take(best), state.kept_score),
+        (trials.members[best], score.take(best)),
+        (state.kept_member, state.kept_score),
+    )
+    return replace(state, kept_member=member, kept_score=kept)
+
+
+def _best_x(state: State) -> PyTree:
+    return state.layout.unflatten(state.space.decode(best_member(state)))
+
+
+def _front(state: State) -> Front:
+    assert state.archive is not None
+    front = archives.in_order(state.archive)
+    points = jax.vmap(state.space.decode, front.size.ndim, front.size.ndim)(front.x)
+    return replace(front, x=state.layout.unflatten(points))

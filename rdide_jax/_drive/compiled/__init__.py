@@ -1,0 +1,1 @@
+"""The loop for an objective that JAX can trace."""

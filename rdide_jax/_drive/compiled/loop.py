@@ -1,0 +1,188 @@
+"""The one compiled loop over generations."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rdide_jax._base.compile import is_under_jit
+from rdide_jax._base.lanes import given_any_lane, max_over_lanes
+from rdide_jax._base.pytree import is_traced, pytree, static
+from rdide_jax._core.generation import advance, forget_ask, prepare
+from rdide_jax._core.interface import Needs
+from rdide_jax._core.state import State
+from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
+from rdide_jax._drive.compiled.blocks import BLOCK, block, whole_blocks
+from rdide_jax._lifecycle.history import Recorder, Row, read_history, row
+from rdide_jax._lifecycle.objectives import refuse_others
+from rdide_jax._lifecycle.polish.polish import before_polish, polish_best, read_polish
+from rdide_jax._lifecycle.result import Result, summarise
+from rdide_jax._lifecycle.start import Start, first_state, fitted
+from rdide_jax._lifecycle.stopping import Stop, is_running, read_stop, reason
+
+
+@dataclasses.dataclass(frozen=True)
+class LoopOptions:
+    """The options of these names. `rdide_jax.run` says what each means."""
+
+    max_evaluations: Any = None
+    target: Any = None
+    tolerance: Any = None
+    history: bool | int = False
+    progress: bool = False
+    polish: Any = False
+
+
+@pytree
+class Plan:
+    """When to stop, and what to do along the way."""
+
+    stop: Stop  # of the generations
+    whole_stop: Stop  # with the polish
+    recorder: Recorder | None
+    progress: bool = static()
+    polish: Any = static()
+    noisy: bool = static()  # and the algorithm allows for it
+    # Under the user's `jit`, a budget that is a constant. Elsewhere one program serves them all.
+    known_budget: int | None = static(default=None)
+
+
+class Loop(NamedTuple):
+    state: State
+    recorded: Any  # generations in the table
+    table: Row | None
+
+
+def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) -> Plan:
+    origin.config.algorithm.check(vars(options) | {"size": origin.config.population_size})
+    if isinstance(origin, Start) and origin.needs.objectives:
+        refuse_others(vars(options))
+    size, polish = origin.config.population_size, read_polish(options.polish, bool(noisy))
+    stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
+    recorder = read_history(options.history, stop, size)
+    generations = stop if polish is None else before_polish(stop, size)
+    is_known = options.max_evaluations is not None and not is_traced(stop.max_evaluations)
+    return Plan(
+        generations,
+        stop,
+        recorder,
+        bool(options.progress),
+        polish,
+        origin.config.algorithm.relevant_needs(Needs(noisy=bool(noisy))).noisy,
+        int(generations.max_evaluations) if is_known and is_under_jit() else None,
+    )
+
+
+def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
+    loop = begin(origin, evaluate, plan)
+    if plan.known_budget is None or not isinstance(origin, Start):
+        return finish(proceed(loop, evaluate, plan), evaluate, plan)
+    part, rejoin = loop.state.algorithm.part_within(loop.state, plan.known_budget)
+    loop = proceed(loop._replace(state=part), evaluate, plan)
+    return finish(loop._replace(state=rejoin(loop.state)), evaluate, plan)
+
+
+def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
+    if isinstance(origin, Start):
+        state = first_state(_with_known_limits(origin, evaluate), evaluate.dtype)
+    else:
+        state = forget_ask(origin)
+    state = fitted(state, outcome_form(evaluate, len(state.values), state.layout), plan.noisy)
+    return Loop(state, jnp.int32(0), None if plan.recorder is None else plan.recorder.blank(state))
+
+
+def proceed(
+    loop: Loop,
+    evaluate: Evaluator,
+    plan: Plan,
+    until: Array | None = None,
+    is_busy: Callable[[Array], Array] = max_over_lanes,
+) -> Loop:
+    """Run generations until the plan says stop, or until `loop.recorded` is `until`.
+
+    Runs in lockstep all go on while their batch `is_busy`, given whether each is running.
+    """
+    algorithm = loop.state.algorithm
+    # Jitted, so that the loops for a CPU and for an accelerator share one trace.
+    advance_once = jax.jit(lambda state, running: advance(state, evaluate, running), inline=True)
+
+    def goes_on(loop: Loop) -> Array:
+        running = is_running(loop.state, plan.stop)
+        return running if until is None else running & (loop.recorded < until)
+
+    def prepared(loop: Loop, running: Array) -> Loop:
+        return loop._replace(state=prepare(loop.state, running))
+
+    def generation(loop: Loop, running: Array, counted: Array | int = 1) -> Loop:
+        state, recorded = advance_once(loop.state, running), loop.recorded + counted
+        if plan.recorder is None or loop.table is None:
+            return Loop(state, loop.recorded if until is None else recorded, None)
+        place = jnp.maximum(recorded - 1, 0)
+        return Loop(state, recorded, plan.recorder.write(loop.table, place, row(state)))
+
+    def one_generation(loop: Loop, running: Array) -> Loop:
+        # All the runs of a batch share the count of rows, so no write becomes a scatter.
+        return generation(prepared(loop, running), running)
+
+    def one_block(loop: Loop, running: Array) -> Loop:
+        def unless_frozen(loop: Loop) -> Loop:
+            moves = goes_on(loop) & algorithm.is_prepared(loop.state)
+            return generation(loop, moves, counted=moves.astype(jnp.int32))
+
+        return block(unless_frozen, prepared(loop, running), algorithm.pauses)
+
+    def has_room(loop: Loop) -> Array:
+        left = (plan.stop.max_evaluations - loop.state.nfev) // len(loop.state.values)
+        left = left if until is None else jnp.minimum(left, until - loop.recorded)
+        return goes_on(loop) & (left >= BLOCK)
+
+    def repeat(body: Any, loop: Loop) -> Loop:
+        def once(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
+            loop = body(carry[0], given_any_lane(carry[1]))
+            return loop, goes_on(loop)
+
+        return lax.while_loop(lambda carry: is_busy(carry[1]), once, (loop, goes_on(loop)))[0]
+
+    one_by_one = partial(repeat, one_generation)
+    # A block may evaluate generations that are then dropped, so `fn` must be cheap.
+    if not evaluate.is_cheap or algorithm.is_model_based:
+        return one_by_one(loop)
+    only_a_budget = all(
+        part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)
+    )
+    if only_a_budget and not algorithm.pauses:
+        unfrozen = partial(generation, running=jnp.array(True))
+        return one_by_one(whole_blocks(unfrozen, has_room, loop))
+    return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, one_block))
+
+
+def segment(loop: Loop, evaluate: Evaluator, plan: Plan, generations: Array) -> tuple[Loop, Array]:
+    """At most so many more generations, and then the status."""
+    loop = proceed(loop, evaluate, plan, until=loop.recorded + generations)
+    return loop, reason(loop.state, plan.stop)
+
+
+def finish(
+    loop: Loop, evaluate: Evaluator | None, plan: Plan, status: Array | None = None
+) -> Result:
+    """The result. A run that was ended from outside, with this `status`, is not polished."""
+    state = polished = loop.state
+    history = None
+    if plan.recorder is not None and loop.table is not None:
+        history = plan.recorder.finish(loop.table, loop.recorded, state)
+    if plan.polish is not None and status is None and evaluate is not None:
+        polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
+    status = reason(polished, plan.stop) if status is None else status
+    return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
+
+
+def _with_known_limits(start: Start, evaluate: Evaluator) -> Start:
+    if start.known is None or start.x0 is None or not start.needs.limit_count:
+        return start
+    found = limits_at(evaluate, start.x0, start.config.population_size)
+    return replace(start, known=replace(found, value=start.known.value))

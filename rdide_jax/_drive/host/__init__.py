@@ -1,0 +1,1 @@
+"""The loop for plain Python, in which the host takes one generation at a time."""

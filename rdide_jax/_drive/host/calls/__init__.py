@@ -1,0 +1,1 @@
+"""Calling the user's plain Python, and reading what it returns."""

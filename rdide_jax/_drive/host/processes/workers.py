@@ -1,0 +1,166 @@
+"""A pool of processes that call the user's functions. It outlives calls that hang or crash."""
+
+import contextlib
+import math
+import sys
+import time
+import traceback
+import warnings
+from collections import Counter, deque
+from importlib.util import find_spec
+from multiprocessing import connection
+from typing import Any
+
+from rdide_jax._base.extras import import_extra
+from rdide_jax._base.native.cores import core_count
+from rdide_jax._drive.host.calls.raw_calls import RawCall
+from rdide_jax._drive.host.processes.worker import (
+    TIMED_OUT,
+    Reply,
+    Worker,
+    close,
+    read_launch,
+    watching_for_orphans,
+)
+
+_MOST_ON_WINDOWS = 60  # it can wait for only 63 things at once
+_POLL_SECONDS = 0.5  # after so long, a death is noticed even if the worker's pipe stays open
+_SAME_DRAWS = (
+    "Each worker has its own copy of a random generator that the function draws from, so several "
+    "calls drew the same numbers. Pass noisy=True to run_python, and make the generator inside the "
+    "function, from the key that it is given: numpy.random.default_rng(key)."
+)
+
+
+class Workers:
+    """A context manager. Calling it with items gives what `call` returns, or None where it failed.
+
+    Args:
+        count: of processes, or -1 for one on each core.
+        needs_loky: otherwise Python's own processes will do, if loky is not installed.
+    """
+
+    def __init__(
+        self, call: RawCall, count: int, seconds: float | None, needs_loky: bool = True
+    ) -> None:
+        self._launch, self._seconds = read_launch(call, needs_loky), seconds
+        self.count: int | None = _usable_cores() if count == -1 else count
+        self._queue: deque[tuple[Reply, Any]] = deque()
+        self._workers: list[Worker] = []
+        self._failures: Counter[str] = Counter()
+        self._drawn: Counter[bytes] = Counter()  # generators' states, by the workers that used them
+        self._calls, self._has_warned = 0, False
+
+    def __enter__(self) -> "Workers":
+        with contextlib.ExitStack() as stack:
+            self._note = stack.enter_context(watching_for_orphans())
+            stack.push(lambda kind, *_: close(self._workers, kill=kind is not None))
+            for _ in range(self.count or 0):
+                self._workers.append(Worker(self._launch, self._note))
+            for worker in self._workers:  # they load while the first generation compiles
+                worker.load()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: Any, *details: Any) -> None:
+        self._stack.__exit__(kind, *details)
+        if self._failures and kind is None:
+            _warn(f"{self._describe_failures()}. Those points ranked worst.")
+
+    def __call__(self, items: list[Any]) -> list[Any]:
+        replies = [self._enqueue(item) for item in items]
+        while True:
+            for reply in self._serve():
+                reply.result()  # an exception ends the others
+            if not (self._queue or any(worker.reply for worker in self._workers)):
+                return [reply.result() for reply in replies]
+            self._wait(math.inf)
+
+    def submit(self, item: Any) -> Reply:
+        reply = self._enqueue(item)
+        self._serve()
+        return reply
+
+    def wait(self, awaited: list[Reply], seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while not any(reply.done() for reply in awaited):
+            self._wait(deadline)
+            self._serve()
+            if time.monotonic() >= deadline:
+                return
+
+    @property
+    def failed_from_the_start(self) -> int:
+        """How many calls have failed, or 0 once any has not."""
+        return self._calls if self._failures.total() == self._calls else 0
+
+    def refuse_if_all_failed(self) -> None:
+        """After a whole batch, that can only mean that something is wrong."""
+        if self.failed_from_the_start:
+            mend = ", or raise call_seconds" if TIMED_OUT in self._failures else ""
+            raise RuntimeError(
+                f"The whole first batch failed. {self._describe_failures()}. Check that the "
+                f"function works in a process of its own{mend}."
+            )
+
+    def _enqueue(self, item: Any) -> Reply:
+        self._queue.append((reply := Reply(), item))
+        return reply
+
+    def _serve(self) -> list[Reply]:
+        """Take in the calls that have ended, which are returned, and give out new ones."""
+        ended = []
+        for worker in list(self._workers):
+            reply, failure = worker.reply, worker.collect(self._seconds)
+            self._note_draws(worker)
+            if failure:
+                self._replace(worker)
+                if worker.reply:
+                    self._failures[failure] += 1
+                    worker.reply.set_result(None)
+            elif self._queue and worker.takes(*self._queue[0]):
+                self._queue.popleft()
+            ended += [reply] if reply and reply.done() else []
+        self._calls += len(ended)
+        return ended
+
+    def _replace(self, worker: Worker) -> None:
+        self._workers.remove(worker)
+        close([worker], kill=True)
+        self._workers.append(new := Worker(self._launch, self._note))
+        new.load()
+
+    def _note_draws(self, worker: Worker) -> None:
+        while worker.drawn:
+            self._drawn[state := worker.drawn.pop()] += 1
+            if self._drawn[state] > 1 and not self._has_warned:
+                self._has_warned = True
+                _warn(_SAME_DRAWS)
+
+    def _wait(self, deadline: float) -> None:
+        """Until a worker sends something, or a call is overdue."""
+        for worker in self._workers:
+            if self._seconds is not None and worker.began is not None:
+                deadline = min(deadline, worker.began + self._seconds)
+        timeout = min(max(deadline - time.monotonic(), 0), _POLL_SECONDS)
+        connection.wait([worker.pipe for worker in self._workers], timeout)
+
+    def _describe_failures(self) -> str:
+        counts = " and ".join(f"{count:,} {reason}" for reason, count in self._failures.items())
+        return f"{self._failures.total():,} of {self._calls:,} calls failed: {counts}"
+
+
+def _usable_cores() -> int:
+    """loky knows a container's quota too."""
+    count = import_extra("loky", "workers").cpu_count() if find_spec("loky") else core_count()
+    return min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+
+
+def _warn(message: str) -> None:
+    """At the user's own call."""
+    inside = (
+        level
+        for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe()), start=1)
+        if frame.f_globals.get("__name__", "").startswith("rdide_jax.")
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=max(inside) + 1)

@@ -1,0 +1,240 @@
+"""Runs that the host drives in segments: for plain Python, callbacks, time limits and saves."""
+
+import contextlib
+import dataclasses
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from rdide_jax._base.progress import finish_progress, show_progress
+from rdide_jax._base.pytree import PyTree, is_traced
+from rdide_jax._base.status import Status
+from rdide_jax._checkpoint.format import encode
+from rdide_jax._checkpoint.journal import Journal, code_digests
+from rdide_jax._domain.ranges import Range
+from rdide_jax._drive.compiled.loop import Loop, Plan
+from rdide_jax._lifecycle.result import Result
+
+_MAX_SECONDS = Range("max_seconds", 0, np.inf)
+_SEGMENT_SECONDS = 0.2  # long beside the cost of a call, and short for one who has pressed Ctrl-C
+_BETWEEN_CALLS = 0.5  # the least seconds from a save to one within a generation
+
+
+@dataclasses.dataclass(frozen=True)
+class HostOptions:
+    """The options of these names. `rdide_jax.run` says what each means."""
+
+    callback: Callable[[Result], Any] | None = None
+    max_seconds: float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_seconds: float = 60
+
+    def __post_init__(self) -> None:
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function of a Result, but is {self.callback!r}.")
+        self.refuse_tracers(self.max_seconds, self.checkpoint_seconds)
+        if self.max_seconds is not None:
+            _MAX_SECONDS.read(self.max_seconds)
+
+    @property
+    def in_use(self) -> list[str]:
+        return [
+            name
+            for name in ("callback", "max_seconds", "checkpoint")
+            if getattr(self, name) is not None
+        ]
+
+    def refuse_tracers(self, *trees: PyTree) -> None:
+        if self.in_use and is_traced(trees):
+            raise TypeError(
+                f"{self.in_use[0]} needs the host, so it cannot be used under jit, vmap or grad. "
+                "For many runs, use rdide_jax.run_many, which takes a checkpoint."
+            )
+
+
+class Runner(Protocol):
+    """A run in progress. An exception in any method leaves it at the end of some generation."""
+
+    plan: Plan
+    resumer: str  # the public function that goes on from its state
+
+    @property
+    def loop(self) -> Loop: ...
+
+    @property
+    def status(self) -> int: ...
+
+    @property
+    def nfev(self) -> int: ...
+
+    def restart(self, loop: Loop) -> None:
+        """Go on from here, and compile whatever that needs."""
+
+    @property
+    def calls_in_hand(self) -> int:
+        """Those that have ended, of a generation that has not."""
+
+    def advance(self, generations: int, meanwhile: Callable[[], float] | None = None) -> float:
+        """Run at least one generation, and at most so many. Returns any seconds spent compiling.
+
+        Between calls of plain Python, it calls `meanwhile`, and again within the seconds returned.
+        """
+
+    def result(self, status: int | None, with_history: bool = True) -> Result:
+        """Without a status, that of a run that has come to its own end."""
+
+    def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
+        """The first process's, in a run that spans several. Their clocks differ."""
+
+    def digests(self) -> dict[str, str]:
+        """Of the parts of the problem that a state does not show."""
+
+    def beside_state(self) -> dict[str, Any]:
+        """What else a checkpoint must hold, for the next two methods."""
+
+    def take_up(self, saved: dict[str, Any]) -> None:
+        """The run goes on from this checkpoint."""
+
+    def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
+        """Whether a checkpoint's points still have their values; None if that proves nothing."""
+
+
+@contextlib.contextmanager
+def losing_nothing(
+    so_far: Callable[[], tuple[Any, str]], save: Callable[[], None] = lambda: None
+) -> Iterator[None]:
+    """Save at the end, however it comes. An exception carries `so_far()`: a result, and a note."""
+    is_saving = False
+    try:
+        yield
+        is_saving = True
+        save()
+    except BaseException as error:
+        vars(error)["partial_result"], note = so_far()
+        error.add_note(note)
+        try:
+            if not (is_saving and isinstance(error, Exception)):
+                save()
+        except Exception as failure:  # it must not take the place of the first exception
+            error.add_note(f"The checkpoint could not be saved: {failure}")
+        raise
+
+
+def supervise(runner: Runner, first: Loop, host: HostOptions, progress: bool) -> Result:
+    journal = None
+    if host.checkpoint is not None:
+        digests = runner.digests() | code_digests([first.state.config])
+        journal = Journal(host.checkpoint, host.checkpoint_seconds, digests)
+        saved = journal.later_than(first.state, runner.has_problem_of)
+        first = _continued(first, saved, runner.plan)
+        runner.take_up(saved)
+    runner.restart(first)
+
+    def so_far() -> tuple[Result, str]:
+        return runner.result(Status.INTERRUPTED), (
+            f"The run's {runner.nfev:,} finished evaluations are in this exception's "
+            f"`partial_result`; give its `state` to rdide_jax.{runner.resumer}."
+        )
+
+    def save() -> None:
+        if journal is not None:
+            journal.write(_content(runner))
+
+    with losing_nothing(so_far, save):
+        status = _watch(runner, host, journal, progress)
+    with losing_nothing(so_far):  # the polish comes after the save
+        result = runner.result(status)
+    if progress:
+        finish_progress()
+    return result
+
+
+def _watch(
+    runner: Runner, host: HostOptions, journal: Journal | None, progress: bool
+) -> int | None:
+    """Returns the status of a run that was ended from outside."""
+    limit = np.inf if host.max_seconds is None else float(host.max_seconds)
+    if host.callback is not None:
+        runner.result(runner.status, with_history=False)  # to compile before the clock starts
+    began, generations, checked = time.monotonic(), 1, False
+    saves = None if journal is None else _Saves(runner, journal)
+    while runner.status == Status.RUNNING:
+        before = time.monotonic()
+        compiling = runner.advance(generations, saves.meanwhile if saves else None)
+        began, now = began + compiling, time.monotonic()
+        if progress:
+            show_progress(runner.nfev / int(runner.plan.stop.max_evaluations))
+        ending = Status.RUNNING
+        if host.callback is not None and _asks_to_stop(host.callback, runner):
+            ending = Status.STOPPED_BY_CALLBACK
+        seconds = min(_SEGMENT_SECONDS, began + limit - time.monotonic())
+        if seconds <= 0:
+            ending = ending or Status.MAX_SECONDS
+        if saves is not None and not (ending or runner.status):
+            if not checked:  # so that an aux which cannot be saved is refused at once
+                checked = bool(encode({"aux": runner.loop.state.aux}))
+            seconds = min(seconds, saves.after_a_generation())
+        if host.callback is None:
+            fitting = generations * seconds / max(now - before - compiling, 1e-6)
+            generations = int(min(max(fitting, 1), 8 * generations, 2**20))
+        status, generations = runner.agreed((ending, generations))
+        if status and not runner.status:
+            return status
+    return None
+
+
+class _Saves:
+    """Both methods save if that is due, and return the seconds until it next may be."""
+
+    def __init__(self, runner: Runner, journal: Journal) -> None:
+        self._runner, self._journal = runner, journal
+        self._saved = runner.nfev, runner.calls_in_hand
+
+    def after_a_generation(self) -> float:
+        if self._journal.seconds_left <= 0:
+            self._journal.write(_content(self._runner))
+            self._saved = self._runner.nfev, self._runner.calls_in_hand
+        return self._journal.seconds_left
+
+    def meanwhile(self) -> float:
+        if self._saved == (self._runner.nfev, self._runner.calls_in_hand):
+            return np.inf
+        left = max(self._journal.seconds_left, _BETWEEN_CALLS - self._journal.age)
+        return left if left > 0 else max(self.after_a_generation(), _BETWEEN_CALLS)
+
+
+def _asks_to_stop(callback: Callable[[Result], Any], runner: Runner) -> bool:
+    try:
+        return bool(callback(runner.result(runner.status, with_history=False)))
+    except StopIteration:
+        return True
+
+
+def _content(runner: Runner) -> dict[str, Any]:
+    loop, recorder = runner.loop, runner.plan.recorder
+    content = {"state": loop.state, **runner.beside_state()}
+    if recorder is None:
+        return content
+    rows = int(loop.recorded) // recorder.stride + 1
+    table = jax.tree.map(lambda column: np.asarray(column)[:rows], loop.table)
+    return content | {"history": (recorder.stride, int(loop.recorded), table)}
+
+
+def _continued(first: Loop, content: dict[str, Any], plan: Plan) -> Loop:
+    """The saved loop. Its history goes on too, if it was thinned in the same way."""
+    if not content:
+        return first
+    functions = first.state.config.functions  # the user's own, which are never saved
+    state = replace(content["state"], config=replace(content["state"].config, functions=functions))
+    stride, recorded, saved = content.get("history", (None, 0, None))
+    if plan.recorder is None or plan.recorder.stride != stride:
+        return first._replace(state=state)
+    table = jax.tree.map(
+        lambda blank, part: np.concatenate([part, blank])[: len(blank)], first.table, saved
+    )
+    return Loop(state, np.int32(recorded), table)

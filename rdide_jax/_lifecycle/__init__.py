@@ -1,0 +1,1 @@
+"""How a run starts, stops and is reported. Both loops use these rules."""

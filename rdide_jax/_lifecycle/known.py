@@ -1,0 +1,101 @@
+"""`x0_values`: results that the user already has are a first generation that costs nothing."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rdide_jax._base.pytree import take
+from rdide_jax._base.ranking import Score, dominators, worst_like
+from rdide_jax._base.status import Status
+from rdide_jax._core import archive
+from rdide_jax._core.archive import Archive
+from rdide_jax._core.generation import accept
+from rdide_jax._core.interface import Needs
+from rdide_jax._core.state import State, Trials, tolerance_of
+from rdide_jax._domain.layout import as_array
+from rdide_jax._domain.outcome import Outcome
+
+_MOST_ROWS = 1024
+
+
+def read_known(x0_values: Any, points: Any, needs: Needs) -> Outcome | None:
+    """It lacks the constraints, which are for the runner to evaluate."""
+    if x0_values is None:
+        return None
+    if points is None:
+        raise ValueError("x0_values are fn's values at the points of x0, but no x0 was given.")
+    values, count = as_array("x0_values", x0_values), len(points)
+    if needs.residuals and values.ndim == 2:
+        values = (values.astype(float) ** 2).sum(axis=1)
+    shape = (count, needs.objectives) if needs.objectives else (count,)
+    if values.shape != shape and not (count == 1 and values.shape == shape[1:]):
+        raise ValueError(
+            f"x0_values has shape {values.shape}, but x0 holds {count} point{'s' * (count > 1)}; "
+            f"it must have shape {shape}"
+            + ", or a row of residuals for each" * needs.residuals
+            + "."
+        )
+    return Outcome(values.reshape(shape).astype(float))
+
+
+def the_best_of_many(
+    points: Array, known: Outcome, tolerance: Array, needs: Needs, size: int
+) -> tuple[Array, Outcome]:
+    """The rows that a run can use, in their order. Later steps compare every pair of those."""
+    room = max(_MOST_ROWS, size, 2 * needs.front_size + 2)
+    if len(points) <= room:
+        return points, known
+    score, count = known.score(tolerance), len(points)
+    score = score._replace(value=score.value.reshape(count, -1))
+    blocks = jnp.arange(-(-count // room) * room, dtype=jnp.int32).reshape(-1, room)
+    on_front = jnp.zeros(count, bool)
+    if needs.objectives:
+
+        def offer(front: Archive, rows: Array) -> tuple[Archive, None]:
+            rows = jnp.minimum(rows, count - 1)
+            return archive.add(front, rows[:, None], score.take(rows), jnp.array(True)), None
+
+        blank = worst_like(Score(score.value[0, 0], score.take(blocks[0, 0]).violation))
+        front = archive.empty(needs.front_size, needs.objectives, blocks[0, :1], blank)
+        front = lax.scan(offer, front, blocks)[0]
+        on_front = on_front.at[front.members[:, 0]].max(front.alive)
+
+    def keep(kept: Array, block: Array) -> tuple[Array, None]:
+        rows = jnp.concatenate([kept, jnp.minimum(block, count - 1)])
+        lags = dominators(*score.take(rows), jnp.concatenate([kept, block]) < count)
+        is_first = on_front[rows] & (lags < len(rows))
+        return rows[jnp.sort(jnp.argsort(jnp.where(is_first, -1, lags))[:room])], None
+
+    return take((points, known), lax.scan(keep, blocks[0], blocks[1:])[0])
+
+
+def with_known(blank: State, needs: Needs, members: Array, known: Outcome) -> State:
+    """The first state, which has learned from these members."""
+    usable = blank.fault == Status.RUNNING.value
+    if blank.archive is not None:  # all of them, also those that do not fit in a batch
+        score = known.score(tolerance_of(blank))
+        blank = replace(blank, archive=archive.add(blank.archive, members, score, usable))
+    if not blank.algorithm.is_model_based:
+        members, known = _best_batch(blank, members, known)
+    state = blank.algorithm.first_state(blank, needs, members)
+    state = accept(state, Trials(members, state.pending.notes), known, usable)
+    return replace(state, nfev=blank.nfev)
+
+
+def _best_batch(state: State, members: Array, known: Outcome) -> tuple[Array, Outcome]:
+    """If there are too few, uniform members fill it. They rank worst, and are soon replaced."""
+    size, count = len(state.values), len(members)
+    if count > size:
+        value, violation = known.score(tolerance_of(state))
+        lags = dominators(value.reshape(count, -1), violation, jnp.ones(count, bool))
+        return take((members, known), jnp.argsort(lags)[:size])
+
+    def padded(part: Array) -> Array:
+        return jnp.concatenate(
+            [part, jnp.full((size - count, *part.shape[1:]), jnp.nan, part.dtype)]
+        )
+
+    return state.population.at[:count].set(members), jax.tree.map(padded, known)

@@ -1,0 +1,1 @@
+"""The steps along JAX's derivatives with which a run may end."""

@@ -1,1 +1,0 @@
-"""All of a run that is not a generation."""

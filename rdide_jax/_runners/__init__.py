@@ -1,1 +1,0 @@
-"""The public ways to run. They read the options once, and then call down."""

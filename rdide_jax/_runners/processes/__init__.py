@@ -1,1 +1,0 @@
-"""Worker processes for plain Python."""

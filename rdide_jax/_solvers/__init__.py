@@ -1,0 +1,1 @@
+"""The algorithms, each by itself. None knows how it is composed or driven."""

@@ -1,0 +1,173 @@
+"""`Solver`: an optimiser of the user's own, as an algorithm that every runner takes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._base.lanes import when
+from rdide_jax._base.pytree import PyTree, pytree, select, static
+from rdide_jax._base.ranking import Score
+from rdide_jax._core.config import Config
+from rdide_jax._core.interface import Algorithm, Needs
+from rdide_jax._core.operators import clamp
+from rdide_jax._core.state import State, Trials, with_record
+from rdide_jax._core.user_code import Scores, Shapes, Traced, Untraced, trace_with_key
+from rdide_jax._domain.functions import in_words
+from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.ranges import read_count
+from rdide_jax._solvers.custom.memory_form import MemoryForm
+
+_INIT, _ASK, _TELL = (f"the solver's {name}" for name in ("init", "ask", "tell"))
+
+
+@pytree
+class Solver:
+    """An optimiser of your own, to pass as `config`. It is three pure JAX functions.
+
+    They see points as flat rows, and keep what they have learned in a memory. That is any pytree
+    of arrays, whose structure, shapes and dtypes never change. The library does all the rest: it
+    clips the rows into the box, decodes them, counts, keeps the best, stops, batches and saves.
+
+    Attributes:
+        init: `init(key, box, points, scores)` returns the first memory. `points` is the first
+            population, which the library has drawn and evaluated. `box` is `(lower, upper)`.
+        ask: `ask(key, memory)` returns `(points, memory)`, with `population_size` rows.
+        tell: `tell(key, memory, points, scores)` returns the memory. It gets the rows as they
+            were evaluated, after clipping.
+        population_size: how many points are evaluated at a time.
+
+    `scores.value` has each row's value, with `inf` in place of NaN. `scores.violation` is 0 for a
+    row that meets the constraints, and so for all if there are none.
+
+    >>> def init(key, box, points, scores):
+    ...     return box
+    >>> def ask(key, box):
+    ...     lower, upper = box
+    ...     return lower + (upper - lower) * jax.random.uniform(key, (20, lower.size)), box
+    >>> def tell(key, box, points, scores):
+    ...     return box
+    >>> random_search = rdide_jax.Solver(init, ask, tell, population_size=20)
+    >>> bool(rdide_jax.run(jnp.sum, [0, 0], 1, key=0, config=random_search, target=0.1).success)
+    True
+    """
+
+    init: Callable[..., PyTree] = static()
+    ask: Callable[..., tuple[Array, PyTree]] = static()
+    tell: Callable[..., PyTree] = static()
+    population_size: int = static()
+
+    def __post_init__(self) -> None:
+        for name, function in _functions_of(self):
+            if not callable(function):
+                raise TypeError(f"{name.capitalize()} must be a function, but is {function!r}.")
+        read_count("population_size", self.population_size, 1)
+
+
+def as_config(solver: Solver) -> Config:
+    functions, size = Untraced(_functions_of(solver)), int(solver.population_size)
+    return Config(None, None, None, size, 0, algorithm=Custom(), functions=functions)
+
+
+def _functions_of(solver: Solver) -> tuple[tuple[str, Any], ...]:
+    return (_INIT, solver.init), (_ASK, solver.ask), (_TELL, solver.tell)
+
+
+class Custom(Algorithm):
+    """The population is the latest points, and `learned` the packed memory."""
+
+    title = "a Solver"
+
+    @property
+    def has_user_code(self) -> bool:
+        return True
+
+    def check(self, given: dict[str, Any]) -> None:
+        if given.get("tolerance") is not None and given["size"] == 1:
+            raise ValueError(
+                "tolerance asks how far apart the latest points are, so it does not go with a "
+                "Solver whose population_size is 1. Use max_evaluations, target or a callback."
+            )
+
+    def traced(self, functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
+        forms: list[MemoryForm] = []  # one, which is known once `init` has been called
+
+        def first(memory: PyTree) -> list[Array]:
+            forms.append(MemoryForm.of(_INIT.capitalize(), memory, shapes.scores.value.dtype))
+            return forms[0].packed(_INIT.capitalize(), memory)
+
+        def asked(pair: Any) -> tuple[Array, list[Array]]:
+            name = _ASK.capitalize()
+            if not (isinstance(pair, tuple | list) and len(pair) == 2):
+                raise TypeError(
+                    f"{name} must return a pair (points, memory), but returned {in_words(pair)}."
+                )
+            return shapes.checked_points(name, pair[0]), forms[0].packed(name, pair[1])
+
+        def told(memory: PyTree) -> list[Array]:
+            return forms[0].packed(_TELL.capitalize(), memory)
+
+        def unpacking(name: str) -> Callable[..., Any]:
+            return lambda key, memory, *rest: functions[name](key, forms[0].unpacked(memory), *rest)
+
+        words, *batch = shapes
+        box = (jax.ShapeDtypeStruct(shapes.points.shape[1:], shapes.points.dtype),) * 2
+        init = trace_with_key(_INIT, functions[_INIT], first, words, box, *batch)
+        ask = trace_with_key(_ASK, unpacking(_ASK), asked, words, init.outputs)
+        tell = trace_with_key(_TELL, unpacking(_TELL), told, words, init.outputs, *batch)
+        return Traced({_INIT: init, _ASK: ask, _TELL: tell}, shapes, forms[0])
+
+    def check_state(self, state: State) -> None:
+        wanted = state.config.functions.functions[_INIT].outputs
+        had, made = ([*map(in_words, arrays)] for arrays in (state.learned, wanted))
+        if had != made:
+            raise ValueError(
+                f"config is not the Solver that made this state. Its init returns a memory of "
+                f"{made}, but the state has one of {had}."
+            )
+
+    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+        # Not zeros: an accelerator calls `ask` even where it drops the result, and the user's
+        # loops might never end on a memory that `init` could not have made.
+        memory = _first_memory(blank, blank.population, Score(jnp.zeros_like(blank.values), None))
+        notes = jax.tree.map(jnp.zeros_like, memory)
+        return replace(blank, learned=memory, pending=replace(blank.pending, notes=notes))
+
+    def propose(self, state: State) -> Trials:
+        def asked() -> Trials:
+            points, memory = state.config.functions.call(_ASK, state.stream, state.learned)
+            return Trials(clamp(points, state.space.search_box), memory)
+
+        return when(state.age > 0, asked, Trials(state.population, state.learned))
+
+    def learn(
+        self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
+    ) -> State:
+        def told() -> list[Array]:
+            batch = trials.members, Scores.of(score)
+            return state.config.functions.call(_TELL, state.stream, trials.notes, *batch)
+
+        memory = when(state.age > 0, told, trials.notes)
+        after = replace(
+            with_record(state, trials, score),
+            population=trials.members,
+            values=score.value,
+            violations=score.violation,
+            learned=when(
+                state.age == 0, lambda: _first_memory(state, trials.members, score), memory
+            ),
+            age=state.age + 1,
+        )
+        return select(running, after, state)
+
+    def memory(self, state: State) -> PyTree:
+        traced = state.config.functions
+        return state.learned if traced is None else traced.memory_form.unpacked(state.learned)
+
+
+def _first_memory(state: State, points: Array, score: Score) -> list[Array]:
+    box = state.space.search_box
+    return state.config.functions.call(_INIT, state.stream, box, points, Scores.of(score))

@@ -1,0 +1,1 @@
+"""The quadratic model behind the quasi-Newton search and the polish."""

@@ -1,0 +1,1 @@
+"""RDIDE: `published` and `differential`."""

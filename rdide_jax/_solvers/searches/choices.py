@@ -1,0 +1,56 @@
+"""A replicator over the choices of each categorical variable.
+
+The distribution is held as a pool of choices, in which those of the better samples multiply. So
+it needs neither their order nor their number.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._base import random
+from rdide_jax._base.random import Purpose
+from rdide_jax._core import operators
+from rdide_jax._solvers.searches.interface import View
+
+_POOL = 48
+_RENEWED_SHARE = 0.2  # of the pool in a generation, at the full learning rate
+_FLOOR = 0.25  # how many of a sample's choices are drawn from all there are, on average
+
+
+def first_pool(view: View, start: Array, from_record: Array) -> Array:
+    """Uniform choices, half of which are those of `start` if `from_record`."""
+    pool = operators.uniform_points(view.stream, Purpose.MEMBERS, _POOL, view.window)
+    kept = from_record & (jnp.arange(_POOL, dtype=jnp.int32) % 2 == 0)
+    return jnp.where(kept[:, None], start[None], pool)
+
+
+def sample(pool: Array, view: View) -> Array:
+    assert view.categorical is not None
+    shape = (view.size, view.dimension)
+    picks = random.below(view.stream, Purpose.CHOICE, shape, _POOL, part=1)
+    chance = _FLOOR / jnp.maximum(view.categorical.astype(jnp.float32).sum(), 2)
+    anew = operators.uniform_points(view.stream, Purpose.CHOICE_REDRAW, view.size, view.window)
+    redrawn = random.coins(view.stream, Purpose.CHOICE, shape, chance)
+    return jnp.where(redrawn, anew, jnp.take_along_axis(pool, picks, axis=0, mode="clip"))
+
+
+def learn(pool: Array, view: View, points: Array, places: Array, learning_rate: Array) -> Array:
+    """Replace some of the pool with the choices of samples from the better half."""
+    # The lesser of two draws favours the best.
+    wanted = jnp.minimum(
+        *(
+            random.below(view.stream, Purpose.CHOICE_RENEWAL, (_POOL,), view.size // 2, part)
+            for part in (1, 2)
+        )
+    )
+    parents = jnp.argmax(places[None, :] == wanted[:, None], axis=1)
+    renewed = random.coins(
+        view.stream, Purpose.CHOICE_RENEWAL, (_POOL, 1), _RENEWED_SHARE * learning_rate
+    )
+    return jnp.where(renewed, operators.rows(points, parents), pool)
+
+
+def commonest(pool: Array, view: View) -> Array:
+    cells = view.cell(pool)[0]
+    counts = (cells[:, None] == cells[None]).astype(jnp.int32).sum(axis=1)
+    return jnp.take_along_axis(pool, jnp.argmax(counts, axis=0)[None], axis=0, mode="clip")[0]

@@ -1,0 +1,244 @@
+"""Differential evolution, in which one replicator chooses Cr and another F.
+
+It holds several batches' worth of members, and renews one such slice in each generation.
+
+A hopping epoch starts near the run's best point, but with some variables drawn anew. What is right
+about a false minimum is often most of it. Such an epoch is short, with one batch of
+members, of which every slice holds a copy.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rdide_jax._base import random
+from rdide_jax._base.lanes import apart
+from rdide_jax._base.pytree import T, pytree, select
+from rdide_jax._base.random import Purpose
+from rdide_jax._base.ranking import Score, best_of, no_worse, relaxed, worst_like
+from rdide_jax._core import operators, replicator
+from rdide_jax._core.replicator import Replicator
+from rdide_jax._domain.space import Box
+from rdide_jax._solvers.searches import ending
+from rdide_jax._solvers.searches.interface import Batch, Search, View, can_probe
+
+
+class Settings(NamedTuple):
+    hops: Any
+
+
+class Style(NamedTuple):
+    members: tuple[int, int]  # so many, and so many more times ln D
+    entrants: int  # the best of so many random members is the one that a mutant moves towards
+    highest_rate: float
+    period: tuple[int, int]  # passes over all members: so many, and so many more for each variable
+
+
+# Set on `benchmarks.trajectories` and `benchmarks.quality`. Among traps, many short epochs of few
+# members find more than a long one of many. With Cr = 1, trials stay in the span of the members,
+# which soon collapses. It gains fastest until then, so the replicator would choose it.
+_CONTINUOUS = Style(members=(12, 6), entrants=4, highest_rate=0.9, period=(30, 8))
+# Here no other search finishes a narrow valley, and the nudges keep the members apart.
+_WITH_INTEGERS = Style(members=(10, 12), entrants=8, highest_rate=1.0, period=(50, 15))
+_NUDGES = 0.05  # how many of a mutant's integers are moved up by one, and as many down
+_SCALE_OFFSET = 0.1  # added to F, either way
+_WARM_UP = 2  # generations before the replicators move
+_PATIENCE, _PATIENCE_PER_VARIABLE = 200, 10  # passes over all members
+# A hop draws a uniform share of the variables anew. The others stay within a distance that is
+# log-uniform in this range, in half-widths.
+_NEAREST, _FARTHEST = 0.07, 0.6
+# It is over before the replicator could learn Cr, and its few members need longer steps.
+_HOP_RATE, _HOP_STRIDE = 0.9, 0.13
+_HOP_PERIOD = 0.6  # of the usual one
+_HOP_GAIN = 0.01  # of the way that the run has come. A period that gains less is the hop's last
+
+
+@pytree
+class Memory:
+    members: Array
+    scores: Score
+    archive: Array | None  # unused. A checkpoint of an earlier release has one, which is kept whole
+    crossover: Replicator
+    scale: Replicator
+    progress: ending.Progress
+    last_period: Array  # the best feasible value when the last period ended
+    hops: Array
+
+
+def _blank(view: View) -> tuple[Memory, Array]:
+    config, dtype = view.config, view.record.dtype
+    fewest, more = _style(view).members
+    count = view.size * max(round((fewest + more * math.log(view.dimension)) / view.size), 1)
+    members = jnp.zeros((count, view.dimension), dtype)
+    scores = jax.tree.map(lambda part: jnp.full(count, part), worst_like(view.record_score))
+    crossover, scale = (
+        replicator.uniform_replicator(options.size, config.memory_length, dtype)
+        for options in (config.crossover_rates, config.scale_factors)
+    )
+    no_period = jnp.full_like(view.first_best, jnp.inf)
+    progress = ending.no_progress(view)
+    memory = Memory(members, scores, None, crossover, scale, progress, no_period, jnp.array(False))
+    return memory, jnp.zeros((2, view.size), jnp.uint32)
+
+
+def _begin(
+    memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: Settings
+) -> Memory:
+    """The drawn batch is the first slice. The run's best stays out, or all would gather there."""
+    hops, blank = settings.hops, _blank(view)[0]
+    window = select(hops, _hop_window(view), view.window)
+    members = operators.uniform_points(view.stream, Purpose.MEMBERS, len(memory.members), window)
+    # A hop's members are never evaluated, so their first trials replace them.
+    unknown = members, worst_like(memory.scores)
+    known = _with_slice(unknown, (drawn.points, drawn.scores), jnp.int32(0), hops)
+    members, scores = select(hops, unknown, known)
+    crossover = select(hops, memory.crossover, blank.crossover)
+    return replace(
+        blank,
+        members=members,
+        scores=scores,
+        archive=memory.archive,
+        crossover=crossover,
+        hops=hops,
+    )
+
+
+def _hop_window(view: View) -> Box:
+    share, distance = random.uniform(view.stream, Purpose.CROSSING, (2, 1, 1), view.record.dtype)
+    redrawn = operators.binomial_mask(view.stream, share, (1, view.dimension))[0]
+    reach = _NEAREST * (_FARTHEST / _NEAREST) ** distance[0, 0] * view.half
+    if view.categorical is not None:  # no choice is nearer than another
+        reach = jnp.where(view.categorical, 0, reach)
+    lower, upper = operators.clamp(jnp.stack([view.record - reach, view.record + reach]), view.box)
+    return select(redrawn, view.window, (lower, upper))
+
+
+def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
+    stream, size, members = view.stream, view.size, memory.members
+    start, filled = _place(memory, view)
+
+    def draw() -> tuple[Array, Array, Array, list[Array]]:
+        crossover = replicator.choose(memory.crossover, stream, Purpose.CROSSOVER_RATE, size)
+        scale = replicator.choose(memory.scale, stream, Purpose.SCALE_FACTOR, size)
+        winners = operators.tournament_winners(
+            stream, relaxed(memory.scores, view.allowance), size, _style(view).entrants
+        )
+        own = start.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
+        donors = operators.distinct_donors(stream, _slices(memory, view) * size, 2, own)
+        return jnp.stack([crossover, scale]), _scale_factors(memory, view, scale), winners, donors
+
+    choices, scale, winners, donors = apart(view.age > 0, draw)
+    parents, scale = _slice(members, start, size), scale[:, None]
+    mutants = operators.current_to_winner_1(parents, members, winners, donors, scale)
+    mutants = operators.halfway_to_bounds(mutants, parents, view.box)
+    if view.integer is not None:
+        mutants = _unfrozen(view, mutants)
+    if view.categorical is not None:
+        plus, minus = (view.cell(operators.rows(members, donor))[0] for donor in donors)
+        base = operators.rows(members, winners)
+        chosen = operators.mutate_choices(stream, base, plus != minus, scale / 2, view.window)
+        mutants = jnp.where(view.categorical[None], chosen, mutants)
+    rate = operators.look_up(view.config.crossover_rates, choices[0])[:, None]
+    rate = jnp.where(memory.hops, _HOP_RATE, jnp.minimum(rate, _style(view).highest_rate))
+    crossed = operators.binomial_mask(stream, rate, parents.shape) & filled
+    return jnp.where(crossed, mutants, parents), choices
+
+
+def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Memory, Array]:
+    config, slices = view.config, _slices(memory, view)
+    start, filled = _place(memory, view)
+    parents, before = _slice((memory.members, memory.scores), start, view.size)
+    won = no_worse(relaxed(batch.scores, view.allowance), relaxed(before, view.allowance))
+    after = select(won, batch.scores, before)
+    survivors = jnp.where(won[:, None], batch.points, parents), after
+    members, scores = _with_slice((memory.members, memory.scores), survivors, start, memory.hops)
+
+    payoffs = replicator.shares_of_gain(
+        relaxed(before, view.allowance), relaxed(after, view.allowance)
+    )
+    rate = config.extension.learning_rate / slices.astype(members.dtype)
+    rules = view.age - slices, _WARM_UP, config.floor, rate
+    # Long steps succeed less often, so F's payoff is weighted by F.
+    lengths = _scale_factors(memory, view, choices[1]).astype(payoffs.dtype)
+    crossover = replicator.learn(memory.crossover, choices[0], payoffs, *rules)
+    crossover = select(filled & ~memory.hops, crossover, memory.crossover)
+    scale = replicator.learn(memory.scale, choices[1], payoffs * lengths, *rules)
+    scale = select(filled, scale, memory.scale)
+
+    progress = ending.note_progress(memory.progress, best_of(scores))
+    stalled = progress.idle > slices * (_PATIENCE + _PATIENCE_PER_VARIABLE * view.dimension)
+    # It ends if one more period like its last would not catch up with the run's best.
+    least, (passes, more) = scores.feasible_value.min(), _style(view).period
+    period = passes + more * view.dimension
+    period_ends = (
+        view.age % jnp.where(memory.hops, round(_HOP_PERIOD * period), slices * period) == 0
+    )
+    worthwhile = jnp.where(memory.hops, _HOP_GAIN * (view.first_best - least), 0)
+    falls_behind = period_ends & (
+        memory.last_period - least < jnp.maximum(ending.lag(least, view), worthwhile)
+    )
+    last_period = jnp.where(period_ends, least, memory.last_period)
+    memory = Memory(
+        members, scores, memory.archive, crossover, scale, progress, last_period, memory.hops
+    )
+    return memory, stalled | falls_behind | ending.is_spent(scores, view)
+
+
+def _style(view: View) -> Style:
+    return _CONTINUOUS if view.integer is None else _WITH_INTEGERS
+
+
+def _slices(memory: Memory, view: View) -> Array:
+    return jnp.where(memory.hops, jnp.int32(1), len(memory.members) // view.size)
+
+
+def _place(memory: Memory, view: View) -> tuple[Array, Array]:
+    """Where this generation's slice starts, and whether every slice has been evaluated."""
+    slices = _slices(memory, view)
+    return view.age % slices * view.size, view.age >= slices
+
+
+def _slice(tree: T, start: Array, size: int) -> T:
+    def cut(whole: Array) -> Array:
+        return whole if len(whole) == size else lax.dynamic_slice_in_dim(whole, start, size)
+
+    return jax.tree.map(cut, tree)
+
+
+def _with_slice(tree: T, parts: T, start: Array, everywhere: Array) -> T:
+    def put(whole: Array, part: Array) -> Array:
+        if len(whole) == len(part):
+            return part
+        # A select, because under `vmap` a dynamic update would become a slow scatter.
+        slices = whole.reshape(-1, *part.shape)
+        here = len(part) * lax.broadcasted_iota(jnp.int32, slices.shape, 0) == start
+        return jnp.where(here | everywhere, part[None], slices).reshape(whole.shape)
+
+    return jax.tree.map(put, tree, parts)
+
+
+def _scale_factors(memory: Memory, view: View, choices: Array) -> Array:
+    offset = random.uniform(view.stream, Purpose.SCALE_OFFSET, choices.shape, view.record.dtype)
+    scale = operators.look_up(view.config.scale_factors, choices) + _SCALE_OFFSET * (2 * offset - 1)
+    return jnp.abs(jnp.where(memory.hops, scale + _HOP_STRIDE, scale))
+
+
+def _unfrozen(view: View, mutants: Array) -> Array:
+    """Now and then move an integer by one, which differences cannot once all members agree."""
+    assert view.integer is not None
+    lower, upper = view.cell(mutants)
+    draw = random.uniform(view.stream, Purpose.CHOICE_RENEWAL, mutants.shape, mutants.dtype)
+    chance = _NUDGES / view.dimension
+    direction = jnp.where(draw < chance, -1, jnp.where(draw > 1 - chance, 1, 0)).astype(draw.dtype)
+    moved = operators.clamp(mutants + direction * (upper - lower), view.box)
+    return jnp.where(view.integer[None], moved, mutants)
+
+
+_STORED = {Memory: "differential: members scores archive crossover scale progress last-lap hops"}
+SEARCH = Search(
+    "differential", _blank, _begin, _propose, _learn, _STORED, can_probe, contracts=True
+)

@@ -1,0 +1,1 @@
+"""`costly`, and the model that chooses its points."""

@@ -1,0 +1,260 @@
+"""`costly`: a model of all that was seen chooses each point. Its parts are in `surrogate/`.
+
+The state holds only observations. The model is fitted anew whenever points are wanted, so they
+may arrive in any order and any number.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rdide_jax._base import random
+from rdide_jax._base.pytree import is_traced, pytree, select
+from rdide_jax._base.ranking import Score, best_index
+from rdide_jax._core import replicator
+from rdide_jax._core.config import CROSSOVER_RATES, FLOOR, SCALE_FACTOR, Config
+from rdide_jax._core.interface import Algorithm, Needs
+from rdide_jax._core.operators import clamp
+from rdide_jax._core.replicator import Replicators
+from rdide_jax._core.state import State, Trials, tolerance_of, with_record
+from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.ranges import read_count
+from rdide_jax._solvers.surrogate import choice, cube, model
+from rdide_jax._solvers.surrogate.observations import CAPACITY, Observations, nothing_seen, remember
+
+MOST_VARIABLES = 50
+_DEVIATIONS = 3  # deviations of the model
+
+
+def costly(population_size: int = 1) -> Config:
+    """The configuration for tens to a few hundred evaluations. It may improve by release.
+
+    It fits a Gaussian process to what it has seen, and evaluates next where the expected
+    improvement is greatest. Differential evolution finds that point. This takes some hundredths
+    of a second, so it pays when an evaluation takes longer. It needs a box, and takes up to 50
+    variables. Its default budget is 200 evaluations.
+
+    Args:
+        population_size: how many points to evaluate at a time. They all differ.
+
+    >>> wave = lambda x: jnp.sin(3 * x[0]) + (x[0] - 0.5) ** 2 + (x[1] - 1) ** 2
+    >>> result = rdide_jax.run(wave, [-3, -3], 3, key=0, config=rdide_jax.costly(), target=-0.14)
+    >>> bool(result.success), bool(result.nfev < 50)
+    (True, True)
+    """
+    return Config(
+        crossover_rates=CROSSOVER_RATES.read([0.2, 0.5, 0.9], ndim=1),
+        scale_factors=SCALE_FACTOR.read([0.6], ndim=1),
+        floor=FLOOR.read(0.1),
+        population_size=read_count("population_size", population_size, 1),
+        memory_length=4,
+        algorithm=Costly(),
+    )
+
+
+@pytree
+class Study:
+    """All that `costly` has learned."""
+
+    seen: Observations
+    starts: Array | None  # the points of `x0`, which are evaluated before all others
+    started: Array | None
+    uncertainty: (
+        Array | None
+    )  # under noise, by how much the best point's value may exceed its estimate
+
+
+class Costly(Algorithm):
+    title, is_model_based = "costly()", True
+
+    def default_budget(self, dimension: int) -> int:
+        return CAPACITY
+
+    def check(self, given: dict[str, Any]) -> None:
+        bounds = [bound for bound in given.get("bounds", ()) if not is_traced(bound)]
+        if given.get("step_size") is not None or np.isinf(bounds).any():
+            raise ValueError(
+                "config=costly() models a whole box, so lower and upper must be finite, and it "
+                "takes no step_size. Otherwise use extended()."
+            )
+        if given.get("tolerance") is not None:
+            raise ValueError(
+                "config=costly() has no population that could converge, so it takes no tolerance. "
+                "Use max_evaluations, target or a callback."
+            )
+        if given.get("dimension", 0) > MOST_VARIABLES:
+            raise ValueError(
+                f"config=costly() takes up to {MOST_VARIABLES} variables, but lower and upper hold "
+                f"{given['dimension']}. Use extended()."
+            )
+
+    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+        dtype = blank.values.dtype
+        started = None if x0 is None else jnp.zeros(len(x0), bool)
+        uncertainty = jnp.array(jnp.inf, dtype) if needs.noisy else None
+        study = Study(nothing_seen(blank.space, needs, dtype), x0, started, uncertainty)
+        return replace(blank, learned=study)
+
+    def propose(self, state: State) -> Trials:
+        size, fitted = len(state.values), _model(state, len(state.values))
+
+        def add(place: Array, members: Array) -> Array:
+            waiting = jnp.arange(size, dtype=jnp.int32) < place
+            return members.at[place].set(_next(state, fitted, members, waiting, place))
+
+        return Trials(lax.fori_loop(jnp.int32(0), jnp.int32(size), add, state.population), None)
+
+    def propose_one(self, state: State, pending: Array, waiting: Array, place: Array) -> Array:
+        return _next(state, _model(state, len(pending)), pending, waiting, place)
+
+    def learn(
+        self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
+    ) -> State:
+        """The population is the latest points. There may be any number of trials."""
+        study, members, size = state.learned, trials.members, len(state.values)
+        tolerance, every = tolerance_of(state), jnp.ones(len(members), bool)
+        seen = remember(study.seen, state.space, members, outcome, tolerance, every)
+        started = None if study.starts is None else study.started | _among(study.starts, members)
+
+        if state.archive is not None:  # it keeps the best points, so any one value will do here
+            score = score._replace(value=score.value[:, 0])
+
+        def latest(old: Array | None, new: Any) -> Any:
+            return None if old is None else jnp.concatenate([old, new])[-size:]
+
+        after = replace(
+            state,
+            population=latest(state.population, members),
+            values=latest(state.values, score.value),
+            violations=latest(state.violations, score.violation),
+            learned=replace(study, seen=seen, started=started),
+            age=state.age + 1,
+        )
+        keep = with_record if study.uncertainty is None else _with_estimate
+        return select(running, keep(after, trials, score), state)
+
+    def restarted(self, state: State) -> State:
+        blank = self.first_state(state, _needs_of(state), None)
+        return replace(state, learned=replace(state.learned, seen=blank.learned.seen))
+
+    def can_converge(self, state: State) -> Array:
+        return jnp.array(False)
+
+    def relevant_needs(self, needs: Needs) -> Needs:
+        return needs
+
+    def replicators(self, state: State) -> Replicators:
+        """Each choice of a point learns its own, which is not kept."""
+        config = state.config
+        return Replicators(replicator.unused(config.crossover_rates, config.memory_length))
+
+    def uncertainty(self, state: State) -> Array | None:
+        return state.learned.uncertainty
+
+    def fitted(self, state: State, needs: Needs) -> State:
+        study = state.learned
+        if not needs.noisy or study.uncertainty is not None:
+            return state
+        uncertainty, seen = (
+            jnp.full_like(state.first_best, jnp.inf),
+            replace(study.seen, taken=None),
+        )
+        return replace(state, learned=replace(study, seen=seen, uncertainty=uncertainty))
+
+
+def with_results(state: State, points: Array, outcome: Outcome, known: Array) -> State:
+    """For a caller that keeps the results itself: the `known` rows of `points` and of `outcome`."""
+    space = state.space
+    members = clamp(space.encode(points), space.search_box)
+    seen = remember(state.learned.seen, space, members, outcome, tolerance_of(state), known)
+    return replace(state, learned=replace(state.learned, seen=seen))
+
+
+def screening(
+    state: State, pending: Array, waiting: Array, place: Array, judged: Any = 0
+) -> tuple[choice.Acquisition, choice.Candidates]:
+    """`propose_one`, for the host to finish. It judges the first `judged` constraints itself."""
+    fitted = _model(state, len(pending))
+    if (has_limit := fitted.has_limit) is not None:
+        columns = jnp.arange(len(has_limit), dtype=jnp.int32)
+        # The last column may stand for several.
+        fitted = fitted._replace(
+            has_limit=has_limit & (columns >= jnp.minimum(judged, columns[-1]))
+        )
+    acquisition = replace(_acquisition(state, fitted, pending, waiting), is_screened=True)
+    return acquisition, acquisition.first(_stream(state, place))
+
+
+def or_next_start(state: State, member: Array, pending: Array, waiting: Array) -> Array:
+    """The points of `x0` come before any other."""
+    if (study := state.learned).starts is None:
+        return member
+    done = study.started | _among(study.starts, jnp.where(waiting[:, None], pending, jnp.nan))
+    return jnp.where(done.all(), member, study.starts[jnp.argmin(done)])
+
+
+def _needs_of(state: State) -> Needs:
+    seen = state.learned.seen
+    return Needs(
+        limit_count=0 if seen.limits is None else seen.limits.shape[1],
+        noisy=state.learned.uncertainty is not None,
+        objectives=seen.values.shape[1],
+    )
+
+
+def _model(state: State, room: int) -> model.Model:
+    study = state.learned
+    return model.fit(study.seen, room, state.space.categorical, study.uncertainty is not None)
+
+
+def _next(state: State, fitted: model.Model, pending: Array, waiting: Array, place: Array) -> Array:
+    member = choice.choose(_acquisition(state, fitted, pending, waiting), _stream(state, place))
+    return or_next_start(state, member, pending, waiting)
+
+
+def _acquisition(state: State, fitted: model.Model, *pending: Array) -> choice.Acquisition:
+    return choice.acquisition_of(fitted, state.learned.seen, state.space, state.config, *pending)
+
+
+def _stream(state: State, place: Array) -> Array:
+    return random.next_stream(state.stream.at[0].add(place.astype(jnp.uint32) + 1))
+
+
+def _among(rows: Array, others: Array) -> Array:
+    return (rows[:, None] == others[None]).all(axis=2).any(axis=1)
+
+
+def _with_estimate(state: State, trials: Trials, score: Score) -> State:
+    """Under noise, the model decides between the best point and the trials, and gives its value."""
+    members = jnp.concatenate([state.kept_member[None], trials.members])
+    fitted, seen = _model(state, 0), state.learned.seen
+    shares = cube.shares_of(state.space, members).astype(state.values.dtype)
+    means, deviations = (part[:, 0] for part in fitted.predict(fitted.gaps(shares)))
+    # Back in the user's units. The warp keeps the values' order.
+    table = (
+        jnp.sort(jnp.where(fitted.known, own[:, 0], jnp.inf))
+        for own in (fitted.values, seen.values)
+    )
+    last = jnp.maximum(fitted.known.sum() - 1, 0)
+    warped, values = (jnp.minimum(column, column[last]) for column in table)
+    estimates, bounds = jnp.interp(
+        jnp.stack([means, means + _DEVIATIONS * deviations]), warped, values
+    )
+
+    seen_as = jax.tree.map(jnp.append, state.kept_score, score)
+    usable = jnp.isfinite(seen_as.value)
+    judged = seen_as._replace(value=jnp.where(usable, estimates, seen_as.value))
+    # A point that was tried once, and was lucky, is not yet believed.
+    best = best_index(judged._replace(value=jnp.where(usable, means + deviations, seen_as.value)))
+    best = jnp.maximum(best, (state.generation == 0).astype(best.dtype))  # no point is kept yet
+    uncertainty = jnp.where(seen.count > choice.OPENING, (bounds - estimates)[best], jnp.inf)
+    return replace(
+        state,
+        kept_member=members[best],
+        kept_score=judged.take(best),
+        learned=replace(state.learned, uncertainty=uncertainty),
+    )
