@@ -23,13 +23,14 @@ from jax.sharding import Mesh
 
 import rdide_jax
 from benchmarks.waiting import points_for_each_that_counts
-from rdide_jax._api.problem import read_problem
+from rdide_jax._api.problem import options_of
 from rdide_jax._cli import contenders
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, note, table
 from rdide_jax._drive.compiled.devices import read_devices
-from rdide_jax._drive.compiled.loop import LoopOptions, read_plan
 from rdide_jax._drive.compiled.many.chunk import Batch, run_chunk
+from rdide_jax._drive.compiled.many.task import read_task
+from rdide_jax._lifecycle.plan import read_plan
 
 # NVIDIA's figures for an A100 with 80 GB.
 _DEVICE = {
@@ -141,8 +142,9 @@ def _program(contender: str, case: Case) -> str:
     if case.chunk:
         config = getattr(rdide_jax, contender)(case.population)
         problem = rdide_jax.Problem(marked_sphere, [-5.0] * case.dimension, 5.0)
-        task = read_problem(problem, config, case.runs, polishes=False)
-        plan = read_plan(LoopOptions(), task.start, noisy=False)
+        options = options_of(problem, {"config": config})
+        task = read_task(options, 0)
+        plan = read_plan(options, task.start)
         batch = Batch(task, [task], plan, np.zeros((case.runs, 2), np.uint32), _a100(), False)
         return _compile_for_a100(run_chunk, *batch.arguments(np.arange(case.runs)))
     run, seeds = partial(_CONTENDERS[contender], case), np.arange(case.runs, dtype=np.int32)

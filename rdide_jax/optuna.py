@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rdide_jax._adapters import optuna_notes as notes
+from rdide_jax._adapters.common import read_whole
 from rdide_jax._adapters.optuna_ledger import Ledger
 from rdide_jax._adapters.optuna_repeats import Setting
 from rdide_jax._adapters.optuna_search import (
@@ -18,7 +19,6 @@ from rdide_jax._adapters.optuna_search import (
     suits_the_model,
 )
 from rdide_jax._adapters.optuna_space import Axis
-from rdide_jax._adapters.stepper import read_whole
 from rdide_jax._base.extras import import_extra
 
 if TYPE_CHECKING:

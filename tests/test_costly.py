@@ -14,8 +14,8 @@ import pytest
 import rdide_jax
 from rdide_jax import Status, costly
 from rdide_jax._checkpoint import store
-from rdide_jax._core.interface import Needs
-from rdide_jax._lifecycle.start import StartOptions, read_start
+from rdide_jax._domain.options import Options
+from rdide_jax._lifecycle.start import read_start
 from rdide_jax._lifecycle.stopping import read_stop
 from rdide_jax._solvers.surrogate import cube
 from tests.support import BOX, Spy, assert_identical, sphere
@@ -119,7 +119,10 @@ def test_cheap_constraints_are_searched_and_the_budget_goes_to_fn(overlaps):
 
 
 def test_cheap_constraints_that_nothing_meets_end_the_run():
-    result, points = run(bowl, budget=2, constraints=lambda x: 2 - x[0], skip_infeasible=True)
+    widths = set()  # of JAX's floats, as the constraints see them
+    never = lambda x: widths.add(jnp.zeros(()).dtype.name) or 2 - x[0]
+    result, points = run(bowl, budget=2, constraints=never, skip_infeasible=True)
+    assert widths == {"float32"}
     assert result.status == Status.INFEASIBLE and result.violation == 1 and not len(points)
 
 
@@ -133,7 +136,7 @@ def test_whole_numbers_of_a_huge_range_have_places_of_their_own(x64):
 
 def test_the_default_budget_allows_for_the_population_and_for_x0():
     for config, x0, budget in [(costly(512), None, 512), (costly(4), np.zeros((301, 3)), 304)]:
-        start = read_start(StartOptions(*BOX, config=config, x0=x0), Needs())
+        start = read_start(Options(None, *BOX, config=config, x0=x0))
         assert read_stop(start, None, None, None).max_evaluations == budget
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import pytest
 
 import rdide_jax
-from rdide_jax._api.states import start_for
 from rdide_jax._checkpoint import defaults, folder
-from rdide_jax._checkpoint.journal import describe_config
+from rdide_jax._checkpoint.identity import describe_config
 from rdide_jax._compose import kinds
 from rdide_jax._core import config as configs
-from rdide_jax._domain.functions import UserFunctions
+from rdide_jax._domain.options import Options
+from rdide_jax._lifecycle.start import read_start
 from tests.default_jobs import JOBS
 from tests.make_checkpoints import FOLDER
 
@@ -26,8 +26,7 @@ def test_todays_defaults_are_on_record(name):
     )
     assert recorded.keys() == settings.keys() - unrecorded
     for size in (1, 5, 23, 24, 50):
-        options = {"lower": [0] * size, "upper": 1, "config": today, "x0_values": None}
-        start = start_for(options, UserFunctions(sum))
+        start = read_start(Options(lower=[0] * size, upper=1, config=today))
         released = defaults.as_released(start, defaults.RELEASED[-1])
         assert describe_config(released.config) == describe_config(start.config)
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rdide_jax
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import VERSION
-from rdide_jax._checkpoint.journal import describe_config
+from rdide_jax._checkpoint.identity import describe_config
 from rdide_jax._checkpoint.names import STORED
 from rdide_jax._domain.space import unit_lengths
 from tests import make_checkpoints

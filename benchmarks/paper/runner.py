@@ -15,9 +15,9 @@ from rdide_jax._base import random
 from rdide_jax._base.pytree import take
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD
 from rdide_jax._core import operators
-from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.layout import read_bounds
 from rdide_jax._domain.objective import noise_words, read_objective
+from rdide_jax._domain.options import Options
 from rdide_jax._drive.compiled.devices import is_cpu, map_over_devices
 from rdide_jax._drive.compiled.many.chunking import read_chunking
 from rdide_jax.problems import PaperProblem
@@ -71,7 +71,9 @@ def run_rival(
         (key, all_args), (which, box) = own, shared
         layout = read_bounds(*box)[0]
         objectives = [
-            read_objective(UserFunctions(problem.fn, args, problem.noisy), layout, ()).__call__
+            read_objective(
+                Options(fn=problem.fn, args=args, noisy=problem.noisy), layout, ()
+            ).__call__
             for problem, args in zip(problems, all_args, strict=True)
         ]
 

@@ -7,27 +7,24 @@ pending points. `extended` has a course, which a process repeats from its plan a
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._adapters.common import open_session
 from rdide_jax._adapters.optuna_ledger import Ledger, Point
 from rdide_jax._adapters.optuna_repeats import Setting
 from rdide_jax._adapters.optuna_space import as_options
-from rdide_jax._adapters.stepper import Stepper, usual_size
 from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.precision import on_the_cpu
 from rdide_jax._base.pytree import take
 from rdide_jax._compose.extended import extended
 from rdide_jax._core.operators import clamp
+from rdide_jax._domain.options import Options
 from rdide_jax._drive.host.screening import screened
+from rdide_jax._drive.host.session import settings_for, start_on_host
 from rdide_jax._lifecycle.start import (
     Start,
-    StartOptions,
     plain_first_state,
-    read_needs,
-    read_start,
 )
 from rdide_jax._solvers.surrogate.costly import MOST_VARIABLES, costly, screening, with_results
 from rdide_jax._solvers.surrogate.cube import shares_of
@@ -60,8 +57,12 @@ def modelled_point(ledger: Ledger, key: int, fixed: Setting) -> Point:
         places < len(pending),
         given,
     )
-    options = StartOptions(
-        **as_options(ledger.axes), key=key, config=costly(), objectives=ledger.objectives
+    options = Options(
+        **as_options(ledger.axes),
+        key=key,
+        config=costly(),
+        objectives=ledger.objectives,
+        constrained=len(ledger.constraints),
     )
 
     def exact(points: np.ndarray) -> Any:
@@ -70,8 +71,8 @@ def modelled_point(ledger: Ledger, key: int, fixed: Setting) -> Point:
     def repeats(points: np.ndarray) -> list[bool]:
         return list(map(bool, ledger.find(exact(points))))
 
-    with jax.enable_x64(True), on_the_cpu():
-        start = read_start(options, read_needs(len(ledger.constraints), False, False))
+    start = start_on_host(options)
+    with settings_for(start.layout):
         acquisition, candidates = call_compiled(_screening, start, *arguments)
         return tuple(exact(screened(acquisition, candidates, repeats)[1]))
 
@@ -88,7 +89,7 @@ def _screening(start: Start, results: Any, pending: Array, waiting: Array, fixed
 
 def new_plan(ledger: Ledger, number: int, key: int) -> dict[str, Any]:
     """A search that starts from the best trials. It holds only what JSON does."""
-    size = max(usual_size(len(ledger.axes)), ledger.plan["size"] if ledger.plan else 0)
+    size = max(extended().size_for(len(ledger.axes)), ledger.plan["size"] if ledger.plan else 0)
     while size < 2 * len(ledger.running):
         size *= 2
     usable = (number for number, point in ledger.points.items() if ledger.keeps_to_fixed(point))
@@ -112,7 +113,7 @@ class Search:
         given = ledger.as_variables(held)
         for end in ("lower", "upper"):
             options[end] = np.where(np.isnan(given), options[end], given)
-        self._stepper = Stepper(
+        self._session = open_session(
             **options,
             key=plan["key"],
             config=extended(plan["size"]),
@@ -132,8 +133,7 @@ class Search:
             self.used |= numbers
             if len(found) < self.plan["size"]:
                 return
-            outcome = ledger.outcome(found)
-            self._stepper.tell(outcome.value, outcome.inequalities)
+            self._session = self._session.told(ledger.outcome(found))[0]
 
     def free_points(self, ledger: Ledger) -> list[Point]:
         """Those that are neither known nor in hand."""
@@ -143,4 +143,4 @@ class Search:
 
     @property
     def _batch(self) -> list[Point]:
-        return list(map(tuple, self._stepper.points.tolist()))
+        return list(map(tuple, np.asarray(self._session.points).tolist()))

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
+from rdide_jax._adapters.common import open_session
 from rdide_jax._adapters.scipy_arguments import Box
 from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Evaluator
-from rdide_jax._adapters.stepper import Stepper, usual_size
 from rdide_jax._compose.extended import extended
+from rdide_jax._core.state import State
+from rdide_jax._domain.outcome import Outcome
+from rdide_jax._drive.host.session import Session
 
 # Set on `benchmarks.adapters`.
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations
@@ -29,8 +32,10 @@ class Iterations:
     ) -> None:
         self._evaluate, self._box, self._key = evaluate, box, key
         self._members = self._tried = len(first)
-        self._size = len(first) if deferred else min(usual_size(len(box.lower)), len(first))
-        self._stepper: Stepper | None = None
+        self._size = (
+            len(first) if deferred else min(extended().size_for(len(box.lower)), len(first))
+        )
+        self._session: Session | None = None
         self._has_varied = False
         self._rng = np.random.default_rng(key)
         self.population, self.nit = evaluate.unvalued(first), 0
@@ -43,7 +48,7 @@ class Iterations:
     @property
     def is_flat(self) -> bool:
         """Whether every point so far has had one value, as on the plateau of a penalty."""
-        if self._stepper is not None or self.population.violations.any():
+        if self._session is not None or self.population.violations.any():
             return False
         values = np.nan_to_num(self.population.values, nan=np.inf, posinf=np.inf)
         return bool((values == values[0]).all()) and not self._has_varied
@@ -53,14 +58,14 @@ class Iterations:
             self._tried += self._members
             self._keep(self._evaluate(self._box.uniform(self._rng, self._members)))
         else:
-            self._stepper = self._stepper or self._begin()
-        while self._stepper and self._tried + self._size <= (self.nit + 2) * self._members:
-            batch = self._evaluate(self._stepper.points)
+            self._session = self._session or self._begin()
+        while self._session and self._tried + self._size <= (self.nit + 2) * self._members:
+            batch = self._evaluate(np.array(self._session.points))
             self._keep(batch)
             self._tried += self._size
             self.effort += np.where(batch.allowed, 1, _SKIPPED_SHARE).sum() / self._members
-            _tell(self._stepper, batch)
-            self.epoch_ends += self._stepper.ended_at
+            self._session = _told(self._session, batch)
+            self.epoch_ends += _ended_at(self._session.state)
         self.nit += 1
 
     def _keep(self, batch: Evaluated) -> None:
@@ -119,9 +124,9 @@ class Iterations:
             result.constr_violation = result.maxcv = excess.max()
         return result
 
-    def _begin(self) -> Stepper:
+    def _begin(self) -> Session:
         known, box = self.population.best(self._size), self._box
-        stepper = Stepper(
+        session = open_session(
             lower=box.lower,
             upper=box.upper,
             key=self._key,
@@ -131,13 +136,21 @@ class Iterations:
             constrained=known.inequalities.shape[1] + 2 * known.equalities.shape[1],
             equality_tolerance=EQUALITY_TOLERANCE,
         )
-        _tell(stepper, known)
-        return stepper
+        return _told(session, known)
 
 
-def _tell(stepper: Stepper, batch: Evaluated) -> None:
-    limits = (part if part.size else None for part in (batch.inequalities, batch.equalities))
-    stepper.tell(batch.values, *limits)
+def _told(session: Session, batch: Evaluated) -> Session:
+    limits: Any = (part if part.size else None for part in (batch.inequalities, batch.equalities))
+    return session.told(Outcome(batch.values, *limits))[0]
+
+
+def _ended_at(state: State) -> list[float]:
+    """The best feasible value of the epoch that the last batch ended, if it ended one."""
+    if np.asarray(state.age) or not np.asarray(state.learned.spent).any():
+        return []
+    values = np.asarray(state.values)
+    feasible = state.violations is None or np.asarray(state.violations) == 0
+    return [float(values[~np.isnan(values) & feasible].min(initial=np.inf))]
 
 
 class Convergence:

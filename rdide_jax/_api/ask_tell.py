@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdide_jax._api.states import check_state, narrowed, pick, read_state, with_states_objectives
+from rdide_jax._api.states import check_state, narrowed, read_state, with_states_objectives
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, is_traced
@@ -16,17 +16,16 @@ from rdide_jax._base.status import Status
 from rdide_jax._core.config import Config
 from rdide_jax._core.generation import accept, advance, forget_ask, prepare
 from rdide_jax._core.state import State
-from rdide_jax._domain.functions import UserFunctions, check_numbers, check_objectives
+from rdide_jax._domain.functions import check_numbers, check_objectives
 from rdide_jax._domain.layout import as_array, cast, without_masked
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.compiled.shard_map import fit_for_shard_map
 from rdide_jax._lifecycle.configs import with_config
 from rdide_jax._lifecycle.start import (
-    StartOptions,
     for_values,
     plain_first_state,
-    read_needs,
     read_start,
     with_aux,
 )
@@ -64,13 +63,13 @@ def init(
     >>> state.population.shape, state.crossover.tried.shape
     ((50, 2), (20, 5))
     """
-    options = pick(StartOptions, locals())
+    options = Options(**locals())
     if constrained and x0_values is not None:
         raise ValueError(
             "init cannot know the constraints at x0, so x0_values does not go with constrained. "
             "Use run or run_python, or give x0 alone, and tell the known values when it is asked."
         )
-    start = read_start(options, read_needs(constrained, noisy, residuals))
+    start = read_start(options)
     return call_compiled(plain_first_state, for_values(start, start.layout.dtype))
 
 
@@ -121,8 +120,12 @@ def tell(
     >>> round(float(state.best_value))
     2
     """
-    options = with_states_objectives(dict(locals()))
-    state = read_state(options)
+    shared: Any = {"equality_tolerance": equality_tolerance, "residuals": residuals}
+    options = with_states_objectives(
+        Options(state, objectives=objectives, front_size=None, **shared)
+    )
+    limits = {"constraints": constraints, "equalities": equalities}
+    state = read_state(options, [name for name in limits if limits[name] is not None])
     if not is_traced(state.asked) and not state.asked:
         raise ValueError(
             "tell needs the state that ask returned: write `candidates, state = ask(state)`."
@@ -143,8 +146,8 @@ def tell(
             )
         return cast(array, dtype).reshape(size, array.size // size)
 
-    told = rows("values", values, single=not (residuals or options["objectives"]))
-    check_objectives(options["objectives"], told.shape[1])
+    told = rows("values", values, single=not (residuals or options.objectives))
+    check_objectives(options.objectives, told.shape[1])
     if residuals and not is_traced(values) and np.ma.is_masked(_masked(values)):
         told = without_masked(told, _masked(values).mask.reshape(told.shape))
     outcome = Outcome.of(
@@ -182,9 +185,9 @@ def step(
     >>> populations.shape, bool(state.best_value < 1e-4)
     ((40, 50, 2), True)
     """
-    options = with_states_objectives(dict(locals()))
-    state = with_config(narrowed(read_state(options)), config)
-    objective = read_objective(pick(UserFunctions, options), state.layout, [len(state.values)])
+    options = with_states_objectives(Options(**locals(), front_size=None))
+    state = with_config(narrowed(read_state(options, options.limits)), config)
+    objective = read_objective(options, state.layout, [len(state.values)])
     return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)
 
 

@@ -11,21 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._api.problem import Problem, Task, read_problem
-from rdide_jax._api.states import pick
+from rdide_jax._api.problem import Problem, options_of
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
 from rdide_jax._checkpoint.defaults import Defaults, release_of_job
+from rdide_jax._checkpoint.identity import has_starts
 from rdide_jax._core.config import Config
 from rdide_jax._drive.compiled import devices as meshes
-from rdide_jax._drive.compiled.loop import LoopOptions, Plan, read_plan
 from rdide_jax._drive.compiled.many.chunk import Batch
 from rdide_jax._drive.compiled.many.chunking import Chunking, read_chunking
-from rdide_jax._drive.compiled.many.finished import Finished, has_starts
+from rdide_jax._drive.compiled.many.finished import Finished
+from rdide_jax._drive.compiled.many.task import Task, read_task
 from rdide_jax._drive.supervision import losing_nothing
+from rdide_jax._lifecycle.plan import Plan, read_plan
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._solvers.custom.solver import Solver
 
@@ -80,17 +81,19 @@ def run_many(
     >>> result.x.shape, bool(result.success.all())
     ((2, 20, 2), True)
     """
-    options = replace(pick(LoopOptions, locals()), progress=False)
+    shared = {"config": config, "max_evaluations": max_evaluations, "tolerance": tolerance}
+    shared |= {"polish": polish, "history": history}
     refuse_forked_process()
     words = _read_seeds(seeds)
     targets = _read_targets(problems, target)
     chunking = read_chunking(devices, chunk_size)
 
     def read(index: int, release: Defaults | None) -> tuple[Task, Plan]:
-        problem, polishes = problems[index], polish not in (False, None)
+        problem = problems[index]
         try:
-            task = read_problem(problem, config, len(words), polishes, release)
-            plan = read_plan(replace(options, target=targets[index]), task.start, problem.noisy)
+            options = options_of(problem, shared | {"target": targets[index]})
+            task = read_task(options, len(words) * bool(problem.args_per_run), release)
+            plan = read_plan(options, task.start)
             start, objective, plan = meshes.move_to(
                 chunking.mesh, (task.start, task.objective, plan)
             )

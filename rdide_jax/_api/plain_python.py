@@ -8,29 +8,28 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdide_jax._api.states import Options, pick, read_state, start_for, with_states_objectives
-from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.precision import full_width, has_x64, on_the_cpu, on_this_device
+from rdide_jax._api.states import read_state, with_states_objectives
+from rdide_jax._base.precision import on_the_cpu, with_users_settings
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
 from rdide_jax._core.config import Config
 from rdide_jax._core.state import State
 from rdide_jax._domain.cache import Cache, point_keys
-from rdide_jax._domain.functions import UserFunctions
-from rdide_jax._drive.compiled.loop import LoopOptions, read_plan
+from rdide_jax._domain.options import Options
 from rdide_jax._drive.host.calls.mapping import Map, Pool, open_calls
 from rdide_jax._drive.host.calls.python_calls import PythonCalls, raw_call
 from rdide_jax._drive.host.overlapping import OverlappingRunner, calls_in_flight
 from rdide_jax._drive.host.runner import PythonRunner
-from rdide_jax._drive.supervision import HostOptions, supervise
+from rdide_jax._drive.host.session import first_on_host, start_on_host
+from rdide_jax._drive.supervision import supervise
 from rdide_jax._lifecycle.configs import with_config
 from rdide_jax._lifecycle.history import read_history
+from rdide_jax._lifecycle.plan import read_plan
 from rdide_jax._lifecycle.result import Result
-from rdide_jax._lifecycle.start import Start, first_state, for_values
+from rdide_jax._lifecycle.start import Start
 from rdide_jax._solvers.custom.solver import Solver
 
 
@@ -107,12 +106,8 @@ def run_python(
     >>> round(float(result.x[0]), 1)
     3.1
     """
-    options = dict(locals())
-    start = full_width(True, start_for, options, pick(UserFunctions, options))
-    wide = start.layout.dtype == jnp.float64 and not has_x64()
-    start = replace(start, layout=replace(start.layout, python_floats=wide))
-    start = for_values(start, np.float64 if wide or has_x64() else np.float32)
-    return _launch(as_job_began(start, checkpoint), options)
+    options = Options(**locals())
+    return _launch(as_job_began(start_on_host(options), checkpoint), options)
 
 
 def resume_python(
@@ -159,8 +154,8 @@ def resume_python(
     >>> int(rdide_jax.resume_python(lambda x: abs(x[0]), state, max_evaluations=200).nfev)
     200
     """
-    options = with_states_objectives(dict(locals()))
-    return _launch(with_config(read_state(options), config), options)
+    options = with_states_objectives(Options(**locals()))
+    return _launch(with_config(read_state(options, options.limits), config), options)
 
 
 def _launch(origin: Start | State, options: Options) -> Result:
@@ -168,23 +163,21 @@ def _launch(origin: Start | State, options: Options) -> Result:
         raise TypeError(
             "The runner for plain Python cannot be used under jit or vmap; use run or run_many."
         )
-    functions, host = pick(UserFunctions, options), pick(HostOptions, options)
-    plan = read_plan(pick(LoopOptions, options), origin, functions.noisy)
-    call = raw_call(functions, options["cache"], options["skip_infeasible"])
-    host = replace(host, callback=host.callback and on_this_device(host.callback))
-    with open_calls(call, options["map"], options["workers"], options["call_seconds"]) as calls:
-        python = PythonCalls(functions, calls, options["skip_infeasible"])
+    plan, call = read_plan(options, origin), raw_call(options)
+    options = replace(options, callback=options.callback and with_users_settings(options.callback))
+    with open_calls(call, options.map, options.workers, options.call_seconds) as calls:
+        python = PythonCalls(options, calls)
         with on_the_cpu():
             make: Callable[..., PythonRunner] = PythonRunner
-            if count := calls_in_flight(calls, functions, origin.config):
-                plan = replace(plan, recorder=read_history(options["history"], plan.stop, 1))
+            if count := calls_in_flight(calls, options, origin.config):
+                plan = replace(plan, recorder=read_history(options.history, plan.stop, 1))
                 make = partial(OverlappingRunner, cast(Pool, calls), count)
             if isinstance(origin, Start):
-                runner = make(python, _first(origin, python), plan, options["cache"], origin)
+                runner = make(python, _first(origin, python), plan, origin)
             else:
-                runner = make(python, origin, plan, options["cache"], None)
+                runner = make(python, origin, plan, None)
                 runner.recheck()
-            return supervise(runner, runner.loop, host, plan.progress)
+            return supervise(runner, options)
 
 
 def _first(start: Start, calls: PythonCalls) -> State:
@@ -195,10 +188,5 @@ def _first(start: Start, calls: PythonCalls) -> State:
         names, answers = point_keys(x), calls.known_answers(x, values)
         found = calls.outcome(answers, start.layout.dtype)
         start = replace(start, known=replace(found, value=values, residuals=None))
-        cache = None if calls.functions.residuals else Cache(zip(names, answers, strict=True))
-    state = full_width(start.layout.python_floats, call_compiled, _first_state, start)
-    return replace(state, cache=cache)
-
-
-def _first_state(start: Start) -> State:
-    return first_state(start, jnp.result_type(float))  # a Python float is a double
+        cache = None if calls.options.residuals else Cache(zip(names, answers, strict=True))
+    return replace(first_on_host(start), cache=cache)

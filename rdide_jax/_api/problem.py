@@ -1,22 +1,11 @@
-"""One problem of a batch, as the user writes it and as the runner holds it."""
+"""One problem of a batch, as the user writes it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import jax
-import numpy as np
-
-from rdide_jax._api.states import pick, start_for
-from rdide_jax._base.pytree import PyTree, is_key, pytree, static, take
-from rdide_jax._checkpoint.defaults import Defaults, as_released
-from rdide_jax._core.config import Config
-from rdide_jax._domain.functions import UserFunctions
-from rdide_jax._domain.objective import Objective, outcome_form, read_objective, refuse_masked_args
-from rdide_jax._lifecycle.start import Start, for_values
-from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._base.pytree import PyTree, pytree, static
+from rdide_jax._domain.options import Options
 
 
 @pytree
@@ -50,55 +39,7 @@ class Problem:
     front_size: int = static(default=100)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Task:
-    """A checked problem. Its `start` is flat, so that different structures can share a program."""
-
-    start: Start
-    objective: Objective
-    own_args: tuple[Any, ...] | None  # with a leading axis of runs
-
-    @functools.cached_property
-    def signature(self) -> Any:
-        """Equal for tasks that one program can run."""
-        form = outcome_form(self.objective, self.start.config.population_size, self.start.layout)
-        leaves, structure = jax.tree.flatten((self.start, form))
-        return (
-            structure,
-            tuple(map(np.shape, leaves)),
-            tuple(part.dtype for part in jax.tree.leaves(form)),
-        )
-
-
-def read_problem(
-    problem: Problem,
-    config: Config | Solver | None,
-    runs: int,
-    polishes: bool,
-    release: Defaults | None,
-) -> Task:
-    """With a `release`, its defaults take the place of today's."""
-    options, own_args = vars(problem) | {"config": config}, None
-    functions = pick(UserFunctions, options)
-    start = start_for(options, functions)
-    start = start if release is None else as_released(start, release)
-    if problem.args_per_run:
-        refuse_masked_args(problem.args)
-        own_args = jax.tree.map(_on_the_host, problem.args)
-        for leaf in jax.tree.leaves(own_args):
-            if leaf.shape[:1] != (runs,):
-                raise ValueError(
-                    f"With args_per_run, each array in args needs a leading axis of {runs}, "
-                    f"one entry for each seed, but one has shape {leaf.shape}."
-                )
-        functions = replace(functions, args=take(own_args, 0))
-    objective = read_objective(
-        functions, start.layout, [start.config.population_size] + [1] * polishes
-    )
-    start = for_values(start, objective.dtype)
-    return Task(replace(start, layout=start.layout.flat()), objective, own_args)
-
-
-def _on_the_host(leaf: Any) -> Any:
-    """NumPy has no dtype for keys."""
-    return leaf if is_key(leaf) else np.asarray(leaf)
+def options_of(problem: Problem, shared: dict[str, Any]) -> Options:
+    """`shared` has the options that are not a problem's own."""
+    names = (field.name for field in dataclasses.fields(Problem) if field.name != "args_per_run")
+    return Options(**{name: getattr(problem, name) for name in names}, **shared)

@@ -7,30 +7,23 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from rdide_jax._api.states import (
-    Options,
-    narrowed,
-    pick,
-    read_state,
-    start_for,
-    with_states_objectives,
-)
+from rdide_jax._api.states import narrowed, read_state, with_states_objectives
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
 from rdide_jax._core.config import Config
 from rdide_jax._core.state import State
-from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.objective import read_objective
+from rdide_jax._domain.options import Options
 from rdide_jax._drive.compiled.devices import call_on, read_devices, spread
-from rdide_jax._drive.compiled.loop import LoopOptions, read_plan
 from rdide_jax._drive.compiled.runner import CompiledRunner
 from rdide_jax._drive.compiled.shard_map import fit_for_shard_map
 from rdide_jax._drive.compiled.whole import run_whole
-from rdide_jax._drive.supervision import HostOptions, supervise
+from rdide_jax._drive.supervision import supervise
 from rdide_jax._lifecycle.configs import with_config
+from rdide_jax._lifecycle.plan import read_plan
 from rdide_jax._lifecycle.recheck import rechecked
 from rdide_jax._lifecycle.result import Result
-from rdide_jax._lifecycle.start import Start, for_values
+from rdide_jax._lifecycle.start import Start, for_values, read_start
 from rdide_jax._solvers.custom.solver import Solver
 
 
@@ -143,9 +136,8 @@ def run(
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [1.0, 1.0])
     """
-    options = dict(locals())
-    start = start_for(options, pick(UserFunctions, options))
-    return _launch(as_job_began(start, checkpoint), options)
+    options = Options(**locals())
+    return _launch(as_job_began(read_start(options), checkpoint), options)
 
 
 @fit_for_shard_map
@@ -195,24 +187,23 @@ def resume(
     >>> int(rdide_jax.resume(sphere, first.state, max_evaluations=800).nfev)
     800
     """
-    options = with_states_objectives(dict(locals()))
-    state = with_config(narrowed(read_state(options)), config)
+    options = with_states_objectives(Options(**locals()))
+    state = with_config(narrowed(read_state(options, options.limits)), config)
     return _launch(state if has_aux else replace(state, aux=None), options)
 
 
 def _launch(origin: Start | State, options: Options) -> Result:
-    functions, host = pick(UserFunctions, options), pick(HostOptions, options)
-    plan = read_plan(pick(LoopOptions, options), origin, functions.noisy)
-    mesh = None if options["devices"] is None else read_devices(options["devices"])
+    plan = read_plan(options, origin)
+    mesh = None if options.devices is None else read_devices(options.devices)
     share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
-    objective = read_objective(functions, origin.layout, [share] + [1] * (plan.polish is not None))
+    objective = read_objective(options, origin.layout, [share] + [1] * options.polishes)
     if isinstance(origin, Start):
         origin = for_values(origin, objective.dtype)
-    elif not functions.noisy and (is_traced(origin.nfev) or origin.nfev):
+    elif not options.noisy and (is_traced(origin.nfev) or origin.nfev):
         origin = call_on(mesh, rechecked, origin, spread(objective, mesh))
-    if not host.in_use:
+    if not options.needing_the_host:
         return run_whole(mesh, origin, spread(objective, mesh), plan)
-    host.refuse_tracers(origin, objective, plan)
+    options.refuse_tracers(origin, objective, plan)
     runner = CompiledRunner(mesh, origin, objective, replace(plan, progress=False))
-    host.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too
-    return supervise(runner, runner.loop, host, plan.progress)
+    options.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too
+    return supervise(runner, options)

@@ -1,7 +1,6 @@
-"""From a public function's arguments to the groups of options that the layers below declare."""
+"""A state that the user gives back, checked against the options that come with it."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,38 +9,13 @@ import numpy as np
 
 from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.precision import has_x64
-from rdide_jax._base.pytree import T, is_traced
+from rdide_jax._base.pytree import is_traced
 from rdide_jax._base.status import Status
 from rdide_jax._core.relaxation import EQUALITIES, INEQUALITIES
 from rdide_jax._core.state import State
-from rdide_jax._domain.functions import UserFunctions
 from rdide_jax._domain.layout import array_module, cast
-from rdide_jax._lifecycle.objectives import refuse_others
-from rdide_jax._lifecycle.start import (
-    EQUALITY_TOLERANCE,
-    Start,
-    StartOptions,
-    read_needs,
-    read_start,
-)
-
-Options = Mapping[str, Any]  # the `locals()` of a public function
-
-
-def pick(group: type[T], options: Options) -> T:
-    """The dataclass `group`, from those of its fields that are among the options."""
-    names = {field.name for field in dataclasses.fields(group)}  # type: ignore[arg-type]
-    return group(**{name: options[name] for name in names & options.keys()})
-
-
-def start_for(options: Options, functions: UserFunctions) -> Start:
-    if functions.has_aux and options["x0_values"] is not None:
-        raise ValueError(
-            "x0_values holds no aux, so with has_aux=True, result.aux could be unknown. Leave one "
-            "of them out."
-        )
-    needs = read_needs(bool(functions.limits), functions.noisy, functions.residuals)
-    return read_start(pick(StartOptions, options), needs)
+from rdide_jax._domain.options import Options
+from rdide_jax._lifecycle.start import EQUALITY_TOLERANCE
 
 
 def check_state(state: Any) -> None:
@@ -57,15 +31,16 @@ def check_state(state: Any) -> None:
         )
 
 
-def read_state(options: Options) -> State:
-    """The option `state`, checked against the others, and with their `equality_tolerance`."""
-    state, tolerance = options["state"], options["equality_tolerance"]
-    if options.get("has_aux") and _lacks_aux(state):
+def read_state(options: Options, limits: Collection[str]) -> State:
+    """With the options' `equality_tolerance`. `limits` names the kinds of constraint given."""
+    state, tolerance = options.state, options.equality_tolerance
+    if options.has_aux and _lacks_aux(state):
         raise ValueError(
             "has_aux=True, but the state's best point has no aux; pass has_aux from the run's "
             "start."
         )
-    _check_constraints(state, {"constraints": INEQUALITIES, "equalities": EQUALITIES}, options)
+    state.algorithm.check(options, state.config, ())
+    _check_constraints(state, list(limits))
     if tolerance is None or state.slack is None:
         return state
     tolerance = cast(EQUALITY_TOLERANCE.read(tolerance), state.slack.tolerance.dtype)
@@ -82,18 +57,18 @@ def read_state(options: Options) -> State:
 
 def with_states_objectives(options: Options) -> Options:
     """A state knows its objectives. They may be given again, but not otherwise."""
-    check_state(options["state"])
-    archive, held = options["state"].archive, dict.fromkeys(["objectives", "front_size"])
+    check_state(options.state)
+    archive = options.state.archive
+    held: dict[str, Any] = dict.fromkeys(["objectives", "front_size"])
     if archive is not None:
-        refuse_others(dict(options))
         held = {"objectives": archive.values.shape[1], "front_size": len(archive.values) - 1}
     for name, own in held.items():
-        if options.get(name) not in (None, own):
+        if (given := getattr(options, name)) not in (None, own):
             raise ValueError(
-                f"{name}={options[name]}, but the state was made with {name}={own}. Leave it out, "
+                f"{name}={given}, but the state was made with {name}={own}. Leave it out, "
                 "or start a new run."
             )
-    return {**options, **held}
+    return replace(options, **held)
 
 
 def narrowed(state: State) -> State:
@@ -114,8 +89,8 @@ def _lacks_aux(state: State) -> bool:
     return not np.isnan(state.best_value).any()
 
 
-def _check_constraints(state: State, kinds: dict[str, int], options: Options) -> None:
-    given = [name for name in kinds if options[name] is not None]
+def _check_constraints(state: State, given: list[str]) -> None:
+    kinds = {"constraints": INEQUALITIES, "equalities": EQUALITIES}
     if state.slack is None:
         if given:
             raise ValueError(

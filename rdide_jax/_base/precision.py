@@ -22,12 +22,13 @@ def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
 
 
-def on_this_device(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, with today's default device even when it is called in `on_the_cpu`."""
-    device = jax.default_device.value
+def with_users_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, with the present device and precision, even when it is called under others."""
+    device, is_wide = jax.default_device.value, has_x64()
 
     def call(*args: Any) -> T:
-        with jax.default_device(device):
+        precision = contextlib.nullcontext() if has_x64() == is_wide else jax.enable_x64(is_wide)
+        with jax.default_device(device), precision:
             return function(*args)
 
     return call

@@ -13,7 +13,7 @@ import numpy as np
 
 from rdide_jax._base.pytree import is_traced
 from rdide_jax._checkpoint import folder, store
-from rdide_jax._checkpoint.journal import FORMAT_3_SCHEDULE, describe_config
+from rdide_jax._checkpoint.identity import FORMAT_3_SCHEDULE, describe_config
 from rdide_jax._compose.extended import extended
 from rdide_jax._domain.layout import cast
 from rdide_jax._lifecycle.start import Start, default_size

@@ -1,37 +1,21 @@
 """The checkpoint that a long job keeps up to date, and goes on from."""
 
-import hashlib
 import os
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array, lax
 
-from rdide_jax._base import random
-from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.pytree import PyTree, is_key
+from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import encode
-from rdide_jax._core.config import Config
-from rdide_jax._core.state import State, tolerance_of
+from rdide_jax._checkpoint.identity import differences_between
+from rdide_jax._core.state import State
 from rdide_jax._domain.ranges import Range
 
 _SECONDS = Range("checkpoint_seconds", 0, np.inf)
-_FORMAT_2_SCHEDULE = (
-    "quasi-newton",
-    "coordinate",
-    "fast",
-    "local",
-    "patient",
-    "central",
-    "differential",
-)
-FORMAT_3_SCHEDULE = (*_FORMAT_2_SCHEDULE, "gradient", "hopping")
 
 
 class Journal:
@@ -85,7 +69,7 @@ class Journal:
         if not content:
             return {}
         saved = content["state"]
-        if differences := _differences(state, saved):
+        if differences := differences_between(state, saved):
             raise self.refusal(differences)
         lead = int(saved.generation) - int(state.generation)
         if lead < 0 or not (lead or np.array_equal(saved.values, state.values, equal_nan=True)):
@@ -108,55 +92,3 @@ class Journal:
 
 
 _IN_WORDS = {"fn": "fn, its constraints, its args or the data that they read"}
-
-
-def digest_arrays(tree: PyTree) -> str:
-    """Unlike the digest of a function, it is the same with any version of JAX."""
-    found = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-        found.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
-    return found.hexdigest()
-
-
-def describe_config(config: Config) -> tuple[Any, ...]:
-    schedule = config.extension and config.extension.schedule
-    if schedule == FORMAT_3_SCHEDULE:  # stored digests take the two defaults for one
-        schedule = _FORMAT_2_SCHEDULE
-    numbers, algorithm = digest_arrays(replace(config, functions=None)), config.algorithm
-    parts = () if algorithm == type(algorithm)() else vars(algorithm).values()  # unless the usual
-    return config.population_size, config.memory_length, schedule, numbers, *parts
-
-
-def code_digests(configs: list[Config]) -> dict[str, str]:
-    """Of the user's own parts of the algorithm, if it has any."""
-    digests = [config.functions.digest() for config in configs if config.functions is not None]
-    return {"the functions of config": " ".join(digests)} if digests else {}
-
-
-def _differences(state: State, saved: State) -> list[str]:
-    def parts(state: State) -> dict[str, Any]:
-        space, config = state.space, state.config
-        masks = space.integer, space.categorical, space.log and space.log.mask
-        return {
-            "the bounds": (state.layout, digest_arrays((space.lower, space.upper))),
-            "step_size": digest_arrays(space.spread and space.spread.step),
-            "integer, categorical or log": [digest_arrays(mask) for mask in masks],
-            "config": describe_config(config),
-            "objectives or front_size": state.archive and state.archive.values.shape,
-            "the constraints": digest_arrays(tolerance_of(state)),
-        }
-
-    ours, theirs = parts(state), parts(saved)
-    if differences := [name for name in ours if ours[name] != theirs[name]]:
-        return differences
-    early, late = sorted((state, saved), key=lambda state: int(state.generation))
-    gap = np.int32(int(late.generation) - int(early.generation))
-    stream = call_compiled(_later_stream, early.stream, gap)
-    return [] if np.array_equal(stream, late.stream) else ["key"]
-
-
-def _later_stream(stream: Array, generations: Array) -> Array:
-    return lax.fori_loop(
-        np.int32(0), generations, lambda _, stream: random.next_stream(stream), stream
-    )

@@ -16,11 +16,13 @@ from rdide_jax._checkpoint.format import Arrays, for_jax, read_array
 from rdide_jax._checkpoint.layouts import build_layout
 from rdide_jax._compose.extended import Extended
 from rdide_jax._core.config import Config, Extension
+from rdide_jax._core.interface import Needs
 from rdide_jax._core.relaxation import INEQUALITIES, Slack
 from rdide_jax._core.replicator import Replicator, Replicators
 from rdide_jax._core.state import State, Trials, scores
+from rdide_jax._domain.options import EQUALITY_TOLERANCE
 from rdide_jax._domain.space import Space, unit_lengths
-from rdide_jax._lifecycle.start import DEFAULT_EQUALITY_TOLERANCE, read_needs
+from rdide_jax._lifecycle.start import room_for
 from rdide_jax._solvers.rdide.differential import Differential
 from rdide_jax._solvers.searches.ending import Progress
 
@@ -49,7 +51,7 @@ def _as_published(old: SimpleNamespace) -> State:
     config, slack, extension = old.config, None, old.config["extension"]
     if old.violations is not None:
         zero, kinds = np.zeros_like(old.first_best), np.where(old.nfev > 0, INEQUALITIES, 0)
-        tolerance = np.full_like(zero, DEFAULT_EQUALITY_TOLERANCE)
+        tolerance = np.full_like(zero, EQUALITY_TOLERANCE)
         slack = Slack(tolerance, zero, jnp.asarray(kinds, jnp.int32))
     if extension is not None:
         extension = Extension(
@@ -94,7 +96,7 @@ def _with_searches(
     """The running search goes on from where it was, with one batch of members as before."""
     member, score = Differential().best(old)
     old = replace(old, kept_member=member, kept_score=score)
-    state = Extended().first_state(old, read_needs(old.slack is not None, False, False), None)
+    state = Extended().first_state(old, Needs(room_for(old.slack is not None)), None)
     memories, notes = dict(state.learned.memories), dict(state.pending.notes)
     lower, upper = old.space.search_box
     unit, progress = unit_lengths((lower, upper)), Progress(_score(epoch["level"]), epoch["idle"])

@@ -10,10 +10,12 @@ from jax import Array
 
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score
+from rdide_jax._core.config import Config
 from rdide_jax._core.operators import uniform_points
 from rdide_jax._core.replicator import Replicators
 from rdide_jax._core.state import State, Trials
 from rdide_jax._core.user_code import Shapes, Traced
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 
 _EVALUATIONS_PER_VARIABLE = 10_000
@@ -82,8 +84,8 @@ class Algorithm(abc.ABC):
         """For `State.memory`."""
         return None
 
-    def check(self, given: dict[str, Any]) -> None:
-        """Refuse options that it cannot work with. `given` has some of them, by their names."""
+    def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
+        """Refuse options that it cannot work with. The flat `bounds` are empty for a state."""
         return
 
     def default_budget(self, dimension: int) -> int:

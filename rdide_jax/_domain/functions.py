@@ -1,69 +1,11 @@
-"""How the user's functions are called, and checks on what they return, for every runner."""
+"""Checks on what the user's functions return, for every runner."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._domain.layout import is_real
-from rdide_jax._domain.ranges import read_count
-
-
-@dataclasses.dataclass(frozen=True)
-class UserFunctions:
-    """The options of these names. `rdide_jax.run` says what each means."""
-
-    fn: Callable[..., Any]
-    args: tuple[Any, ...] = ()
-    noisy: bool | str = False
-    constraints: Callable[..., PyTree] | None = None
-    equalities: Callable[..., PyTree] | None = None
-    has_aux: bool = False
-    residuals: bool = False
-    vectorized: bool = False
-    batch_size: int | None = None
-    objectives: int | None = None
-
-    def __post_init__(self) -> None:
-        if not callable(self.fn):
-            raise TypeError(f"fn must be a function of one point, but is {self.fn!r}.")
-        for name, function in self.limits.items():
-            if not callable(function):
-                raise TypeError(
-                    f"{name} must be one function of (x, *args) that returns an array, but is "
-                    f"{function!r}. Return several from one function."
-                )
-        if not isinstance(self.args, tuple):
-            raise TypeError(
-                f"args must be a tuple, but is a {type(self.args).__name__}; write args=(data,)."
-            )
-        read_noisy(self.noisy)
-        if self.batch_size is not None:
-            read_count("batch_size", self.batch_size, 1)
-
-    @property
-    def limits(self) -> dict[str, Callable[..., PyTree]]:
-        """Those of `constraints` and `equalities` that were given."""
-        named = {"constraints": self.constraints, "equalities": self.equalities}
-        return {name: function for name, function in named.items() if function is not None}
-
-    @property
-    def is_bare(self) -> bool:
-        """Whether there is only `fn`, which takes no key and returns one number."""
-        return not (self.noisy or self.has_aux or self.returns_row or self.limits)
-
-    @property
-    def returns_row(self) -> bool:
-        """Whether `fn` returns several numbers for a point."""
-        return bool(self.residuals or self.objectives)
-
-
-def read_noisy(noisy: Any) -> bool | str:
-    if isinstance(noisy, str) and noisy != "shared":
-        raise ValueError(f'noisy must be True, False or "shared", but is {noisy!r}.')
-    return noisy if isinstance(noisy, str) else bool(noisy)
 
 
 def split_aux(returned: Any, has_aux: bool) -> tuple[Any, PyTree]:

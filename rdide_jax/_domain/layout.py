@@ -108,6 +108,11 @@ def array_module(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def has_infinite(bounds: tuple[Any, ...]) -> bool:
+    """As far as that is known before the run."""
+    return any(np.isinf(bound).any() for bound in bounds if not is_traced(bound))
+
+
 def cast(array: Any, dtype: Any) -> Any:
     # An overflow gives inf, which the caller's checks report by name.
     with np.errstate(over="ignore"):

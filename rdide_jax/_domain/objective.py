@@ -14,16 +14,15 @@ from rdide_jax._base import cost, random
 from rdide_jax._base.compile import NEEDS_CONCRETE_VALUES, TracedFunction, trace
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._domain.functions import (
-    UserFunctions,
     as_rows,
     check_leading_axis,
     check_numbers,
     check_objectives,
     check_value,
-    read_noisy,
     split_aux,
 )
 from rdide_jax._domain.layout import Layout
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 
 _CHEAP = 500  # operations for each variable of a point: a few times the optimiser's own
@@ -166,24 +165,24 @@ def outcome_form(evaluate: Evaluator, size: int, layout: Layout) -> Outcome:
     return jax.eval_shape(evaluate.__call__, points, jax.ShapeDtypeStruct((size, 2), np.uint32))
 
 
-def read_objective(functions: UserFunctions, layout: Layout, sizes: Iterable[int]) -> Objective:
+def read_objective(options: Options, layout: Layout, sizes: Iterable[int]) -> Objective:
     """`sizes` are the numbers of points that it will be given at once."""
-    refuse_masked_args(functions.args)
-    for leaf in jax.tree.leaves(functions.args):
+    refuse_masked_args(options.args)
+    for leaf in jax.tree.leaves(options.args):
         if not _is_array_like(leaf):
             raise TypeError(
                 f"args is traced, so it holds only arrays and numbers, but it has {leaf!r}. "
                 "Bind that to fn with a closure or functools.partial."
             )
-    counts, most = {0}, functions.batch_size and int(functions.batch_size)
-    if functions.vectorized:
+    counts, most = {0}, options.batch_size and int(options.batch_size)
+    if options.vectorized:
         counts = {
             part for size in sizes for part in (min(most or size, size), size % (most or size))
         } - {0}
-    traces = {count: _trace_all(functions, layout, count) for count in counts}
-    noisy = read_noisy(functions.noisy)
-    has_aux, residuals = bool(functions.has_aux), bool(functions.residuals)
-    return Objective(traces, functions.args, layout, noisy, has_aux, residuals, most)
+    traces = {count: _trace_all(options, layout, count) for count in counts}
+    noisy = options.noise
+    has_aux, residuals = bool(options.has_aux), bool(options.residuals)
+    return Objective(traces, options.args, layout, noisy, has_aux, residuals, most)
 
 
 def refuse_masked_args(args: PyTree) -> None:
@@ -194,22 +193,22 @@ def refuse_masked_args(args: PyTree) -> None:
         )
 
 
-def _trace_all(functions: UserFunctions, layout: Layout, count: int) -> dict[str, TracedFunction]:
+def _trace_all(options: Options, layout: Layout, count: int) -> dict[str, TracedFunction]:
     batch = (count,) if count else ()
     x = layout.abstract_point(*batch)
-    key = (jax.eval_shape(partial(_any_keys, batch)),) if functions.noisy else ()
-    traced = {"fn": _trace("fn", functions.fn, x, *key, *functions.args)}
-    returned, aux = split_aux(traced["fn"].outputs, functions.has_aux)
-    if functions.returns_row:
+    key = (jax.eval_shape(partial(_any_keys, batch)),) if options.noisy else ()
+    traced = {"fn": _trace("fn", options.fn, x, *key, *options.args)}
+    returned, aux = split_aux(traced["fn"].outputs, options.has_aux)
+    if options.returns_row:
         check_numbers("fn", returned, count or None)
         numbers = sum(part.size for part in jax.tree.leaves(returned))
-        check_objectives(functions.objectives, numbers // (count or 1))
+        check_objectives(options.objectives, numbers // (count or 1))
     else:
         check_value(returned, count or None)
     if count:
         check_leading_axis("fn", aux, count)
-    for name, function in functions.limits.items():
-        traced[name] = _trace(name, function, x, *functions.args)
+    for name, function in options.limits.items():
+        traced[name] = _trace(name, function, x, *options.args)
         check_numbers(name, traced[name].outputs, count or None)
     return traced
 

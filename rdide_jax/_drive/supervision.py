@@ -1,8 +1,6 @@
 """Runs that the host drives in segments: for plain Python, callbacks, time limits and saves."""
 
 import contextlib
-import dataclasses
-import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,49 +10,16 @@ import jax
 import numpy as np
 
 from rdide_jax._base.progress import finish_progress, show_progress
-from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.format import encode
-from rdide_jax._checkpoint.journal import Journal, code_digests
-from rdide_jax._domain.ranges import Range
-from rdide_jax._drive.compiled.loop import Loop, Plan
+from rdide_jax._checkpoint.identity import code_digests
+from rdide_jax._checkpoint.journal import Journal
+from rdide_jax._domain.options import Options
+from rdide_jax._lifecycle.plan import Loop, Plan
 from rdide_jax._lifecycle.result import Result
 
-_MAX_SECONDS = Range("max_seconds", 0, np.inf)
 _SEGMENT_SECONDS = 0.2  # long beside the cost of a call, and short for one who has pressed Ctrl-C
 _BETWEEN_CALLS = 0.5  # the least seconds from a save to one within a generation
-
-
-@dataclasses.dataclass(frozen=True)
-class HostOptions:
-    """The options of these names. `rdide_jax.run` says what each means."""
-
-    callback: Callable[[Result], Any] | None = None
-    max_seconds: float | None = None
-    checkpoint: str | os.PathLike[str] | None = None
-    checkpoint_seconds: float = 60
-
-    def __post_init__(self) -> None:
-        if not (self.callback is None or callable(self.callback)):
-            raise TypeError(f"callback must be a function of a Result, but is {self.callback!r}.")
-        self.refuse_tracers(self.max_seconds, self.checkpoint_seconds)
-        if self.max_seconds is not None:
-            _MAX_SECONDS.read(self.max_seconds)
-
-    @property
-    def in_use(self) -> list[str]:
-        return [
-            name
-            for name in ("callback", "max_seconds", "checkpoint")
-            if getattr(self, name) is not None
-        ]
-
-    def refuse_tracers(self, *trees: PyTree) -> None:
-        if self.in_use and is_traced(trees):
-            raise TypeError(
-                f"{self.in_use[0]} needs the host, so it cannot be used under jit, vmap or grad. "
-                "For many runs, use rdide_jax.run_many, which takes a checkpoint."
-            )
 
 
 class Runner(Protocol):
@@ -125,11 +90,11 @@ def losing_nothing(
         raise
 
 
-def supervise(runner: Runner, first: Loop, host: HostOptions, progress: bool) -> Result:
-    journal = None
-    if host.checkpoint is not None:
+def supervise(runner: Runner, options: Options) -> Result:
+    first, journal = runner.loop, None
+    if options.checkpoint is not None:
         digests = runner.digests() | code_digests([first.state.config])
-        journal = Journal(host.checkpoint, host.checkpoint_seconds, digests)
+        journal = Journal(options.checkpoint, options.checkpoint_seconds, digests)
         saved = journal.later_than(first.state, runner.has_problem_of)
         first = _continued(first, saved, runner.plan)
         runner.take_up(saved)
@@ -146,20 +111,18 @@ def supervise(runner: Runner, first: Loop, host: HostOptions, progress: bool) ->
             journal.write(_content(runner))
 
     with losing_nothing(so_far, save):
-        status = _watch(runner, host, journal, progress)
+        status = _watch(runner, options, journal)
     with losing_nothing(so_far):  # the polish comes after the save
         result = runner.result(status)
-    if progress:
+    if options.progress:
         finish_progress()
     return result
 
 
-def _watch(
-    runner: Runner, host: HostOptions, journal: Journal | None, progress: bool
-) -> int | None:
+def _watch(runner: Runner, options: Options, journal: Journal | None) -> int | None:
     """Returns the status of a run that was ended from outside."""
-    limit = np.inf if host.max_seconds is None else float(host.max_seconds)
-    if host.callback is not None:
+    limit = np.inf if options.max_seconds is None else float(options.max_seconds)
+    if options.callback is not None:
         runner.result(runner.status, with_history=False)  # to compile before the clock starts
     began, generations, checked = time.monotonic(), 1, False
     saves = None if journal is None else _Saves(runner, journal)
@@ -167,10 +130,10 @@ def _watch(
         before = time.monotonic()
         compiling = runner.advance(generations, saves.meanwhile if saves else None)
         began, now = began + compiling, time.monotonic()
-        if progress:
+        if options.progress:
             show_progress(runner.nfev / int(runner.plan.stop.max_evaluations))
         ending = Status.RUNNING
-        if host.callback is not None and _asks_to_stop(host.callback, runner):
+        if options.callback is not None and _asks_to_stop(options.callback, runner):
             ending = Status.STOPPED_BY_CALLBACK
         seconds = min(_SEGMENT_SECONDS, began + limit - time.monotonic())
         if seconds <= 0:
@@ -179,7 +142,7 @@ def _watch(
             if not checked:  # so that an aux which cannot be saved is refused at once
                 checked = bool(encode({"aux": runner.loop.state.aux}))
             seconds = min(seconds, saves.after_a_generation())
-        if host.callback is None:
+        if options.callback is None:
             fitting = generations * seconds / max(now - before - compiling, 1e-6)
             generations = int(min(max(fitting, 1), 8 * generations, 2**20))
         status, generations = runner.agreed((ending, generations))

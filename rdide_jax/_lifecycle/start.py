@@ -1,6 +1,5 @@
 """From the user's arguments to the first state."""
 
-import dataclasses
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax import Array
 
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.pytree import PyTree, pytree, static, take
+from rdide_jax._base.pytree import pytree, static, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._base.status import Status, first_failing_status
 from rdide_jax._core import archive, operators
@@ -19,8 +18,8 @@ from rdide_jax._core.config import Config, is_valid
 from rdide_jax._core.interface import Needs
 from rdide_jax._core.relaxation import first_slack
 from rdide_jax._core.state import State, Trials
-from rdide_jax._domain.functions import read_noisy
 from rdide_jax._domain.layout import Layout, cast, read_bounds
+from rdide_jax._domain.options import FRONT_SIZE, Options
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import Range, read_count
 from rdide_jax._domain.read_space import check_x0, read_points, read_space
@@ -28,32 +27,10 @@ from rdide_jax._domain.read_spread import read_step_size
 from rdide_jax._domain.space import Space
 from rdide_jax._lifecycle.configs import read_config, with_traced_functions
 from rdide_jax._lifecycle.known import read_known, the_best_of_many, with_known
-from rdide_jax._lifecycle.objectives import FRONT_SIZE, with_objectives
-from rdide_jax._solvers.custom.solver import Solver
 from rdide_jax._solvers.searches.interface import GAUSS_NEWTON_LIMIT
 
 EQUALITY_TOLERANCE = Range("equality_tolerance", 0, np.inf)
-DEFAULT_EQUALITY_TOLERANCE = 1e-4
 _USUAL_ROOM = 32  # for constraints, in a state that has not been told their number
-
-
-@dataclasses.dataclass(frozen=True)
-class StartOptions:
-    """The options of these names. `rdide_jax.run` says what each means."""
-
-    lower: PyTree
-    upper: PyTree
-    key: Any = 0
-    config: Config | Solver | None = None
-    x0: PyTree = None
-    integer: PyTree = None
-    categorical: PyTree = None
-    log: PyTree = None
-    equality_tolerance: Any = DEFAULT_EQUALITY_TOLERANCE
-    step_size: PyTree = None
-    x0_values: Any = None
-    objectives: int | None = None
-    front_size: int = FRONT_SIZE
 
 
 @pytree
@@ -71,21 +48,30 @@ class Start:
     known: Outcome | None = None  # at the points of `x0`
 
 
-def read_needs(constrained: Any, noisy: Any, residuals: Any) -> Needs:
-    count = read_count(
-        "constrained",
-        int(constrained) if isinstance(constrained, np.bool_) else constrained or 0,
-        0,
-    )
-    return Needs(count and max(count, _USUAL_ROOM), bool(read_noisy(noisy)), bool(residuals))
+def room_for(constrained: Any) -> int:
+    """For how many constraints, given their number or whether there are any."""
+    given = int(constrained) if isinstance(constrained, np.bool_) else constrained or 0
+    count = read_count("constrained", given, 0)
+    return count and max(count, _USUAL_ROOM)
 
 
-def read_start(options: StartOptions, needs: Needs) -> Start:
+def _needs_of(options: Options) -> Needs:
+    room = room_for(options.constrained or bool(options.limits))
+    needs = Needs(room, bool(options.noisy), bool(options.residuals))
+    size = read_count("front_size", options.front_size, 1)
+    if options.objectives is not None:
+        return needs._replace(objectives=int(options.objectives), front_size=size)
+    if size != FRONT_SIZE:
+        raise ValueError("front_size needs objectives, the number of values that fn returns.")
+    return needs
+
+
+def read_start(options: Options) -> Start:
     refuse_forked_process()
-    needs = with_objectives(needs, options.objectives, options.front_size)
+    needs = _needs_of(options)
     config = read_config(options.config, needs.objectives > 0)
     layout, low, high = read_bounds(options.lower, options.upper, options.x0)
-    config.algorithm.check(vars(options) | {"dimension": layout.size, "bounds": (low, high)})
+    config.algorithm.check(options, config, (low, high))
     points = None if options.x0 is None else read_points(layout, options.x0)
     steps, steps_valid = read_step_size(layout, options.step_size, points)
     x0_valid = True

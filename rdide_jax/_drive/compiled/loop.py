@@ -1,81 +1,24 @@
 """The one compiled loop over generations."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdide_jax._base.compile import is_under_jit
 from rdide_jax._base.lanes import given_any_lane, max_over_lanes
-from rdide_jax._base.pytree import is_traced, pytree, static
 from rdide_jax._core.generation import advance, forget_ask, prepare
-from rdide_jax._core.interface import Needs
 from rdide_jax._core.state import State
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._drive.compiled.blocks import BLOCK, block, whole_blocks
-from rdide_jax._lifecycle.history import Recorder, Row, read_history, row
-from rdide_jax._lifecycle.objectives import refuse_others
-from rdide_jax._lifecycle.polish.polish import before_polish, polish_best, read_polish
-from rdide_jax._lifecycle.result import Result, summarise
+from rdide_jax._lifecycle.history import row
+from rdide_jax._lifecycle.plan import Loop, Plan, finish
+from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start, first_state, fitted
-from rdide_jax._lifecycle.stopping import Stop, is_running, read_stop, reason
-
-
-@dataclasses.dataclass(frozen=True)
-class LoopOptions:
-    """The options of these names. `rdide_jax.run` says what each means."""
-
-    max_evaluations: Any = None
-    target: Any = None
-    tolerance: Any = None
-    history: bool | int = False
-    progress: bool = False
-    polish: Any = False
-
-
-@pytree
-class Plan:
-    """When to stop, and what to do along the way."""
-
-    stop: Stop  # of the generations
-    whole_stop: Stop  # with the polish
-    recorder: Recorder | None
-    progress: bool = static()
-    polish: Any = static()
-    noisy: bool = static()  # and the algorithm allows for it
-    # Under the user's `jit`, a budget that is a constant. Elsewhere one program serves them all.
-    known_budget: int | None = static(default=None)
-
-
-class Loop(NamedTuple):
-    state: State
-    recorded: Any  # generations in the table
-    table: Row | None
-
-
-def read_plan(options: LoopOptions, origin: Start | State, noisy: bool | str) -> Plan:
-    origin.config.algorithm.check(vars(options) | {"size": origin.config.population_size})
-    if isinstance(origin, Start) and origin.needs.objectives:
-        refuse_others(vars(options))
-    size, polish = origin.config.population_size, read_polish(options.polish, bool(noisy))
-    stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
-    recorder = read_history(options.history, stop, size)
-    generations = stop if polish is None else before_polish(stop, size)
-    is_known = options.max_evaluations is not None and not is_traced(stop.max_evaluations)
-    return Plan(
-        generations,
-        stop,
-        recorder,
-        bool(options.progress),
-        polish,
-        origin.config.algorithm.relevant_needs(Needs(noisy=bool(noisy))).noisy,
-        int(generations.max_evaluations) if is_known and is_under_jit() else None,
-    )
+from rdide_jax._lifecycle.stopping import is_running, reason
 
 
 def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
@@ -165,20 +108,6 @@ def segment(loop: Loop, evaluate: Evaluator, plan: Plan, generations: Array) -> 
     """At most so many more generations, and then the status."""
     loop = proceed(loop, evaluate, plan, until=loop.recorded + generations)
     return loop, reason(loop.state, plan.stop)
-
-
-def finish(
-    loop: Loop, evaluate: Evaluator | None, plan: Plan, status: Array | None = None
-) -> Result:
-    """The result. A run that was ended from outside, with this `status`, is not polished."""
-    state = polished = loop.state
-    history = None
-    if plan.recorder is not None and loop.table is not None:
-        history = plan.recorder.finish(loop.table, loop.recorded, state)
-    if plan.polish is not None and status is None and evaluate is not None:
-        polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
-    status = reason(polished, plan.stop) if status is None else status
-    return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
 
 
 def _with_known_limits(start: Start, evaluate: Evaluator) -> Start:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdide_jax._base.pytree import PyTree, T, take
-from rdide_jax._drive.compiled.loop import Loop
+from rdide_jax._lifecycle.plan import Loop
 
 _LANES = "rdide_lanes"
 # Set on `benchmarks.waiting`.

@@ -11,16 +11,16 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from rdide_jax._base import fingerprint
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.pytree import take
 from rdide_jax._base.ranking import Score
-from rdide_jax._checkpoint.journal import digest_arrays
+from rdide_jax._checkpoint.identity import objective_digests, origin_digests
 from rdide_jax._core.state import State, tolerance_of
 from rdide_jax._domain.objective import Evaluator, Objective
 from rdide_jax._drive.compiled.devices import call_on, spread
 from rdide_jax._drive.compiled.gains import gains_of
-from rdide_jax._drive.compiled.loop import Loop, Plan, begin, finish, segment
+from rdide_jax._drive.compiled.loop import begin, segment
+from rdide_jax._lifecycle.plan import Loop, Plan, finish
 from rdide_jax._lifecycle.recheck import (
     all_agree,
     best_and_members,
@@ -113,18 +113,3 @@ class CompiledRunner:
 def _holds(state: State, evaluate: Evaluator, point: Array, then: Score) -> Array:
     now = score_at(evaluate, point, len(state.values), tolerance_of(state))
     return all_agree(jax.tree.map(lambda part: part.astype(state.values.dtype), now), then, state)
-
-
-def objective_digests(objective: Objective) -> dict[str, str]:
-    traced = objective.traces[max(objective.traces)]
-    parts = [f"{name} {function.digest()}" for name, function in traced.items()]
-    return {
-        "fn": fingerprint.digest((parts, digest_arrays(objective.args))),
-        "noisy, residuals or has_aux": str(
-            (objective.noisy, objective.residuals, objective.has_aux)
-        ),
-    }
-
-
-def origin_digests(origin: Start | State | None) -> dict[str, str]:
-    return {"x0": digest_arrays((origin.x0, origin.known))} if isinstance(origin, Start) else {}

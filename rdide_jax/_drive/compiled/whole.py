@@ -15,7 +15,8 @@ from rdide_jax._core.state import State
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._drive.compiled.devices import call_on
 from rdide_jax._drive.compiled.gains import gains_of
-from rdide_jax._drive.compiled.loop import Loop, Plan, begin, drive, finish, segment
+from rdide_jax._drive.compiled.loop import begin, drive, segment
+from rdide_jax._lifecycle.plan import Loop, Plan, finish
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start
 from rdide_jax._lifecycle.stopping import Stop, is_running

@@ -20,7 +20,7 @@ def choose_one(
     With `skip_infeasible`, the constraints are cheap, and so they are asked and not modelled.
     """
     others = pending, waiting, np.int32(place)
-    if not calls.skips:
+    if not calls.options.skip_infeasible:
         return tuple(map(np.array, call_compiled(_chosen, state, *others)))
     judged = calls.inequality_count(lambda: state.layout.unflatten(_any_point(state)))
     search = call_compiled(costly.screening, state, *others, np.int32(judged))

@@ -59,10 +59,10 @@ def in_order_of_landing(futures: dict[Any, Future[Any]]) -> list[Any]:
 def _as_they_end(
     calls: PythonCalls, x: PyTree, keys: np.ndarray, meanwhile: Meanwhile
 ) -> Iterator[tuple[int, Answer]]:
-    functions, pool, count = calls.functions, calls.calls, len(keys)
-    together = functions.batch_size or count or 1
+    options, pool, count = calls.options, calls.calls, len(keys)
+    together = options.batch_size or count or 1
     # The user's own `map` is given a whole batch.
-    size = together if functions.vectorized or not isinstance(pool, Pool | InProcess) else 1
+    size = together if options.vectorized or not isinstance(pool, Pool | InProcess) else 1
     waiting = deque(slice(start, start + size) for start in range(0, count, size))
     if not isinstance(pool, Pool):
         for rows in waiting:
@@ -70,7 +70,7 @@ def _as_they_end(
             yield from enumerate(calls.answers(take(x, rows), keys[rows]), rows.start)
         return
 
-    most = min(2 * (pool.count or count), count if functions.vectorized else together)
+    most = min(2 * (pool.count or count), count if options.vectorized else together)
     steps: dict[int, Steps] = {}
     futures: dict[int, Future[Any]] = {}
     while waiting or futures:

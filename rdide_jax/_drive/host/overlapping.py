@@ -4,31 +4,26 @@ Each finished call is a generation of one point. So the run depends on the order
 """
 
 from concurrent.futures import Future
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from rdide_jax._base.compile import call_compiled
 from rdide_jax._core.config import Config
-from rdide_jax._core.state import State, Trials
 from rdide_jax._domain.cache import point_keys
-from rdide_jax._domain.functions import UserFunctions
+from rdide_jax._domain.options import Options
 from rdide_jax._drive.host.calls.mapping import Calls, Pool, failed_from_the_start
 from rdide_jax._drive.host.calls.python_calls import Steps
 from rdide_jax._drive.host.choosing import choose_one
 from rdide_jax._drive.host.finished_calls import Meanwhile, in_order_of_landing
 from rdide_jax._drive.host.runner import PythonRunner
-from rdide_jax._drive.host.session import Asked, status_words
-from rdide_jax._lifecycle.stopping import Stop
+from rdide_jax._drive.host.session import Rules
 
 _FIRST_CALLS = 4  # if so many fail at the start, something is wrong
 
 
-def calls_in_flight(calls: Calls, functions: UserFunctions, config: Config) -> int:
+def calls_in_flight(calls: Calls, options: Options, config: Config) -> int:
     """How many calls to keep running, or 0 if each generation must end before the next begins."""
-    in_batches = functions.vectorized or functions.noisy == "shared"
+    in_batches = options.vectorized or options.noisy == "shared"
     if in_batches or not (config.algorithm.is_model_based and isinstance(calls, Pool)):
         return 0
     return calls.count or config.population_size
@@ -70,14 +65,13 @@ class OverlappingRunner(PythonRunner):
         """Crashes come back sooner than results, so only the calls that are running can tell."""
         return failed_from_the_start(self._pool) >= _FIRST_CALLS
 
-    def _ask(self, state: State) -> Asked:
-        """Only the status. A point is chosen when there is a worker for it."""
-        none: Any = None
-        return Asked(state, none, none, call_compiled(_status, state, self._stop))
+    def _rules(self) -> Rules:
+        """A point is chosen when there is a worker for it."""
+        return super()._rules()._replace(proposes=False, one_by_one=True)
 
     def _launch(self) -> None:
         """Start a call at a new point, unless the cache can answer in its place."""
-        state, cache = self._turn.state, self._turn.cache
+        state, cache = self._turn.session.state, self._turn.cache
         waiting = np.array([place in self._flights for place in range(self._count)])
         pending = np.tile(np.asarray(state.population)[:1], (self._count, 1))
         for place, flight in self._flights.items():
@@ -87,7 +81,7 @@ class OverlappingRunner(PythonRunner):
             member, point, key = choose_one(state, pending, waiting, place, self._calls)
         x = self._layout.unflatten(point)
         if cache and (answer := cache.get(point_keys(x)[0])):
-            self._take_in(self._as_asked(member, point), key, [answer], {})
+            self._take_in(self._turn.session.with_trials(member, point), key, [answer], {})
             return
         steps = self._calls.in_steps(x, key.copy())
         self._flights[place] = _Flight(member, point, key, steps, self._pool.submit(next(steps)))
@@ -98,14 +92,11 @@ class OverlappingRunner(PythonRunner):
             item = flight.steps.send(flight.future.result())
         except StopIteration as end:
             new = {point_keys(self._layout.unflatten(flight.point))[0]: end.value[0]}
-            self._take_in(self._as_asked(flight.member, flight.point), flight.key, end.value, new)
+            self._take_in(
+                self._turn.session.with_trials(flight.member, flight.point),
+                flight.key,
+                end.value,
+                new,
+            )
         else:
             self._flights[place] = flight._replace(future=self._pool.submit(item))
-
-    def _as_asked(self, member: Any, point: Any) -> Asked:
-        return self._turn.asked._replace(trials=Trials(member, None), points=point)
-
-
-def _status(state: State, stop: Stop) -> Array:
-    one_by_one = replace(state, config=replace(state.config, population_size=1))
-    return status_words(one_by_one, stop)

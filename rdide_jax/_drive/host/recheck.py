@@ -93,7 +93,7 @@ def differ(aux: PyTree, other: PyTree) -> bool:
 
 def _count(calls: PythonCalls, state: State) -> int:
     """A vectorized function gets a whole batch, which may be the only size that it takes."""
-    return len(state.values) if calls.functions.vectorized else _POINTS
+    return len(state.values) if calls.options.vectorized else _POINTS
 
 
 def _score(state: State, outcome: Outcome) -> Score:

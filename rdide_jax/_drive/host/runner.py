@@ -4,26 +4,23 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._base import fingerprint
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T
 from rdide_jax._base.status import Status
+from rdide_jax._checkpoint.identity import origin_digests, python_digests
 from rdide_jax._core.archive import balanced
 from rdide_jax._core.generation import forget_ask
-from rdide_jax._core.state import State, Trials
+from rdide_jax._core.state import State
 from rdide_jax._domain.cache import Answer, Cache, point_keys
-from rdide_jax._domain.functions import read_noisy
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._drive.compiled.loop import Loop, Plan, finish
-from rdide_jax._drive.compiled.runner import origin_digests
 from rdide_jax._drive.host.calls.python_calls import PythonCalls
 from rdide_jax._drive.host.choosing import choose_one
 from rdide_jax._drive.host.finished_calls import FinishedCalls, Meanwhile
@@ -35,8 +32,9 @@ from rdide_jax._drive.host.recheck import (
     known_points,
     latest_points,
 )
-from rdide_jax._drive.host.session import Asked, ask_for_status, ask_on_host, tell_on_host
+from rdide_jax._drive.host.session import Rules, Session, settings_for
 from rdide_jax._lifecycle.history import row
+from rdide_jax._lifecycle.plan import Loop, Plan, finish
 from rdide_jax._lifecycle.recheck import forgotten, given_points
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start, fitted
@@ -47,9 +45,7 @@ _LONG_STEP = 0.05  # seconds. Nothing compiles in less
 
 
 class _Turn(NamedTuple):
-    state: State  # without the aux and the cache, which only the host can hold
-    asked: Asked
-    words: np.ndarray
+    session: Session
     recorded: int
     aux: PyTree
     cache: Cache | None
@@ -60,18 +56,12 @@ class PythonRunner:
 
     resumer = "resume_python"
 
-    def __init__(
-        self, calls: PythonCalls, state: State, plan: Plan, caches: bool, start: Start | None
-    ) -> None:
-        self._caches, self._shares_keys = caches, calls.functions.noisy == "shared"
+    def __init__(self, calls: PythonCalls, state: State, plan: Plan, start: Start | None) -> None:
         self._last: tuple[Array, np.ndarray, Outcome] | None = None  # the last generation
         self._slow_stages: set[tuple[str, int, int]] = set()
         self._compiling = 0.0  # seconds so far
         self._witness: Witness | None = None  # of a checkpoint that it has gone on from
-        self._finished, self._screens = (
-            FinishedCalls(),
-            calls.skips and state.algorithm.is_model_based,
-        )
+        self._finished, self._is_model_based = FinishedCalls(), state.algorithm.is_model_based
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
         bare = replace(state, aux=None, cache=None)
@@ -81,45 +71,45 @@ class PythonRunner:
     @property
     def loop(self) -> Loop:
         turn = self._turn
-        state = replace(self._on_host(lambda: turn.state), aux=turn.aux, cache=turn.cache)
+        state = replace(self._on_host(lambda: turn.session.state), aux=turn.aux, cache=turn.cache)
         return Loop(state, jnp.int32(turn.recorded), self._table)
 
     @property
     def status(self) -> int:
-        cache, may_return = self._turn.cache, not self._turn.state.algorithm.is_model_based
+        cache, may_return = self._turn.cache, not self._is_model_based
         patience = max(_STALE_POINTS * may_return, _STALE_BATCHES * self._size)
         is_stale = cache and cache.stale >= patience
-        return int(self._turn.words[0]) or (Status.CONVERGED if is_stale else Status.RUNNING)
+        return self._turn.session.status or (Status.CONVERGED if is_stale else Status.RUNNING)
 
     @property
     def nfev(self) -> int:
-        return int(self._turn.words[1])
+        return self._turn.session.nfev
 
     def restart(self, loop: Loop) -> None:
         state, calls = loop.state, self._calls
-        cache = (state.cache or Cache()).copy() if self._caches else None
+        cache = (state.cache or Cache()).copy() if calls.options.cache else None
         self._table: Any = jax.tree.map(np.array, loop.table)
-        aux = state.aux if calls.functions.has_aux else None
-        with self._precision():
-            self._stop = jax.device_put(self.plan.stop)  # once, and not at each call
+        aux = state.aux if calls.options.has_aux else None
+        with settings_for(self._layout):
             bare = jax.device_get(replace(state, aux=None, cache=None))  # from whichever device
-            state = call_compiled(_open, bare, self.plan)
-            asked = self._ask(state)
-        self._turn = _Turn(state, asked, np.asarray(asked.words), int(loop.recorded), aux, cache)
+            session = Session.at(call_compiled(_open, bare, self.plan), self._rules())
+        self._turn = _Turn(session, int(loop.recorded), aux, cache)
 
     def advance(self, generations: int, meanwhile: Meanwhile | None = None) -> float:
         turn, compiling = self._turn, self._compiling
-        asked = self._chosen(turn.asked) if self._screens else turn.asked
-        keys = turn.words[2:].reshape(-1, 2)
-        answers, new = self._answers(np.array(asked.points), keys.copy(), turn.cache, meanwhile)
+        session = turn.session if turn.session.rules.proposes else self._chosen(turn.session)
+        points, keys = np.array(session.points), session.keys
+        answers, new = self._answers(points, keys.copy(), turn.cache, meanwhile)
         self._calls.refuse_if_all_failed()
-        self._take_in(asked, keys, answers, new)
+        self._take_in(session, keys, answers, new)
         self._finished = FinishedCalls()
         return self._compiling - compiling
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
         turn, plan = self._turn, self.plan if with_history else replace(self.plan, recorder=None)
-        loop = Loop(turn.state, jnp.int32(turn.recorded), self._table if with_history else None)
+        loop = Loop(
+            turn.session.state, jnp.int32(turn.recorded), self._table if with_history else None
+        )
         code = np.int32(self.status if status is None else status)
         result = self._on_host(call_compiled, _finish, loop, plan, code)
         state = replace(result.state, aux=turn.aux, cache=turn.cache)
@@ -132,11 +122,7 @@ class PythonRunner:
         return decision
 
     def digests(self) -> dict[str, str]:
-        functions = self._calls.functions
-        flags = read_noisy(functions.noisy), bool(functions.residuals), bool(functions.has_aux)
-        function = fingerprint.digest((functions.fn, functions.limits, functions.args))
-        digests = {"fn": function, "noisy, residuals or has_aux": str(flags)}
-        return digests | origin_digests(self._start)
+        return python_digests(self._calls.options) | origin_digests(self._start)
 
     @property
     def calls_in_hand(self) -> int:
@@ -144,15 +130,15 @@ class PythonRunner:
 
     def beside_state(self) -> dict[str, Any]:
         witness, calls = self._witness, self._finished.as_cache()
-        if self._last is not None and self._calls.functions.noisy:
-            witness = latest_points(self._calls, self._turn.state, *self._last)
+        if self._last is not None and self._calls.options.noisy:
+            witness = latest_points(self._calls, self._turn.session.state, *self._last)
         elif not self.nfev and self._finished.made:
-            witness = first_calls(self._calls, self._turn.state, self._finished.made)
+            witness = first_calls(self._calls, self._turn.session.state, self._finished.made)
         return {"witness": witness} | ({} if calls is None else {"calls": calls})
 
     def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
         state, witness = saved["state"], saved.get("witness")
-        if state.nfev and not self._calls.functions.noisy:
+        if state.nfev and not self._calls.options.noisy:
             witness = known_points(self._calls, state, given_points(self._start))
         return None if witness is None else compare(self._calls, state, witness).same
 
@@ -161,7 +147,7 @@ class PythonRunner:
 
     def recheck(self) -> None:
         """Drop the state's values and its cache, unless the problem still gives them."""
-        if self._calls.functions.noisy or not self.nfev:
+        if self._calls.options.noisy or not self.nfev:
             return
         loop = self.loop
         witness = known_points(self._calls, loop.state)
@@ -176,49 +162,53 @@ class PythonRunner:
         elif same and loop.state.archive is None and differ(aux, loop.state.aux):
             self._turn = self._turn._replace(aux=aux)
 
-    def _ask(self, state: State) -> Asked:
-        ask = ask_for_status if self._screens else ask_on_host
-        return ask(state, self._stop, self._shares_keys)
+    def _rules(self) -> Rules:
+        options, stop = self._calls.options, jax.device_put(self.plan.stop)  # not at each call
+        screens = options.skip_infeasible and self._is_model_based
+        return Rules(stop, shares_keys=options.noisy == "shared", proposes=not screens)
 
-    def _chosen(self, asked: Asked) -> Asked:
-        """With points that meet the constraints. Those may raise, so `_ask` leaves it until now."""
-        members, points = (np.array(asked.state.population) for _ in range(2))
+    def _chosen(self, session: Session) -> Session:
+        """With points that meet the constraints. Those may raise, so this waits until now."""
+        members, points = (np.array(session.state.population) for _ in range(2))
         for place in range(self._size):
             waiting = np.arange(self._size) < place
             with self._stepping("choice"):
-                chosen = choose_one(asked.state, members.copy(), waiting, place, self._calls)
+                chosen = choose_one(session.state, members.copy(), waiting, place, self._calls)
             members[place], points[place] = chosen[0][0], chosen[1][0]
-        return asked._replace(trials=Trials(cast(Array, members), None), points=cast(Array, points))
+        return session.with_trials(members, points)
 
     def _take_in(
-        self, asked: Asked, keys: np.ndarray, answers: list[Answer], new: dict[bytes, Answer]
+        self, session: Session, keys: np.ndarray, answers: list[Answer], new: dict[bytes, Answer]
     ) -> None:
         """End a generation. `new` has those of the answers that did not come from the cache."""
-        turn, outcome, points = self._turn, self._calls.outcome(answers, self._dtype), asked.points
+        turn, outcome = self._turn, self._calls.outcome(answers, self._dtype)
         count = None if turn.cache is None else np.int32(len(new))
         with self._stepping("generation"):
             if self._limit_count != outcome.limit_count:
                 self._limit_count = outcome.limit_count
-                form = replace(outcome, aux=None)
-                asked = asked._replace(state=call_compiled(_fitted, asked.state, form, self.plan))
-            state, place = tell_on_host(asked, outcome, count)
-            asked = self._ask(state)
+                state = call_compiled(
+                    _fitted, session.prepared, replace(outcome, aux=None), self.plan
+                )
+                session = session._replace(prepared=state)
+            after, place = session.told(outcome, count)
             if self.plan.recorder is not None:
-                self.plan.recorder.write(self._table, turn.recorded, call_compiled(row, state))
+                self.plan.recorder.write(
+                    self._table, turn.recorded, call_compiled(row, after.state)
+                )
             aux = turn.aux if place is None else _kept_aux(turn.aux, np.asarray(place), answers)
             cache = turn.cache and turn.cache.extended(new, len(answers))
-            self._last = points, keys, outcome
+            self._last = session.points, keys, outcome
             # In one assignment, which Ctrl-C cannot split.
-            self._turn = _Turn(state, asked, np.asarray(asked.words), turn.recorded + 1, aux, cache)
+            self._turn = _Turn(after, turn.recorded + 1, aux, cache)
 
     @contextlib.contextmanager
     def _stepping(self, name: str) -> Iterator[None]:
         """Each search compiles in its first generations. A later slow step is only slow."""
         began = time.monotonic()
-        with self._precision():
+        with settings_for(self._layout):
             yield
         if (seconds := time.monotonic() - began) > _LONG_STEP:
-            state = self._turn.state
+            state = self._turn.session.state
             position = state.algorithm.schedule(state)[1]
             stage = name, position is not None and int(position), min(int(state.age), 2)
             self._compiling += seconds * (stage not in self._slow_stages)
@@ -241,9 +231,6 @@ class PythonRunner:
         places = np.array(list(missing.values()), int)
         new = dict(zip(missing, called(points[places], keys[places]), strict=True))
         return [new.get(name) or cache.get(name) for name in names], new
-
-    def _precision(self) -> contextlib.AbstractContextManager[Any]:
-        return jax.enable_x64(True) if self._layout.python_floats else contextlib.nullcontext()
 
     def _on_host(self, function: Callable[..., T], *args: Any) -> T:
         return full_width(self._layout.python_floats, function, *args)

@@ -28,20 +28,6 @@ _MOST_BACKWARD_PASSES = 1000
 _NOT_DIFFERENTIABLE = (ValueError, TypeError, NotImplementedError)
 
 
-def read_polish(polish: Any, noisy: bool) -> Any:
-    """True, an Optax optimiser, or None."""
-    if polish is False or polish is None:
-        return None
-    if polish is not True and not (hasattr(polish, "init") and hasattr(polish, "update")):
-        raise TypeError(
-            f"polish must be True or an Optax optimiser, such as optax.adam(1e-3), "
-            f"but is {polish!r}."
-        )
-    if noisy:
-        raise ValueError("polish needs repeatable values, but noisy=True; turn one of them off.")
-    return polish
-
-
 def before_polish(stop: Stop, population_size: int) -> Stop:
     """The rule for the generations, which leaves the polish its share of the budget."""
     budget, xp = stop.max_evaluations, array_module(stop)

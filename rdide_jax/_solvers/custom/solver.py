@@ -17,6 +17,7 @@ from rdide_jax._core.operators import clamp
 from rdide_jax._core.state import State, Trials, with_record
 from rdide_jax._core.user_code import Scores, Shapes, Traced, Untraced, trace_with_key
 from rdide_jax._domain.functions import in_words
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._solvers.custom.memory_form import MemoryForm
@@ -85,8 +86,8 @@ class Custom(Algorithm):
     def has_user_code(self) -> bool:
         return True
 
-    def check(self, given: dict[str, Any]) -> None:
-        if given.get("tolerance") is not None and given["size"] == 1:
+    def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
+        if options.tolerance is not None and config.population_size == 1:
             raise ValueError(
                 "tolerance asks how far apart the latest points are, so it does not go with a "
                 "Solver whose population_size is 1. Use max_evaluations, target or a callback."

@@ -11,11 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from rdide_jax._base.lanes import apart
-from rdide_jax._base.pytree import is_traced, select
+from rdide_jax._base.pytree import select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, best_of, no_worse, relaxed
 from rdide_jax._core import operators, replicator
@@ -25,6 +24,8 @@ from rdide_jax._core.relaxation import tighten
 from rdide_jax._core.replicator import Replicator, Replicators
 from rdide_jax._core.state import State, Trials, scores, with_record
 from rdide_jax._core.user_code import Shapes, Traced
+from rdide_jax._domain.layout import has_infinite
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._solvers.rdide import mutations
 
@@ -138,9 +139,8 @@ class Differential(Algorithm):
     def replicators(self, state: State) -> Replicators:
         return state.learned
 
-    def check(self, given: dict[str, Any]) -> None:
-        bounds = [bound for bound in given.get("bounds", ()) if not is_traced(bound)]
-        if self.out_of_bounds == "wrap" and np.isinf(bounds).any():
+    def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
+        if self.out_of_bounds == "wrap" and has_infinite(bounds):
             raise ValueError(
                 'out_of_bounds="wrap" comes back in at the other bound, so lower and upper must '
                 "be finite."

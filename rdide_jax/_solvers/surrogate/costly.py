@@ -9,11 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from rdide_jax._base import random
-from rdide_jax._base.pytree import is_traced, pytree, select
+from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.ranking import Score, best_index
 from rdide_jax._core import replicator
 from rdide_jax._core.config import CROSSOVER_RATES, FLOOR, SCALE_FACTOR, Config
@@ -21,6 +20,8 @@ from rdide_jax._core.interface import Algorithm, Needs
 from rdide_jax._core.operators import clamp
 from rdide_jax._core.replicator import Replicators
 from rdide_jax._core.state import State, Trials, tolerance_of, with_record
+from rdide_jax._domain.layout import has_infinite
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._solvers.surrogate import choice, cube, model
@@ -74,22 +75,21 @@ class Costly(Algorithm):
     def default_budget(self, dimension: int) -> int:
         return CAPACITY
 
-    def check(self, given: dict[str, Any]) -> None:
-        bounds = [bound for bound in given.get("bounds", ()) if not is_traced(bound)]
-        if given.get("step_size") is not None or np.isinf(bounds).any():
+    def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
+        if options.step_size is not None or has_infinite(bounds):
             raise ValueError(
                 "config=costly() models a whole box, so lower and upper must be finite, and it "
                 "takes no step_size. Otherwise use extended()."
             )
-        if given.get("tolerance") is not None:
+        if options.tolerance is not None:
             raise ValueError(
                 "config=costly() has no population that could converge, so it takes no tolerance. "
                 "Use max_evaluations, target or a callback."
             )
-        if given.get("dimension", 0) > MOST_VARIABLES:
+        if bounds and len(bounds[0]) > MOST_VARIABLES:
             raise ValueError(
                 f"config=costly() takes up to {MOST_VARIABLES} variables, but lower and upper hold "
-                f"{given['dimension']}. Use extended()."
+                f"{len(bounds[0])}. Use extended()."
             )
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:

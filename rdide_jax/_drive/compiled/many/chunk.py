@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from rdide_jax._api.problem import Task
 from rdide_jax._base import cost
 from rdide_jax._base.compile import bind_compiled, bind_kernels, peak_bytes
 from rdide_jax._base.native.gains import Gains
@@ -22,8 +21,10 @@ from rdide_jax._domain.objective import Objective
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.compiled import devices
 from rdide_jax._drive.compiled.gains import gains_of
-from rdide_jax._drive.compiled.loop import Plan, begin, drive, finish, proceed
+from rdide_jax._drive.compiled.loop import begin, drive, proceed
+from rdide_jax._drive.compiled.many.task import Task
 from rdide_jax._drive.compiled.refill import Stages, refilled
+from rdide_jax._lifecycle.plan import Plan, finish
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start
 from rdide_jax._lifecycle.stopping import is_running

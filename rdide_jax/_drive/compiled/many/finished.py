@@ -12,17 +12,22 @@ from jax import Array
 from rdide_jax._base import fingerprint, random
 from rdide_jax._base.pytree import take
 from rdide_jax._base.ranking import Score
-from rdide_jax._checkpoint.journal import Journal, code_digests, describe_config, digest_arrays
+from rdide_jax._checkpoint.identity import (
+    SETUP,
+    code_digests,
+    digest_arrays,
+    digest_of_starts,
+    objective_digests,
+)
+from rdide_jax._checkpoint.journal import Journal
 from rdide_jax._core.operators import uniform_points
 from rdide_jax._domain.objective import Objective
 from rdide_jax._drive.compiled.devices import call_on
 from rdide_jax._drive.compiled.many.chunk import Batch, run_chunk
-from rdide_jax._drive.compiled.runner import objective_digests
 from rdide_jax._lifecycle.recheck import agree, evaluated_rows, given_points, score_at
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start
 
-_SETUP = "the bounds, x0 or config"
 _PROBES = 3  # uniform points, whose smallest values tell how much may have cancelled in a saved one
 
 
@@ -133,20 +138,6 @@ def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
     return saved if is_whole or forms[0] == forms[1] else None
 
 
-def has_starts(starts: list[Start], _: Any, saved: dict[str, str]) -> bool:
-    """Whether a checkpoint with the `saved` digests was made for these."""
-    return saved.get(_SETUP) == _digest_of_starts(starts)
-
-
-def _digest_of_starts(starts: list[Start]) -> str:
-    def setup(start: Start) -> object:
-        names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(start)]
-        front = [start.needs.front_size] if start.needs.objectives else []
-        return describe_config(start.config), names, digest_arrays(start), *front
-
-    return fingerprint.digest(list(map(setup, starts)))
-
-
 def _digests(batches: list[Batch]) -> dict[str, str]:
     def each(describe: Callable[[Batch], object]) -> str:
         return fingerprint.digest([describe(batch) for batch in batches])
@@ -164,6 +155,6 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
     return {
         "seeds": digest_arrays(batches[0].words),
         "fn": each(function),
-        _SETUP: _digest_of_starts([batch.task.start for batch in batches]),
+        SETUP: digest_of_starts([batch.task.start for batch in batches]),
         "the stopping rules, history, polish or keep_state": each(rules),
     } | code_digests([batch.task.start.config for batch in batches])

@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._base.precision import on_this_device
+from rdide_jax._base.precision import with_users_settings
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.functions import (
-    UserFunctions,
     as_rows,
     check_leading_axis,
     check_numbers,
@@ -21,6 +20,7 @@ from rdide_jax._domain.functions import (
     split_aux,
 )
 from rdide_jax._domain.layout import cast, unmasked, without_masked
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.host.calls.mapping import Calls, InProcess, refuse_if_all_failed
 from rdide_jax._drive.host.calls.raw_calls import RawCall
@@ -31,25 +31,21 @@ _FAILED = Answer(None, None, None, None)
 _FIELDS = {"constraints": "inequalities", "equalities": "equalities"}
 
 
-def raw_call(functions: UserFunctions, cache: bool, skip_infeasible: bool) -> RawCall:
-    if cache and functions.noisy:
-        raise ValueError("cache=True would repeat one draw, but noisy=True; turn one of them off.")
-    if skip_infeasible and functions.constraints is None:
-        raise ValueError("skip_infeasible=True needs constraints, but none were given.")
-    return RawCall({"fn": functions.fn} | functions.limits, functions.args)
+def raw_call(options: Options) -> RawCall:
+    return RawCall({"fn": options.fn} | options.limits, options.args)
 
 
 class PythonCalls:
-    def __init__(self, functions: UserFunctions, calls: Calls, skip_infeasible: bool) -> None:
-        self.functions, self.calls, self.skips = functions, calls, skip_infeasible
-        self.answers = on_this_device(self._all_answers)
-        self.violations = on_this_device(self._violations)
-        self._widths = {"fn": functions.objectives or 1}  # how many numbers each function returns
+    def __init__(self, options: Options, calls: Calls) -> None:
+        self.options, self.calls = options, calls
+        self.answers = with_users_settings(self._all_answers)
+        self.violations = with_users_settings(self._violations)
+        self._widths = {"fn": options.objectives or 1}  # how many numbers each function returns
 
     def _all_answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
         """`x` has a leading axis of points on each leaf."""
-        limits = tuple(self.functions.limits)
-        if not self.skips:
+        limits = tuple(self.options.limits)
+        if not self.options.skip_infeasible:
             return self._answers(x, keys, (*limits, "fn"))
         answers = self._answers(jax.tree.map(np.copy, x), keys, limits)
         places = np.flatnonzero(list(map(_is_met, answers)))
@@ -57,8 +53,8 @@ class PythonCalls:
 
     def in_steps(self, x: PyTree, keys: np.ndarray) -> Steps:
         """For as many points as one call takes, yield each item, and be sent what it returned."""
-        limits = tuple(self.functions.limits)
-        if not self.skips:
+        limits = tuple(self.options.limits)
+        if not self.options.skip_infeasible:
             return (yield from self._one_call(x, keys, (*limits, "fn")))
         answers = yield from self._one_call(jax.tree.map(np.copy, x), keys, limits)
         if not len(places := np.flatnonzero(list(map(_is_met, answers)))):
@@ -68,7 +64,7 @@ class PythonCalls:
 
     def _violations(self, x: PyTree) -> np.ndarray:
         """By how much each point misses the inequalities, which are called in this process."""
-        here = PythonCalls(self.functions, InProcess(raw_call(self.functions, False, True)), False)
+        here = PythonCalls(self.options, InProcess(raw_call(self.options)))
         keys = np.zeros((len(jax.tree.leaves(x)[0]), 2), np.uint32)
         rows = tuple(one.inequalities for one in here._answers(x, keys, ("constraints",)))
         return np.maximum(self._stacked("constraints", rows, float), 0).sum(axis=1)
@@ -81,10 +77,10 @@ class PythonCalls:
 
     def known_answers(self, x: PyTree, values: np.ndarray) -> list[Answer]:
         """For points at which only the constraints need be called."""
-        answers, names = [_FAILED] * len(values), tuple(self.functions.limits)
+        answers, names = [_FAILED] * len(values), tuple(self.options.limits)
         if names:
             answers = self._answers(x, np.zeros((len(values), 2), np.uint32), names)
-        if self.functions.residuals:
+        if self.options.residuals:
             return answers
         return [one._replace(value=value) for one, value in zip(answers, values, strict=True)]
 
@@ -95,21 +91,21 @@ class PythonCalls:
         """What is missing counts as NaN. The outcome's aux is each point's place in the batch."""
         values, *columns, _ = zip(*answers, strict=True)
         limits = [
-            self._stacked(name, rows, dtype) if name in self.functions.limits else None
+            self._stacked(name, rows, dtype) if name in self.options.limits else None
             for name, rows in zip(_FIELDS, columns, strict=True)
         ]
-        places = np.arange(len(answers), dtype=np.int32) if self.functions.has_aux else None
+        places = np.arange(len(answers), dtype=np.int32) if self.options.has_aux else None
         table = self._stacked("fn", values, dtype)
-        return Outcome.of(table, limits[0], limits[1], self.functions.residuals, places)
+        return Outcome.of(table, limits[0], limits[1], self.options.residuals, places)
 
     def _answers(self, x: PyTree, keys: np.ndarray, names: tuple[str, ...]) -> list[Answer]:
-        (leaves, structure), functions = jax.tree.flatten(x), self.functions
-        size = functions.batch_size or max(len(keys), 1)
+        (leaves, structure), options = jax.tree.flatten(x), self.options
+        size = options.batch_size or max(len(keys), 1)
         chunks = [slice(start, start + size) for start in range(0, len(keys), size)]
         if not chunks:
             return []
-        if functions.vectorized:
-            items = [(take(x, at), (keys[at] if functions.noisy else None, names)) for at in chunks]
+        if options.vectorized:
+            items = [(take(x, at), (keys[at] if options.noisy else None, names)) for at in chunks]
             return [
                 answer
                 for at, returned in zip(chunks, self.calls(items), strict=True)
@@ -117,14 +113,14 @@ class PythonCalls:
             ]
         build = partial(jax.tree.unflatten, structure)
         points = x if leaves[0] is x else map(build, zip(*leaves, strict=True))
-        own_keys = keys if functions.noisy else [None] * len(keys)
+        own_keys = keys if options.noisy else [None] * len(keys)
         items = [(point, (key, names)) for point, key in zip(points, own_keys, strict=True)]
-        read = _read_bare if functions.is_bare else partial(self._read_one, names)
+        read = _read_bare if options.is_bare else partial(self._read_one, names)
         return [read(returned) for at in chunks for returned in self.calls(items[at])]
 
     def _one_call(self, x: PyTree, keys: np.ndarray, names: tuple[str, ...]) -> Steps:
-        noisy = self.functions.noisy
-        if not self.functions.vectorized:
+        noisy = self.options.noisy
+        if not self.options.vectorized:
             return [self._read_one(names, (yield take(x, 0), (keys[0] if noisy else None, names)))]
         return list(self._read_many(names, (yield x, (keys if noisy else None, names)), len(keys)))
 
@@ -134,8 +130,8 @@ class PythonCalls:
         fields = _FAILED._asdict()
         for name, own in zip(names, returned, strict=True):
             if name == "fn":
-                own, fields["aux"] = split_aux(own, self.functions.has_aux)
-                is_row = self.functions.returns_row
+                own, fields["aux"] = split_aux(own, self.options.has_aux)
+                is_row = self.options.returns_row
                 fields["value"] = self._rows(own, None)[0] if is_row else _read_value(own)
             else:
                 fields[_FIELDS[name]] = _numbers(name, own, None)[0]
@@ -149,11 +145,11 @@ class PythonCalls:
             if name != "fn":
                 columns[_FIELDS[name]] = _numbers(name, own, count)
                 continue
-            values, aux = split_aux(own, self.functions.has_aux)
+            values, aux = split_aux(own, self.options.has_aux)
             check_leading_axis(name, aux, count)
             if aux is not None:
                 columns["aux"] = [jax.tree.map(np.copy, take(aux, row)) for row in range(count)]
-            if self.functions.returns_row:
+            if self.options.returns_row:
                 columns["value"] = self._rows(values, count)
             else:
                 if isinstance(values, list) or hasattr(values, "shape"):
@@ -166,15 +162,15 @@ class PythonCalls:
         """Residuals, of which masked ones are left out, or the values of several objectives."""
         rows, parts = _numbers("fn", returned, count), jax.tree.leaves(returned)
         if rows.shape[1] != 1 or np.isfinite(rows).any():
-            check_objectives(self.functions.objectives, rows.shape[1])
-        if self.functions.residuals and any(map(np.ma.is_masked, parts)):
+            check_objectives(self.options.objectives, rows.shape[1])
+        if self.options.residuals and any(map(np.ma.is_masked, parts)):
             masks = as_rows(np, list(map(np.ma.getmaskarray, parts)), count or 1, bool)
             return without_masked(rows, masks)
         return rows
 
     def _stacked(self, name: str, rows: tuple[Any, ...], dtype: Any) -> np.ndarray:
         """A matrix with a row for each point. None, or a lone inf or NaN, fills a whole row."""
-        if name == "fn" and not self.functions.returns_row:
+        if name == "fn" and not self.options.returns_row:
             return cast(np.array(rows, float), dtype)[:, None]
         rows = tuple(np.array([np.nan]) if row is None else row for row in rows)
         sizes = {row.size for row in rows if row.size != 1 or np.isfinite(row).all()}

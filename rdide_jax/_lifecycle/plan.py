@@ -1,0 +1,68 @@
+"""What a loop is to do, where it has got to, and the result that it ends with."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from rdide_jax._base.compile import is_under_jit
+from rdide_jax._base.pytree import is_traced, pytree, static
+from rdide_jax._core.interface import Needs
+from rdide_jax._core.state import State
+from rdide_jax._domain.objective import Evaluator
+from rdide_jax._domain.options import Options
+from rdide_jax._lifecycle.history import Recorder, Row, read_history
+from rdide_jax._lifecycle.polish.polish import before_polish, polish_best
+from rdide_jax._lifecycle.result import Result, summarise
+from rdide_jax._lifecycle.start import Start
+from rdide_jax._lifecycle.stopping import Stop, read_stop, reason
+
+
+@pytree
+class Plan:
+    """When to stop, and what to do along the way."""
+
+    stop: Stop  # of the generations
+    whole_stop: Stop  # with the polish
+    recorder: Recorder | None
+    progress: bool = static()
+    polish: Any = static()
+    noisy: bool = static()  # and the algorithm allows for it
+    # Under the user's `jit`, a budget that is a constant. Elsewhere one program serves them all.
+    known_budget: int | None = static(default=None)
+
+
+class Loop(NamedTuple):
+    state: State
+    recorded: Any  # generations in the table
+    table: Row | None
+
+
+def read_plan(options: Options, origin: Start | State) -> Plan:
+    size, polish = origin.config.population_size, options.polish if options.polishes else None
+    stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
+    recorder = read_history(options.history, stop, size)
+    generations = stop if polish is None else before_polish(stop, size)
+    is_known = options.max_evaluations is not None and not is_traced(stop.max_evaluations)
+    return Plan(
+        generations,
+        stop,
+        recorder,
+        bool(options.progress),
+        polish,
+        origin.config.algorithm.relevant_needs(Needs(noisy=bool(options.noisy))).noisy,
+        int(generations.max_evaluations) if is_known and is_under_jit() else None,
+    )
+
+
+def finish(
+    loop: Loop, evaluate: Evaluator | None, plan: Plan, status: Array | None = None
+) -> Result:
+    """The result. A run that was ended from outside, with this `status`, is not polished."""
+    state = polished = loop.state
+    history = None
+    if plan.recorder is not None and loop.table is not None:
+        history = plan.recorder.finish(loop.table, loop.recorded, state)
+    if plan.polish is not None and status is None and evaluate is not None:
+        polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
+    status = reason(polished, plan.stop) if status is None else status
+    return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
