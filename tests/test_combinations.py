@@ -14,6 +14,9 @@ import numpy as np
 import pytest
 
 import rdide_jax
+from rdide_jax._solvers.rdide.differential import BOUND_RULES, CROSSOVERS, PAYOFFS
+from rdide_jax._solvers.rdide.mutations import STRATEGIES
+from tests.solvers import hill_climber, towards_the_mean
 from tests.support import Spy, assert_identical
 
 SEEDS = range(
@@ -23,6 +26,7 @@ SEARCHES = rdide_jax.extended().extension.schedule
 NAMES = {
     *inspect.signature(rdide_jax.run).parameters,
     "population_size",
+    "out_of_bounds",
     "cache",
     "skip_infeasible",
 }
@@ -146,7 +150,25 @@ def counted(fn, plain):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_combination(seed, tmp_path):
-    case = draw(seed)
+    check(draw(seed), tmp_path)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_a_combination_with_parts_of_the_users_own(seed, tmp_path):
+    case, rng = draw(seed), np.random.default_rng([seed, 2])
+    variant = rdide_jax.differential(
+        8,
+        mutations=[towards_the_mean, *rng.choice(list(STRATEGIES), 2, replace=False)],
+        scale_factors=[0.5, 1.5],
+        crossover=rng.choice(list(CROSSOVERS)),
+        out_of_bounds=rng.choice(list(BOUND_RULES)),
+        payoff=rng.choice(PAYOFFS),
+    )
+    case.start["config"] = hill_climber(8) if rng.random() < 0.5 else variant
+    check(case, tmp_path)
+
+
+def check(case, tmp_path):
     run, resume = (
         (rdide_jax.run_python, rdide_jax.resume_python)
         if case.plain
@@ -184,7 +206,7 @@ def test_a_combination(seed, tmp_path):
             0.02 * bool(options.get("noisy")),
             case.scale ** (1 + ("residuals" in options)),
         )
-        if noise and start["config"].algorithm.is_model_based:
+        if noise and result.state.algorithm.is_model_based:
             noise = np.inf if is_huge else 0.2  # the value is a model's
         rounding = 1e-6 * bool(noise and is_huge)
         np.testing.assert_allclose(result.fun, exact(x), rtol=rounding, atol=noise * unit)
@@ -206,5 +228,6 @@ def test_a_combination(seed, tmp_path):
     elif not options.get("polish"):  # it spends evaluations at the end of each part
         first = run(watched, **start, **options, max_evaluations=case.budget // 2)
         rdide_jax.save(tmp_path, first.state)
-        resumed = resume(watched, rdide_jax.load(tmp_path), **options, max_evaluations=case.budget)
+        again = {"config": start["config"], "max_evaluations": case.budget}
+        resumed = resume(watched, rdide_jax.load(tmp_path), **options, **again)
         assert_identical((resumed.state, resumed.status), (result.state, result.status))

@@ -86,7 +86,7 @@ def test_the_gaussian_update_against_plain_matrix_algebra(x64):
     state = rdide_jax.init([-1] * 3, 1, key=0, config=rdide_jax.extended(size, schedule=["fast"]))
     view, ranks = epochs.view_of(replace(state, age=jnp.int32(1))), rng.permutation(size)
     memory = replace(state.learned.memories["gaussian"], mean=mean, factor=factor, path=path)
-    points = jax.jit(gaussian.SEARCH.propose)(memory, view)[0]
+    points = jax.jit(gaussian.SEARCH.ask)(memory, view)[0]
     learned = jax.jit(gaussian.update)(memory, view, ranks)
 
     z = ((np.asarray(points) - mean) @ np.linalg.inv(factor))[np.argsort(ranks)]

@@ -24,7 +24,7 @@ def test_a_hop_starts_near_the_best_point_but_for_some_variables():
         view = replace(view, record=view.box[1] - view.half / 100)
         drawn = Batch(state.population, Score(jnp.zeros(40), None))
         memory, settings = state.learned.memories["differential"], KINDS["hopping"].settings
-        begun = differential.SEARCH.begin(memory, view, drawn, jnp.array(True), settings)
+        begun = differential.SEARCH.init(memory, view, drawn, jnp.array(True), settings)
         return (begun.members - view.record[None]) / view.half[None]
 
     offsets = np.asarray(jax.jit(jax.vmap(members))(jnp.arange(200)))

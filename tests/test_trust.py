@@ -79,10 +79,14 @@ def test_the_calls_of_a_first_generation_are_kept_only_for_the_same_problem(tmp_
         assert_identical(result, rdide_jax.run_python(fn, *BOX, 0, **SHORT))
 
 
-@pytest.mark.parametrize("scale", [1, 1e-9])
-def test_a_callback_in_a_compiled_function_is_asked_again(scale, tmp_path):
-    data = {"shift": 0.25}
-    host = lambda x: np.float32(scale) * np.abs(x - np.float32(data["shift"])).max(axis=-1)
+@pytest.mark.parametrize(("scale", "scatter"), [(1, 0), (1e-9, 0), (1, 1e-4)])
+def test_a_callback_in_a_compiled_function_is_asked_again(scale, scatter, tmp_path):
+    data = {"shift": 0.25, "rng": np.random.default_rng(0)}
+
+    def host(x):
+        draws = scatter * data["rng"].random(x.shape[:-1])
+        return np.float32(scale * (np.abs(x - np.float32(data["shift"])).max(axis=-1) + draws))
+
     fn = lambda x: jax.pure_callback(host, x[0], x, vmap_method="expand_dims")
     jobs = [
         lambda: rdide_jax.run(fn, *BOX, 0, checkpoint=tmp_path / "one", **SHORT),

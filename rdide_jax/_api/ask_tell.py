@@ -15,6 +15,7 @@ from rdide_jax._base.pytree import PyTree, T, is_traced
 from rdide_jax._base.status import Status
 from rdide_jax._core.config import Config
 from rdide_jax._core.generation import accept, advance, forget_ask, prepare
+from rdide_jax._core.host_state import bare, cache_of, with_host_parts
 from rdide_jax._core.state import State
 from rdide_jax._domain.functions import check_numbers, check_objectives
 from rdide_jax._domain.layout import as_array, cast, without_masked
@@ -88,8 +89,8 @@ def ask(state: State, *, config: Config | Solver | None = None) -> tuple[PyTree,
     50
     """
     check_state(state)
-    points, asked = _call(_ask, _bare(state, config))
-    return points, replace(asked, aux=state.aux, cache=state.cache)
+    points, asked = _call(_ask, _ready(state, config))
+    return points, with_host_parts(asked, state.aux, cache_of(state))
 
 
 @fit_for_shard_map
@@ -130,8 +131,8 @@ def tell(
         raise ValueError(
             "tell needs the state that ask returned: write `candidates, state = ask(state)`."
         )
-    bare = _bare(state, config, values, constraints, equalities)
-    size, dtype = len(bare.values), bare.values.dtype
+    ready = _ready(state, config, values, constraints, equalities)
+    size, dtype = len(ready.values), ready.values.dtype
 
     def rows(name: str, given: Any, single: bool = False) -> Any:
         if given is None:
@@ -153,7 +154,7 @@ def tell(
     outcome = Outcome.of(
         told, rows("constraints", constraints), rows("equalities", equalities), residuals
     )
-    return replace(_call(_tell, bare, outcome), cache=state.cache)
+    return with_host_parts(_call(_tell, ready, outcome), None, cache_of(state))
 
 
 @fit_for_shard_map
@@ -198,11 +199,11 @@ def _tell(state: State, outcome: Outcome) -> State:
     return accept(state, trials, outcome, is_running(state, NEVER))
 
 
-def _bare(state: State, config: Any, *told: Any) -> State:
+def _ready(state: State, config: Any, *told: Any) -> State:
     """Without what only the host can hold, and narrowed if JAX is tracing."""
-    bare = replace(state, aux=None, cache=None)
-    is_too_wide = state.layout.python_floats and is_traced(bare, told)
-    return with_config(narrowed(bare) if is_too_wide else bare, config)
+    ready = bare(state)
+    is_too_wide = state.layout.python_floats and is_traced(ready, told)
+    return with_config(narrowed(ready) if is_too_wide else ready, config)
 
 
 def _call(function: Callable[..., T], state: State, *others: Any) -> T:
@@ -211,7 +212,7 @@ def _call(function: Callable[..., T], state: State, *others: Any) -> T:
 
 def _ask(state: State) -> tuple[PyTree, State]:
     state = prepare(state, is_running(state, NEVER))
-    trials = state.algorithm.propose(state)
+    trials = state.algorithm.ask(state)
     points = state.layout.unflatten(state.space.decode(trials.members))
     return points, replace(state, pending=trials, asked=jnp.array(True))
 

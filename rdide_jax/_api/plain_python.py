@@ -16,6 +16,7 @@ from rdide_jax._base.precision import on_the_cpu, with_users_settings
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
 from rdide_jax._core.config import Config
+from rdide_jax._core.host_state import with_host_parts
 from rdide_jax._core.state import State
 from rdide_jax._domain.cache import Cache, point_keys
 from rdide_jax._domain.options import Options
@@ -189,4 +190,4 @@ def _first(start: Start, calls: PythonCalls) -> State:
         found = calls.outcome(answers, start.layout.dtype)
         start = replace(start, known=replace(found, value=values, residuals=None))
         cache = None if calls.options.residuals else Cache(zip(names, answers, strict=True))
-    return replace(first_on_host(start), cache=cache)
+    return with_host_parts(first_on_host(start), None, cache)

@@ -11,6 +11,7 @@ from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.precision import has_x64
 from rdide_jax._base.pytree import is_traced
 from rdide_jax._base.status import Status
+from rdide_jax._core.host_state import bare
 from rdide_jax._core.relaxation import EQUALITIES, INEQUALITIES
 from rdide_jax._core.state import State
 from rdide_jax._domain.layout import array_module, cast
@@ -73,12 +74,14 @@ def with_states_objectives(options: Options) -> Options:
 
 def narrowed(state: State) -> State:
     """A state for JAX's own precision: one from `run_python` may be wider, and hold a cache."""
-    state = state if state.cache is None else replace(state, cache=None)
-    if not state.layout.python_floats or has_x64():
-        return state
-    bare = replace(state, aux=None)
-    leaves = jax.tree.map(lambda leaf: cast(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), bare)
-    return replace(leaves, layout=state.layout.narrowed(), aux=state.aux)
+    aux, state = state.aux, bare(state)
+    if state.layout.python_floats and not has_x64():
+        state = replace(state, config=replace(state.config, functions=None))  # traced in 64 bits
+        state = jax.tree.map(
+            lambda leaf: cast(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), state
+        )
+        state = replace(state, layout=state.layout.narrowed())
+    return replace(state, aux=aux)
 
 
 def _lacks_aux(state: State) -> bool:

@@ -110,15 +110,18 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
     return content
 
 
-def edited(node: Any, edit: Callable[[str, dict[str, Any]], None]) -> Any:
-    """A copy of a description, with `edit(name, fields)` done to each class, inner first."""
+def edited(node: Any, edit: Callable[[str, dict[str, Any]], str]) -> Any:
+    """A copy of a description, with `edit(name, fields)` done to each class, inner first.
+
+    `edit` returns the new name.
+    """
     if isinstance(node, list):
         return [edited(part, edit) for part in node]
     if not isinstance(node, dict):
         return node
     node = {key: edited(part, edit) for key, part in node.items()}
     if "class" in node:
-        edit(node["class"], node["fields"])
+        node["class"] = edit(node["class"], node["fields"])
     return node
 
 

@@ -13,6 +13,7 @@ from rdide_jax._compose.noise import Assessment
 from rdide_jax._compose.schedule import Portfolio
 from rdide_jax._core.archive import Archive, Front
 from rdide_jax._core.config import Config, Extension
+from rdide_jax._core.host_state import CachedState
 from rdide_jax._core.relaxation import Slack
 from rdide_jax._core.replicator import Replicator, Replicators
 from rdide_jax._core.state import State, Trials
@@ -26,10 +27,13 @@ from rdide_jax._solvers.searches.ending import Progress
 from rdide_jax._solvers.surrogate.costly import Costly, Study
 from rdide_jax._solvers.surrogate.observations import Observations
 
+_STATE = (
+    "members values violations generations evaluations settings learned age space stream "
+    "best-member best-score first-best slack pending asked fault layout aux archive"
+)
 STORED: dict[type, str] = {
-    State: "state: members values violations generations evaluations settings learned age space "
-    "stream best-member best-score first-best slack pending asked fault layout aux cache "
-    "archive",
+    State: f"state: {_STATE}",
+    CachedState: f"cached-state: {_STATE} cache",
     Trials: "trials: members notes",
     Config: "settings: crossover-rates scale-factors floor batch memory-length extension algorithm "
     "functions",

@@ -29,7 +29,7 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
         arrays.update(new)
         return described[name]
 
-    def complete(name: str, fields: dict[str, Any]) -> None:
+    def complete(name: str, fields: dict[str, Any]) -> str:
         if name in _ABSENT:
             fields[_ABSENT[name]] = None
         if name == "differential":
@@ -39,6 +39,7 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
             fields["algorithm"] = {"class": kind, "fields": {}}
         elif name == "state" and fields["learned"]["class"] == "portfolio":
             _complete_portfolio(fields, lambda part: arrays[part["array"]], stored)
+        return name
 
     return version_3.decode(format.edited(description, complete), arrays, like)
 

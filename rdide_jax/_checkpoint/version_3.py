@@ -20,11 +20,12 @@ _NEW_FIELDS: dict[str, dict[str, Any]] = {
 
 
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
-    def complete(name: str, fields: dict[str, Any]) -> None:
+    def complete(name: str, fields: dict[str, Any]) -> str:
         fields |= _NEW_FIELDS.get(name, {})
         if name == "state" and fields["learned"]["class"] == "replicator":
             pending = fields["pending"]["fields"]
             fields["learned"], pending["notes"] = map(_alone, (fields["learned"], pending["notes"]))
+        return "cached-state" if name == "state" and fields["cache"] is not None else name
 
     return format.decode(format.edited(description, complete), arrays, like)
 

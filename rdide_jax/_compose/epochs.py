@@ -28,6 +28,7 @@ from rdide_jax._compose.schedule import (
     scheduled,
     usable_places,
 )
+from rdide_jax._compose.traits import Traits
 from rdide_jax._core import operators
 from rdide_jax._core.interface import Needs
 from rdide_jax._core.state import State, Trials, scores, with_record
@@ -62,11 +63,14 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         log_weight=jnp.zeros((), dtype),
     )
     view = view_of(replace(state, learned=portfolio))
-    searches = list(dict.fromkeys(kind.search for kind in kinds))
-    suited = [search for search in searches if search.suits(view)] or searches
-    blanks = {search.name: search.blank(view) for search in suited}
+    is_named = not is_default(state.config)
+    suited = [
+        kind for kind in kinds if kind.suits(view) and (is_named or kind.suits_by_default(view))
+    ]
+    searches = dict.fromkeys(kind.search for kind in suited or kinds)
+    blanks = {search.name: search.blank(view) for search in searches}
     portfolio = replace(portfolio, memories={name: blanks[name][0] for name in blanks})
-    position = opening(portfolio, state.config, view.traits._replace(starts=_given(portfolio)))
+    position = opening(portfolio, state.config, Traits.of(view)._replace(starts=_given(portfolio)))
     return replace(
         state,
         learned=replace(portfolio, position=position),
@@ -83,7 +87,7 @@ def restarted(state: State) -> State:
     old = state.learned
     portfolio = replace(
         old,
-        position=opening(old, state.config, view_of(state).traits._replace(starts=1)),
+        position=opening(old, state.config, Traits.of(view_of(state))._replace(starts=1)),
         fresh=jnp.array(False),
         contracted=jnp.array(False),
         log_weight=jnp.zeros_like(old.log_weight),
@@ -107,7 +111,7 @@ def begin(state: State, running: Array) -> State:
         drawn = Batch(state.population / view.unit[None], scores)
         is_new_record = ~portfolio.has_seen_record[portfolio.position]
         own = _beside_known(state, view) if search.evaluates_its_start else view
-        return search.begin(
+        return search.init(
             portfolio.memories[search.name], own, drawn, is_new_record, _settings(state, search)
         )
 
@@ -143,7 +147,7 @@ def propose(state: State) -> Trials:
         return jnp.where((places < len(starts))[:, None], given, points)
 
     def proposed(search: Search) -> tuple[Array, PyTree]:
-        points, notes = search.propose(state.learned.memories[search.name], view)
+        points, notes = search.ask(state.learned.memories[search.name], view)
         return operators.clamp(points * view.unit[None], box), notes
 
     members, notes = jax.tree.map(jnp.zeros_like, (state.pending.members, state.pending.notes))
@@ -178,7 +182,7 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
         memory = memories[search.name]
         memories[search.name], over = when(
             running & _is_searching(state, search),
-            partial(search.learn, memory, view, batch, trials.notes[search.name]),
+            partial(search.tell, memory, view, batch, trials.notes[search.name]),
             (memory, over),
         )
     portfolio, searching = replace(portfolio, memories=memories), running & (state.age > 0)
@@ -217,7 +221,7 @@ def estimate(state: State, otherwise: Array) -> Array:
 
 def searches_within(state: State, budget: int) -> set[str]:
     """The names of those that may get a turn, in a run of this budget from this first state."""
-    known = view_of(state).traits._replace(starts=_given(state.learned))
+    known = Traits.of(view_of(state))._replace(starts=_given(state.learned))
     budget += len(state.values)  # a batch with `x0_values` is charged to a search, but not counted
     return {
         kind.search.name
@@ -253,7 +257,6 @@ def view_of(state: State) -> View:
         limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
         noisy=portfolio.assessment is not None,
         residuals=portfolio.residuals,
-        is_named=not is_default(state.config),
     )
 
 
@@ -287,7 +290,7 @@ def _after_draw(state: State, view: View, batch: Batch) -> State:
         level = jnp.where(
             left > 0, portfolio.roughness, roughness.updated(portfolio.roughness, batch, view)
         )
-        traits = view.traits._replace(starts=_given(portfolio), roughness=level)
+        traits = Traits.of(view)._replace(starts=_given(portfolio), roughness=level)
         position = jnp.where(
             left == 0, opening(portfolio, state.config, traits), portfolio.position
         )
@@ -302,7 +305,9 @@ def _with_next_epoch(state: State, view: View) -> State:
     improved = ~no_worse(portfolio.start_score, state.kept_score)
     moved = (jnp.abs(view.record - portfolio.start / view.unit) > BASIN_RADIUS * view.half).any()
     spent = state.age.astype(portfolio.spent.dtype) * view.size
-    portfolio = hand_over(portfolio, state.config, view.traits, spent, improved, improved & moved)
+    portfolio = hand_over(
+        portfolio, state.config, Traits.of(view), spent, improved, improved & moved
+    )
     portfolio = replace(portfolio, start=state.kept_member, start_score=state.kept_score)
     return replace(state, learned=portfolio, age=jnp.int32(0))
 

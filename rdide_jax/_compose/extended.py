@@ -111,11 +111,11 @@ class Extended(Algorithm):
     def is_prepared(self, state: State) -> Array:
         return ~state.learned.fresh
 
-    def propose(self, state: State) -> Trials:
+    def ask(self, state: State) -> Trials:
         trials = epochs.propose(state)
         return trials if state.learned.assessment is None else noise.propose(state, trials)
 
-    def learn(
+    def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
         def teach(state: State, running: Array) -> State:

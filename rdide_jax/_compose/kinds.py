@@ -8,11 +8,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from rdide_jax._compose.traits import Kind, Terms, Traits
 from rdide_jax._core.config import Config
 from rdide_jax._solvers.searches import coordinate, differential, gaussian, gradient, quasi_newton
 from rdide_jax._solvers.searches.gaussian import Settings
-from rdide_jax._solvers.searches.interface import PROBING_LIMIT, Kind, Terms, Traits
+from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT, View
 
+# Above this, a search that needs D evaluations for one step, or a large population, is futile.
+PROBING_LIMIT = 1000
 _HEAD_START = 300  # evaluations
 _MANY_WEIGHTS = 300  # from here on, a point with a step size is taken for the weights of a model
 _TOO_ROUGH = 1e-4  # for differences to be worth a short run's evaluations
@@ -39,6 +42,15 @@ def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     if isinstance(condition, bool):
         return chosen if condition else otherwise
     return jnp.where(condition, chosen, otherwise)
+
+
+def _can_probe(view: View) -> bool:
+    """Whether single values can be trusted, and D evaluations for one step can be afforded."""
+    return not view.noisy and view.dimension <= PROBING_LIMIT
+
+
+def _suits_quasi_newton(view: View) -> bool:
+    return _can_probe(view) and (quasi_newton.has_matrices(view) or not view.limit_count)
 
 
 def _builds_on_x0(traits: Traits) -> bool:
@@ -101,10 +113,17 @@ def _gradient_terms(traits: Traits) -> Terms:
 
 KINDS = {
     "quasi-newton": Kind(
-        quasi_newton.SEARCH, _quasi_newton_terms, priority=_quasi_newton_priority, finishes=True
+        quasi_newton.SEARCH,
+        _quasi_newton_terms,
+        priority=_quasi_newton_priority,
+        finishes=True,
+        suits=_suits_quasi_newton,
     ),
     "coordinate": Kind(
-        coordinate.SEARCH, lambda _: Terms(share=0.15, delay=3), priority=_coordinate_priority
+        coordinate.SEARCH,
+        lambda _: Terms(share=0.15, delay=3),
+        priority=_coordinate_priority,
+        suits=_can_probe,
     ),
     "fast": Kind(gaussian.SEARCH, _fast_terms, Settings(0.6, 0.6), priority=_fast_priority),
     "local": Kind(
@@ -127,13 +146,20 @@ KINDS = {
         differential.SEARCH,
         _differential_terms,
         differential.Settings(hops=False),
+        suits=_can_probe,
         priority=_builds_on_x0,
     ),
-    "gradient": Kind(gradient.SEARCH, _gradient_terms, priority=_gradient_priority),
+    "gradient": Kind(
+        gradient.SEARCH,
+        _gradient_terms,
+        priority=_gradient_priority,
+        suits_by_default=lambda view: view.dimension > FULL_MATRIX_LIMIT,
+    ),
     "hopping": Kind(
         differential.SEARCH,
         _hopping_terms,
         differential.Settings(hops=True),
+        suits=_can_probe,
         adapts_share=True,
     ),
 }

@@ -20,8 +20,8 @@ from jax import Array
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._compose.kinds import KINDS, is_default
+from rdide_jax._compose.traits import Kind, Terms, Traits
 from rdide_jax._core.config import Config
-from rdide_jax._solvers.searches.interface import Kind, Terms, Traits
 
 # Set on `benchmarks.trajectories` and `benchmarks.quality`.
 _SUCCESS_PAYOFF = 8  # a share holds if one epoch in so many finds a better minimum

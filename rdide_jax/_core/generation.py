@@ -35,7 +35,7 @@ def prepare(state: State, running: Array) -> State:
 
 @_traced_once
 def _propose(state: State) -> Trials:
-    return state.algorithm.propose(state)
+    return state.algorithm.ask(state)
 
 
 @_traced_once
@@ -56,7 +56,7 @@ def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> St
     score = outcome.score(tolerance_of(state))
     if state.archive is not None:
         state = replace(state, archive=archive.add(state.archive, trials.members, score, running))
-    learned = state.algorithm.learn(state, trials, outcome, score, running)
+    learned = state.algorithm.tell(state, trials, outcome, score, running)
     counted = replace(
         learned,
         generation=state.generation + 1,

@@ -33,17 +33,19 @@ class Needs(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Algorithm(abc.ABC):
-    """Pure functions of a state. A generation is `prepare`, `propose`, an evaluation and `learn`.
+    """A `Solver`, extended to see the whole state. `first_state` is its `init`.
+
+    A generation is `prepare`, `ask`, an evaluation and `tell`, which are pure functions.
 
     An algorithm owns the state's population, its best point, its `age`, and `learned`.
     Where a method is told that a run is not `running`, it must leave that run as it is, because
     the rest of its batch goes on. With several objectives, a score has a row of values for each
-    point, and the state's archive has been offered the trials before `learn` is called.
+    point, and the state's archive has been offered the trials before `tell` is called.
     """
 
     title: ClassVar[str]  # for messages
     pauses: ClassVar[bool] = False  # whether a run can have to wait for `prepare`
-    # It takes long over each point, repeats none while another is left, and has `propose_one`.
+    # It takes long over each point, repeats none while another is left, and has `ask_one`.
     is_model_based: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -51,11 +53,11 @@ class Algorithm(abc.ABC):
         """Fill in `learned`, and the notes in `pending`. `x0` holds members, as rows."""
 
     @abc.abstractmethod
-    def propose(self, state: State) -> Trials:
+    def ask(self, state: State) -> Trials:
         """The next points. The first are the state's own population."""
 
     @abc.abstractmethod
-    def learn(
+    def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
         """Take in what the trials gave. `score` ranks them by the user's own rule."""
@@ -91,7 +93,7 @@ class Algorithm(abc.ABC):
     def default_budget(self, dimension: int) -> int:
         return _EVALUATIONS_PER_VARIABLE * dimension
 
-    def propose_one(self, state: State, pending: Array, waiting: Array, place: Array) -> Array:
+    def ask_one(self, state: State, pending: Array, waiting: Array, place: Array) -> Array:
         """A member for row `place` of `pending`, whose `waiting` rows are being evaluated."""
         raise NotImplementedError
 
@@ -100,7 +102,7 @@ class Algorithm(abc.ABC):
         return state
 
     def is_prepared(self, state: State) -> Array:
-        """Whether `propose` may be called without `prepare`."""
+        """Whether `ask` may be called without `prepare`."""
         return jnp.array(True)
 
     def restarted(self, state: State) -> State:

@@ -66,7 +66,6 @@ class State:
     fault: Array  # the Status of an input that proved bad at run time, else RUNNING
     layout: Layout = static()
     aux: PyTree = None
-    cache: Any = static(default=None)  # the answers that the runner for plain Python remembers
     archive: Archive | None = None  # None for one objective
 
     @property

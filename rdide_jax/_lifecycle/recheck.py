@@ -5,6 +5,7 @@ The only sure test is to evaluate a known point again. That evaluation is not co
 run which is resumed on the same problem stays the run that was never stopped.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from rdide_jax._lifecycle.start import Start, with_aux
 # Another program may round otherwise. These are in units of the dtype's precision: of the value
 # itself, and of the run's first values, whose size tells how much has cancelled in a small one.
 _ROUNDING, _CANCELLATION = 1000, 4
+_BEYOND_SCATTER = 100  # times the gap between two evaluations; the best value is a lucky one
 
 
 def agree(now: Any, then: Any, first_best: Any = 0, scatter: Any = 0) -> Any:
@@ -41,16 +43,38 @@ def agree(now: Any, then: Any, first_best: Any = 0, scatter: Any = 0) -> Any:
     return near | (scatter == np.inf) | (now == then) | (xp.isnan(now) & xp.isnan(then))
 
 
-def usual_size(state: State) -> Any:
+def usual_sizes(state: State) -> Score:
     """Of the run's first values. With several objectives, that of the smallest one."""
-    return (
-        state.first_best if state.archive is None else abs(state.archive.sample).max(axis=0).min()
-    )
+    front = state.archive
+    size = state.first_best if front is None else abs(front.sample).max(axis=0).min()
+    return Score(size, size)
 
 
-def all_agree(now: Score, then: Score, state: State) -> Array:
-    same = jax.tree.map(lambda new, old: agree(new, old, usual_size(state)).all(), now, then)
-    return jnp.stack(jax.tree.leaves(same)).all()
+def still_agrees(
+    again: Callable[[], Score], then: Score, usual: Callable[[], Score]
+) -> bool | None:
+    """On the host, whether known points still score as they did. It evaluates as little as it can.
+
+    Many functions draw random numbers of their own, such as a training run. Only a change far
+    beyond their scatter shows another problem; with a smaller one, the answer is None.
+    """
+
+    def holds(sizes: Score, scatter: Score) -> bool:
+        parts = zip(now, then, jax.device_get(sizes), scatter, strict=True)
+        return all(agree(*part).all() for part in parts if part[0] is not None)
+
+    now = again()
+    zeros = jax.tree.map(np.zeros_like, now)
+    if holds(zeros, zeros) or holds(sizes := usual(), zeros):
+        return True
+    return None if holds(sizes, jax.tree.map(_scatter, now, again())) else False
+
+
+def _scatter(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A bound on how far the function's own randomness moves a value."""
+    with np.errstate(all="ignore"):
+        gaps = np.where(agree(first, second), 0, np.abs(first - second))
+        return _BEYOND_SCATTER * np.where(np.isnan(gaps), np.inf, gaps).max()
 
 
 def outcome_at(evaluate: Evaluator, point: Array, copies: int) -> Outcome:
@@ -107,7 +131,8 @@ def rechecked(state: State, evaluate: Evaluator) -> State:
     member = jnp.where(used, member, state.population[0])
     outcome = outcome_at(evaluate, state.space.decode(member), copies).astype(state.values.dtype)
     now = outcome.score(tolerance_of(state))
-    changed = used & ~all_agree(now, then, state)
+    parts = zip(now, then, usual_sizes(state), strict=True)
+    changed = used & ~jnp.stack([agree(*part).all() for part in parts if part[0] is not None]).all()
 
     def fresh(new: Array, old: Array) -> Array:
         if state.archive is not None:

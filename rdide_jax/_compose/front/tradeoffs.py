@@ -82,13 +82,13 @@ class Tradeoffs(Algorithm):
     def is_prepared(self, state: State) -> Array:
         return _SEARCHES.is_prepared(_inner(state))
 
-    def propose(self, state: State) -> Trials:
-        trials = _SEARCHES.propose(_inner(state))
+    def ask(self, state: State) -> Trials:
+        trials = _SEARCHES.ask(_inner(state))
         parts = state.learned.filling, _archive(state), state.space, state.config, state.stream
         members = when(turns.fills(_inner(state)), partial(filling.propose, *parts), trials.members)
         return replace(trials, members=members)
 
-    def learn(
+    def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
         old, before = state.learned, _inner(state)
@@ -100,7 +100,7 @@ class Tradeoffs(Algorithm):
             old.scalarisation,
         )
         score = score._replace(value=scalarisation.value(score.value, turns.has_equalities(state)))
-        after = _SEARCHES.learn(
+        after = _SEARCHES.tell(
             before, trials, replace(outcome, value=score.value), score, searching
         )
         drawn = searching & (state.age == 0)

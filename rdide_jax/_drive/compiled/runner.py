@@ -22,11 +22,12 @@ from rdide_jax._drive.compiled.gains import gains_of
 from rdide_jax._drive.compiled.loop import begin, segment
 from rdide_jax._lifecycle.plan import Loop, Plan, finish
 from rdide_jax._lifecycle.recheck import (
-    all_agree,
     best_and_members,
     evaluated_rows,
     given_points,
     score_at,
+    still_agrees,
+    usual_sizes,
 )
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start
@@ -101,15 +102,21 @@ class CompiledRunner:
             return None
         state = replace(saved["state"], aux=None)
         points, known = jax.device_get(call_on(self._mesh, best_and_members, state))
-        for row in evaluated_rows(points, known, given_points(self._origin))[:1]:
-            holds = call_on(self._mesh, _holds, state, self._evaluate, *take((points, known), row))
-            return None if holds else False
-        return None
+        if not len(rows := evaluated_rows(points, known, given_points(self._origin))):
+            return None
+
+        def again() -> Score:
+            return jax.device_get(
+                call_on(self._mesh, _score, state, self._evaluate, points[rows[0]])
+            )
+
+        is_same = still_agrees(again, take(known, rows[0]), lambda: usual_sizes(state))
+        return False if is_same is False else None
 
     def take_up(self, saved: dict[str, Any]) -> None:
         return
 
 
-def _holds(state: State, evaluate: Evaluator, point: Array, then: Score) -> Array:
+def _score(state: State, evaluate: Evaluator, point: Array) -> Score:
     now = score_at(evaluate, point, len(state.values), tolerance_of(state))
-    return all_agree(jax.tree.map(lambda part: part.astype(state.values.dtype), now), then, state)
+    return jax.tree.map(lambda part: part.astype(state.values.dtype), now)

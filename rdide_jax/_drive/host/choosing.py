@@ -15,7 +15,7 @@ from rdide_jax._solvers.surrogate import costly
 def choose_one(
     state: State, pending: np.ndarray, waiting: np.ndarray, place: int, calls: PythonCalls
 ) -> tuple[np.ndarray, ...]:
-    """Its member, point and key, with one row each. See `Algorithm.propose_one`.
+    """Its member, point and key, with one row each. See `Algorithm.ask_one`.
 
     With `skip_infeasible`, the constraints are cheap, and so they are asked and not modelled.
     """
@@ -33,7 +33,7 @@ def _any_point(state: State) -> np.ndarray:
 
 
 def _chosen(state: State, pending: Array, waiting: Array, place: Array) -> tuple[Array, ...]:
-    return _rows(state, state.algorithm.propose_one(state, pending, waiting, place), pending, place)
+    return _rows(state, state.algorithm.ask_one(state, pending, waiting, place), pending, place)
 
 
 def _or_next_start(

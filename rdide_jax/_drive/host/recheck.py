@@ -3,7 +3,6 @@
 `_lifecycle/recheck.py` says why, and does the same for a function that JAX can trace.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -14,15 +13,14 @@ from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._base.ranking import Score
+from rdide_jax._core.host_state import bare
 from rdide_jax._core.state import State, tolerance_of
-from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.host.calls.python_calls import PythonCalls
 from rdide_jax._drive.host.finished_calls import Called
-from rdide_jax._lifecycle.recheck import agree, best_and_members, evaluated_rows, usual_size
+from rdide_jax._lifecycle.recheck import best_and_members, evaluated_rows, still_agrees, usual_sizes
 
 _POINTS = 2
-_BEYOND_SCATTER = 100  # times the gap between two evaluations; the best value is a lucky one
 
 Witness = tuple[np.ndarray, np.ndarray, Score]  # some points, their keys, and what they scored
 
@@ -35,31 +33,23 @@ class Verdict(NamedTuple):
 
 def compare(calls: PythonCalls, state: State, witness: Witness) -> Verdict:
     points, keys, then = witness
+    found: list[tuple[Score, PyTree]] = []
 
-    def again() -> tuple[Score, list[Answer]]:
+    def again() -> Score:
         answers = calls.answers(state.layout.unflatten(points.copy()), keys.copy())
-        return _score(state, calls.outcome(answers, state.values.dtype)), answers
+        found.append((_score(state, calls.outcome(answers, state.values.dtype)), answers[0].aux))
+        return found[-1][0]
 
-    def agrees(now: Score, scatter: Score) -> bool:
-        parts = zip(*map(jax.tree.leaves, (now, then, scatter)), strict=True)
-        first_best = np.asarray(usual_size(state))
-        return all(agree(new, old, first_best, gap).all() for new, old, gap in parts)
-
-    now, answers = again()
-    same: bool | None = agrees(now, jax.tree.map(np.zeros_like, now))
-    if not same:
-        # Many functions draw random numbers of their own, such as a training run. Only a change
-        # far beyond their scatter shows another problem.
-        same = None if agrees(now, jax.tree.map(_scatter, now, again()[0])) else False
-    return Verdict(same, take(now, 0), answers[0].aux)
+    same = still_agrees(again, then, lambda: usual_sizes(state))
+    return Verdict(same, take(found[0][0], 0), found[0][1])
 
 
 def known_points(
     calls: PythonCalls, state: State, given: np.ndarray | None = None
 ) -> Witness | None:
     """The best point, and then members; but none of those whose values were `given`."""
-    bare, wide = replace(state, aux=None, cache=None), state.layout.python_floats
-    points, known = jax.device_get(full_width(wide, call_compiled, best_and_members, bare))
+    wide = state.layout.python_floats
+    points, known = jax.device_get(full_width(wide, call_compiled, best_and_members, bare(state)))
     if not len(rows := evaluated_rows(points, known, given)):
         return None
     rows = np.resize(rows, _count(calls, state))
@@ -99,10 +89,3 @@ def _count(calls: PythonCalls, state: State) -> int:
 def _score(state: State, outcome: Outcome) -> Score:
     tolerance = tolerance_of(state)
     return jax.device_get(full_width(state.layout.python_floats, outcome.score, tolerance))
-
-
-def _scatter(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A bound on how far the function's own randomness moves a value."""
-    with np.errstate(all="ignore"):
-        gaps = np.where(agree(first, second), 0, np.abs(first - second))
-        return _BEYOND_SCATTER * np.where(np.isnan(gaps), np.inf, gaps).max()

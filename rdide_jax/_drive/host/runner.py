@@ -18,6 +18,7 @@ from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.identity import origin_digests, python_digests
 from rdide_jax._core.archive import balanced
 from rdide_jax._core.generation import forget_ask
+from rdide_jax._core.host_state import bare, cache_of, with_host_parts
 from rdide_jax._core.state import State
 from rdide_jax._domain.cache import Answer, Cache, point_keys
 from rdide_jax._domain.outcome import Outcome
@@ -64,14 +65,13 @@ class PythonRunner:
         self._finished, self._is_model_based = FinishedCalls(), state.algorithm.is_model_based
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
         self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
-        bare = replace(state, aux=None, cache=None)
-        table = None if plan.recorder is None else self._on_host(plan.recorder.blank, bare)
+        table = None if plan.recorder is None else self._on_host(plan.recorder.blank, bare(state))
         self.restart(Loop(state, jnp.int32(0), table))
 
     @property
     def loop(self) -> Loop:
         turn = self._turn
-        state = replace(self._on_host(lambda: turn.session.state), aux=turn.aux, cache=turn.cache)
+        state = with_host_parts(self._on_host(lambda: turn.session.state), turn.aux, turn.cache)
         return Loop(state, jnp.int32(turn.recorded), self._table)
 
     @property
@@ -87,12 +87,12 @@ class PythonRunner:
 
     def restart(self, loop: Loop) -> None:
         state, calls = loop.state, self._calls
-        cache = (state.cache or Cache()).copy() if calls.options.cache else None
+        cache = (cache_of(state) or Cache()).copy() if calls.options.cache else None
         self._table: Any = jax.tree.map(np.array, loop.table)
         aux = state.aux if calls.options.has_aux else None
         with settings_for(self._layout):
-            bare = jax.device_get(replace(state, aux=None, cache=None))  # from whichever device
-            session = Session.at(call_compiled(_open, bare, self.plan), self._rules())
+            state = jax.device_get(bare(state))  # from whichever device
+            session = Session.at(call_compiled(_open, state, self.plan), self._rules())
         self._turn = _Turn(session, int(loop.recorded), aux, cache)
 
     def advance(self, generations: int, meanwhile: Meanwhile | None = None) -> float:
@@ -112,7 +112,7 @@ class PythonRunner:
         )
         code = np.int32(self.status if status is None else status)
         result = self._on_host(call_compiled, _finish, loop, plan, code)
-        state = replace(result.state, aux=turn.aux, cache=turn.cache)
+        state = with_host_parts(result.state, turn.aux, turn.cache)
         aux = turn.aux
         if aux is not None and state.archive is not None:
             aux = aux[int(self._on_host(call_compiled, balanced, state.archive))]
@@ -154,8 +154,7 @@ class PythonRunner:
         assert witness is not None
         same, score, aux = compare(self._calls, loop.state, witness)
         if same is False:
-            state = replace(loop.state, aux=None, cache=None)
-            state = self._on_host(call_compiled, forgotten, state, score)
+            state = self._on_host(call_compiled, forgotten, bare(loop.state), score)
             if aux is not None and state.archive is not None:
                 aux = [aux] * len(state.archive.alive)
             self.restart(loop._replace(state=replace(state, aux=aux)))

@@ -25,7 +25,7 @@ from rdide_jax._lifecycle.start import Start, first_state, for_values, read_star
 from rdide_jax._lifecycle.stopping import NEVER, Stop, is_running, reason
 
 # Fields of the state that no generation changes. Each array that a call returns costs time.
-_STEADY = "config", "space", "layout", "pending", "asked", "fault", "aux", "cache"
+_STEADY = "config", "space", "layout", "pending", "asked", "fault", "aux"
 
 
 def start_on_host(options: Options) -> Start:
@@ -123,7 +123,7 @@ def _prepare(state: State) -> Any:
 
 def _ask(state: State, stop: Stop, shares_keys: Array | None) -> tuple[Trials, Array, Array]:
     # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
-    trials = state.algorithm.propose(state)
+    trials = state.algorithm.ask(state)
     return trials, state.space.decode(trials.members), _words(state, stop, shares_keys)
 
 

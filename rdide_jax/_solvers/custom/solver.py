@@ -137,14 +137,14 @@ class Custom(Algorithm):
         notes = jax.tree.map(jnp.zeros_like, memory)
         return replace(blank, learned=memory, pending=replace(blank.pending, notes=notes))
 
-    def propose(self, state: State) -> Trials:
+    def ask(self, state: State) -> Trials:
         def asked() -> Trials:
             points, memory = state.config.functions.call(_ASK, state.stream, state.learned)
             return Trials(clamp(points, state.space.search_box), memory)
 
         return when(state.age > 0, asked, Trials(state.population, state.learned))
 
-    def learn(
+    def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
         def told() -> list[Array]:

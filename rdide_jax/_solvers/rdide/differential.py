@@ -73,7 +73,7 @@ class Differential(Algorithm):
         notes = counts.map(lambda _: jnp.zeros(size, jnp.uint32))
         return replace(blank, learned=learned, pending=replace(blank.pending, notes=notes))
 
-    def propose(self, state: State) -> Trials:
+    def ask(self, state: State) -> Trials:
         stream, population, config = state.stream, state.population, state.config
         # (1) The first population is uniform in the box, and is evaluated as it is. No option made
         # it, so it counts under none.
@@ -101,7 +101,7 @@ class Differential(Algorithm):
         notes = choices.map(lambda k, own: jnp.where(begun, k, own.weights.size), state.learned)
         return Trials(jnp.where(crossed, mutants, population), notes)
 
-    def learn(
+    def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
         before, allowance = state, None

@@ -18,7 +18,7 @@ from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, no_worse
 from rdide_jax._core.operators import look_up, rows
-from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, View, can_probe
+from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, View
 
 # Set on `benchmarks.quality`.
 _POINTS_PER_LINE, _LEAST_ROUNDS = 100, 4
@@ -70,9 +70,7 @@ def _blank(view: View) -> tuple[Memory, Array]:
     return memory, jnp.zeros(view.size, jnp.int32)
 
 
-def _begin(
-    memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: None
-) -> Memory:
+def _init(memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: None) -> Memory:
     best = best_index(drawn.scores)
     point, score = select(
         is_new_record,
@@ -83,7 +81,7 @@ def _begin(
     return replace(_blank(view)[0], point=point, score=score, first_axis=axis)
 
 
-def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
+def _ask(memory: Memory, view: View) -> tuple[Array, Array]:
     axis = _axis(memory, view)
     lower, upper = view.window[0][axis], view.window[1][axis]
     slots = jnp.arange(view.size, dtype=lower.dtype)
@@ -116,7 +114,7 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
     ), chosen
 
 
-def _learn(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Memory, Array]:
+def _tell(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Memory, Array]:
     axis, first = _axis(memory, view), memory.round == 0
     places, values = batch.points[:, axis], _merit(batch.scores, memory.score)
     here, value = memory.point[axis], _merit(memory.score, memory.score)
@@ -246,4 +244,4 @@ _STORED = {
     Memory: "coordinate: point score origin first-axis lines round misses leaps range table",
     Intervals: "intervals: left right left-value right-value",
 }
-SEARCH = Search("coordinate", _blank, _begin, _propose, _learn, _STORED, can_probe)
+SEARCH = Search("coordinate", _blank, _init, _ask, _tell, _STORED)

@@ -24,7 +24,7 @@ from rdide_jax._core import operators, replicator
 from rdide_jax._core.replicator import Replicator
 from rdide_jax._domain.space import Box
 from rdide_jax._solvers.searches import ending
-from rdide_jax._solvers.searches.interface import Batch, Search, View, can_probe
+from rdide_jax._solvers.searches.interface import Batch, Search, View
 
 
 class Settings(NamedTuple):
@@ -85,7 +85,7 @@ def _blank(view: View) -> tuple[Memory, Array]:
     return memory, jnp.zeros((2, view.size), jnp.uint32)
 
 
-def _begin(
+def _init(
     memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: Settings
 ) -> Memory:
     """The drawn batch is the first slice. The run's best stays out, or all would gather there."""
@@ -117,7 +117,7 @@ def _hop_window(view: View) -> Box:
     return select(redrawn, view.window, (lower, upper))
 
 
-def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
+def _ask(memory: Memory, view: View) -> tuple[Array, Array]:
     stream, size, members = view.stream, view.size, memory.members
     start, filled = _place(memory, view)
 
@@ -148,7 +148,7 @@ def _propose(memory: Memory, view: View) -> tuple[Array, Array]:
     return jnp.where(crossed, mutants, parents), choices
 
 
-def _learn(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Memory, Array]:
+def _tell(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Memory, Array]:
     config, slices = view.config, _slices(memory, view)
     start, filled = _place(memory, view)
     parents, before = _slice((memory.members, memory.scores), start, view.size)
@@ -239,6 +239,4 @@ def _unfrozen(view: View, mutants: Array) -> Array:
 
 
 _STORED = {Memory: "differential: members scores archive crossover scale progress last-lap hops"}
-SEARCH = Search(
-    "differential", _blank, _begin, _propose, _learn, _STORED, can_probe, contracts=True
-)
+SEARCH = Search("differential", _blank, _init, _ask, _tell, _STORED, contracts=True)

@@ -98,7 +98,7 @@ def _blank(view: View) -> tuple[Memory, None]:
     return _round(view, zeros, view.half, zeros[0] + 1, jnp.array(False)), None
 
 
-def _begin(
+def _init(
     memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: Settings
 ) -> Memory:
     dtype, places = view.record.dtype, ranks(drawn.scores)
@@ -151,7 +151,7 @@ def _round(view: View, mean: Array, deviation: Array, slowest: Array, from_recor
     )
 
 
-def _propose(memory: Memory, view: View) -> tuple[Array, None]:
+def _ask(memory: Memory, view: View) -> tuple[Array, None]:
     steps = _times(_stretched(memory, _draws(view)), memory.factor)
     signs = jnp.array([1, -1], steps.dtype)[:, None, None]
     offsets = (signs * steps[None]).reshape(-1, view.dimension)[: view.size]
@@ -161,7 +161,7 @@ def _propose(memory: Memory, view: View) -> tuple[Array, None]:
     return points, None
 
 
-def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory, Array]:
+def _tell(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory, Array]:
     scores = relaxed(batch.scores, view.allowance)
     places = ranks(scores)
     memory = update(memory, view, places)
@@ -347,11 +347,10 @@ _STORED = {
 SEARCH = Search(
     "gaussian",
     _blank,
-    _begin,
-    _propose,
-    _learn,
+    _init,
+    _ask,
+    _tell,
     _STORED,
-    lambda view: True,
     contracts=True,
     estimate=_estimate,
 )

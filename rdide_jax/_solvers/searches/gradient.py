@@ -19,7 +19,7 @@ from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, ranks, relaxed
 from rdide_jax._core.operators import clamp
 from rdide_jax._solvers.searches import ending
-from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
+from rdide_jax._solvers.searches.interface import Batch, Search, View
 
 # Set on `benchmarks.networks`.
 _MOMENTUM = 0.8
@@ -53,9 +53,7 @@ def _blank(view: View) -> tuple[Memory, None]:
     return Memory(zeros, zeros, zeros, zeros, zero, zero, zero, ending.no_progress(view)), None
 
 
-def _begin(
-    memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: None
-) -> Memory:
+def _init(memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: None) -> Memory:
     """It goes on from the run's best point, since a fresh start among so many is hopeless."""
     is_first = memory.length == 0
     if view.space.spread is None:
@@ -83,7 +81,7 @@ def _begin(
     )
 
 
-def _propose(memory: Memory, view: View) -> tuple[Array, None]:
+def _ask(memory: Memory, view: View) -> tuple[Array, None]:
     """The pairs are neighbours in the batch. The places that they leave go to the estimate."""
     width = jnp.maximum(memory.widening, memory.rate)
     deviation = memory.deviation * (
@@ -102,7 +100,7 @@ def _propose(memory: Memory, view: View) -> tuple[Array, None]:
     return clamp(points, view.box), None
 
 
-def _learn(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory, Array]:
+def _tell(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory, Array]:
     pairs, dtype = _pairs(view), memory.mean.dtype
     scores = relaxed(batch.scores, view.allowance)
     places = ranks(scores)
@@ -158,11 +156,10 @@ def _draws(view: View, pairs: int) -> Array:
 SEARCH = Search(
     "gradient",
     _blank,
-    _begin,
-    _propose,
-    _learn,
+    _init,
+    _ask,
+    _tell,
     {Memory: "gradient: mean velocity average deviation rate widening length progress"},
-    lambda view: view.dimension > FULL_MATRIX_LIMIT or view.is_named,
     contracts=True,
     estimate=lambda memory, view: memory.average,
 )

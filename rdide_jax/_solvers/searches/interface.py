@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,25 +13,7 @@ from rdide_jax._domain.space import Box, Space
 
 FULL_MATRIX_LIMIT = 100  # variables, above which no search holds D by D numbers, but for a fit
 GAUSS_NEWTON_LIMIT = 200  # variables of a fit, up to which its residuals are put to use
-# Above this, a search that needs D evaluations for one step, or a large population, is futile.
-PROBING_LIMIT = 1000
 BASIN_RADIUS = 0.01  # of a half-width: a better point that is nearer is the same one, polished
-
-
-class Traits(NamedTuple):
-    """What kind of problem a run has."""
-
-    dimension: int = 1
-    residuals: bool = False
-    constraints: bool = False
-    integers: bool = False
-    choices: bool = False
-    noisy: bool = False
-    step_size: bool = False
-    starts: int = 0  # the points in `x0`; known only when the first search is chosen
-    # These may be traced.
-    mostly_integers: Any = False
-    roughness: Any = 0.0  # see `roughness.py`
 
 
 @pytree
@@ -55,25 +37,10 @@ class View:
     limit_count: int = static()  # the most constraints that a memory needs room for
     noisy: bool = static()
     residuals: bool = static()
-    is_named: bool = static(default=False)  # the schedule is the user's own
 
     @property
     def dimension(self) -> int:
         return self.record.size
-
-    @property
-    def traits(self) -> Traits:
-        return Traits(
-            dimension=self.dimension,
-            residuals=self.residuals,
-            constraints=self.limit_count > 0,
-            integers=self.integer is not None,
-            noisy=self.noisy,
-            step_size=self.space.spread is not None,
-            choices=self.categorical is not None,
-            mostly_integers=self.integer is not None and 2 * self.integer.sum() > self.dimension,
-            roughness=self.roughness,
-        )
 
     @property
     def half(self) -> Array:
@@ -104,11 +71,6 @@ class View:
         return lower / unit, upper / unit
 
 
-def can_probe(view: View) -> bool:
-    """Whether single values can be trusted, and D evaluations for one step can be afforded."""
-    return not view.noisy and view.dimension <= PROBING_LIMIT
-
-
 @pytree
 class Batch:
     """Evaluated points. Violations are in units that make the constraints alike in size."""
@@ -121,17 +83,19 @@ class Batch:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Search:
-    """Pure functions of a search's own memory, a pytree whose shapes never change.
+    """A `Solver`, extended for taking turns. Its memory is a pytree whose shapes never change.
+
+    A `View` takes the place of the key and the box. `init` may read the memory of an earlier
+    epoch, and `tell` can end an epoch. `ask` leaves the memory as it is, and gives `tell` notes.
 
     Attributes:
         name: of its memory, in a checkpoint too.
         blank: `(view) -> memory, notes`, of the right shapes and dtypes.
-        begin: `(memory, view, drawn, is_new_record, settings) -> memory`. `drawn` is a uniform
+        init: `(memory, view, drawn, is_new_record, settings) -> memory`. `drawn` is a uniform
             batch, and a new record is a best point that this search has not worked on.
-        propose: `(memory, view) -> points, notes`, with `view.size` points inside the box.
-        learn: `(memory, view, batch, notes) -> memory, over`. `over` ends the epoch.
+        ask: `(memory, view) -> points, notes`, with `view.size` points inside the box.
+        tell: `(memory, view, batch, notes) -> memory, over`. `over` ends the epoch.
         stored: for each class in its memory, `"name: field field ..."` in a checkpoint.
-        suits: `(view) -> bool`. A search that does not is left out, unless none does.
         contracts: its points close in on a minimum together, so `tolerance` can judge them.
         estimate: `(memory, view) -> point`, its best guess under noise.
         evaluates_its_start: even if that is the run's best point, whose value is known.
@@ -139,35 +103,10 @@ class Search:
 
     name: str
     blank: Callable[[View], tuple[PyTree, PyTree]]
-    begin: Callable[[Any, View, Batch, Array, Any], PyTree]
-    propose: Callable[[Any, View], tuple[Array, PyTree]]
-    learn: Callable[[Any, View, Batch, Any], tuple[PyTree, Array]]
+    init: Callable[[Any, View, Batch, Array, Any], PyTree]
+    ask: Callable[[Any, View], tuple[Array, PyTree]]
+    tell: Callable[[Any, View, Batch, Any], tuple[PyTree, Array]]
     stored: dict[Any, str]
-    suits: Callable[[View], bool] = lambda view: not view.noisy
     contracts: bool = False
     estimate: Callable[[Any, View], Array] | None = None
     evaluates_its_start: bool = False
-
-
-class Terms(NamedTuple):
-    share: Any  # of the evaluations, beside the other entries' shares
-    delay: Any  # its first turn comes when it is owed this many evaluations for each variable
-
-
-class Kind(NamedTuple):
-    """An entry of a schedule. Kinds of one search share its memory.
-
-    Attributes:
-        terms: its part of the evaluations, on a problem with these traits.
-        settings: what the search's `begin` is given.
-        priority: a whole number. The first entry with the highest one opens the run.
-        finishes: it comes next whenever another search has found a better point.
-        adapts_share: its share rises when it finds a better minimum, and otherwise falls.
-    """
-
-    search: Search
-    terms: Callable[[Traits], Terms]
-    settings: PyTree = None
-    priority: Callable[[Traits], Any] = lambda traits: 0
-    finishes: bool = False
-    adapts_share: bool = False

@@ -28,7 +28,6 @@ from rdide_jax._solvers.searches import differences, ending, neighbours
 from rdide_jax._solvers.searches.interface import (
     FULL_MATRIX_LIMIT,
     GAUSS_NEWTON_LIMIT,
-    PROBING_LIMIT,
     Batch,
     Search,
     View,
@@ -107,7 +106,7 @@ def _blank(view: View) -> tuple[Descent, None]:
     return jax.vmap(lambda start: _new_descent(view, start, start, jnp.array(False)))(starts), None
 
 
-def _begin(
+def _init(
     memory: Descent, view: View, drawn: Batch, is_new_record: Array, settings: None
 ) -> Descent:
     """The first takes up the run's best if that is new. Others start at the drawn best."""
@@ -147,7 +146,7 @@ def _new_descent(view: View, start: Array, fallback: Array, is_near: Array) -> D
             start,
             jnp.zeros_like(view.first_best),
             view.limit_count,
-            _has_matrices(view) or view.limit_count > 0,
+            has_matrices(view) or view.limit_count > 0,
         ),
         trial=start,
         fallback=fallback,
@@ -167,7 +166,7 @@ def _new_descent(view: View, start: Array, fallback: Array, is_near: Array) -> D
     )
 
 
-def _propose(memory: Descent, view: View) -> tuple[Array, None]:
+def _ask(memory: Descent, view: View) -> tuple[Array, None]:
     size = -(-view.size // _descents(view))
 
     def propose(descent: Descent) -> Array:
@@ -182,7 +181,7 @@ def _propose(memory: Descent, view: View) -> tuple[Array, None]:
     return clamp(points[: view.size], view.box), None
 
 
-def _learn(memory: Descent, view: View, batch: Batch, notes: None) -> tuple[Descent, Array]:
+def _tell(memory: Descent, view: View, batch: Batch, notes: None) -> tuple[Descent, Array]:
     count = _descents(view)
     size = view.size // count
     own = jax.tree.map(
@@ -240,7 +239,7 @@ def _after_probes(
         moved = _arrive(descent, view, _slopes(descent, view, batch, seen.shape[1]), off_valley)
         return moved if view.integer is None else _at_best_neighbour(moved, descent, view)
 
-    if batch.limits is None and not view.residuals and _has_matrices(view):
+    if batch.limits is None and not view.residuals and has_matrices(view):
         return select(complete, arrived(), descent)
     # It solves a quadratic program, or is due only once in many batches.
     return when(complete, arrived, descent, costly=True)
@@ -266,9 +265,7 @@ def _at_best_neighbour(moved: Descent, before: Descent, view: View) -> Descent:
 def _has_jacobian(view: View, batch: Batch) -> bool:
     """Residuals may be very many, so they are never stored: their probes must fit in one batch."""
     return (
-        batch.residuals is not None
-        and len(batch.residuals) > view.dimension
-        and _has_matrices(view)
+        batch.residuals is not None and len(batch.residuals) > view.dimension and has_matrices(view)
     )
 
 
@@ -492,13 +489,8 @@ def _is_fit(view: View) -> bool:
     return view.residuals and view.dimension < min(view.size, GAUSS_NEWTON_LIMIT + 1)
 
 
-def _has_matrices(view: View) -> bool:
+def has_matrices(view: View) -> bool:
     return _is_fit(view) or view.dimension <= FULL_MATRIX_LIMIT
-
-
-def _suits(view: View) -> bool:
-    limited = not view.limit_count and view.dimension <= PROBING_LIMIT
-    return not view.noisy and (_has_matrices(view) or limited)
 
 
 _STORED = {
@@ -508,6 +500,4 @@ _STORED = {
     Steps: "steps: ways turns",
     local_model.Penalty: "penalty: limits normals multipliers weights force met",
 }
-SEARCH = Search(
-    "quasi_newton", _blank, _begin, _propose, _learn, _STORED, _suits, evaluates_its_start=True
-)
+SEARCH = Search("quasi_newton", _blank, _init, _ask, _tell, _STORED, evaluates_its_start=True)

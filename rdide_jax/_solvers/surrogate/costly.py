@@ -99,7 +99,7 @@ class Costly(Algorithm):
         study = Study(nothing_seen(blank.space, needs, dtype), x0, started, uncertainty)
         return replace(blank, learned=study)
 
-    def propose(self, state: State) -> Trials:
+    def ask(self, state: State) -> Trials:
         size, fitted = len(state.values), _model(state, len(state.values))
 
         def add(place: Array, members: Array) -> Array:
@@ -108,10 +108,10 @@ class Costly(Algorithm):
 
         return Trials(lax.fori_loop(jnp.int32(0), jnp.int32(size), add, state.population), None)
 
-    def propose_one(self, state: State, pending: Array, waiting: Array, place: Array) -> Array:
+    def ask_one(self, state: State, pending: Array, waiting: Array, place: Array) -> Array:
         return _next(state, _model(state, len(pending)), pending, waiting, place)
 
-    def learn(
+    def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
         """The population is the latest points. There may be any number of trials."""
@@ -177,7 +177,7 @@ def with_results(state: State, points: Array, outcome: Outcome, known: Array) ->
 def screening(
     state: State, pending: Array, waiting: Array, place: Array, judged: Any = 0
 ) -> tuple[choice.Acquisition, choice.Candidates]:
-    """`propose_one`, for the host to finish. It judges the first `judged` constraints itself."""
+    """`ask_one`, for the host to finish. It judges the first `judged` constraints itself."""
     fitted = _model(state, len(pending))
     if (has_limit := fitted.has_limit) is not None:
         columns = jnp.arange(len(has_limit), dtype=jnp.int32)

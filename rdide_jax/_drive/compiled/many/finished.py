@@ -24,7 +24,7 @@ from rdide_jax._core.operators import uniform_points
 from rdide_jax._domain.objective import Objective
 from rdide_jax._drive.compiled.devices import call_on
 from rdide_jax._drive.compiled.many.chunk import Batch, run_chunk
-from rdide_jax._lifecycle.recheck import agree, evaluated_rows, given_points, score_at
+from rdide_jax._lifecycle.recheck import evaluated_rows, given_points, score_at, still_agrees
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start
 
@@ -92,15 +92,11 @@ def _still_holds(batch: Batch, saved: Result) -> bool:
     def score(point: Any) -> Score:
         return jax.device_get(call_on(batch.mesh, _score_at, objective, start, point))
 
-    def holds(sizes: Score) -> bool:
-        parts = zip(now, take(known, runs[0]), sizes, strict=True)
-        return all(agree(*part).all() for part in parts if part[0] is not None)
+    def usual() -> Score:
+        probes = map(score, jax.device_get(call_on(batch.mesh, _uniform_points, start)))
+        return jax.tree.map(lambda *parts: np.fmin.reduce(np.abs(parts)), *probes)
 
-    now = score(saved.x[runs[0]])
-    if holds(jax.tree.map(np.zeros_like, now)):
-        return True
-    probes = map(score, jax.device_get(call_on(batch.mesh, _uniform_points, start)))
-    return holds(jax.tree.map(lambda *parts: np.fmin.reduce(np.abs(parts)), *probes))
+    return still_agrees(lambda: score(saved.x[runs[0]]), take(known, runs[0]), usual) is not False
 
 
 def _score_at(objective: Objective, start: Start, point: Array) -> Score:

@@ -1,0 +1,65 @@
+"""What kind of problem a run has, and what an entry of a schedule makes of that."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from rdide_jax._base.pytree import PyTree
+from rdide_jax._solvers.searches.interface import Search, View
+
+
+class Traits(NamedTuple):
+    """What kind of problem a run has."""
+
+    dimension: int = 1
+    residuals: bool = False
+    constraints: bool = False
+    integers: bool = False
+    choices: bool = False
+    noisy: bool = False
+    step_size: bool = False
+    starts: int = 0  # the points in `x0`; known only when the first search is chosen
+    # These may be traced.
+    mostly_integers: Any = False
+    roughness: Any = 0.0  # see `roughness.py`
+
+    @staticmethod
+    def of(view: View) -> "Traits":
+        return Traits(
+            dimension=view.dimension,
+            residuals=view.residuals,
+            constraints=view.limit_count > 0,
+            integers=view.integer is not None,
+            noisy=view.noisy,
+            step_size=view.space.spread is not None,
+            choices=view.categorical is not None,
+            mostly_integers=view.integer is not None and 2 * view.integer.sum() > view.dimension,
+            roughness=view.roughness,
+        )
+
+
+class Terms(NamedTuple):
+    share: Any  # of the evaluations, beside the other entries' shares
+    delay: Any  # its first turn comes when it is owed this many evaluations for each variable
+
+
+class Kind(NamedTuple):
+    """An entry of a schedule. Kinds of one search share its memory.
+
+    Attributes:
+        terms: its part of the evaluations, on a problem with these traits.
+        settings: what the search's `init` is given.
+        priority: a whole number. The first entry with the highest one opens the run.
+        finishes: it comes next whenever another search has found a better point.
+        adapts_share: its share rises when it finds a better minimum, and otherwise falls.
+        suits: whether it can work. One that cannot is left out, unless none can.
+        suits_by_default: whether it is also worth having, for a user who has not named it.
+    """
+
+    search: Search
+    terms: Callable[[Traits], Terms]
+    settings: PyTree = None
+    priority: Callable[[Traits], Any] = lambda traits: 0
+    finishes: bool = False
+    adapts_share: bool = False
+    suits: Callable[[View], bool] = lambda view: True
+    suits_by_default: Callable[[View], bool] = lambda view: True
