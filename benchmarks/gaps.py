@@ -57,9 +57,8 @@ def _each(solve: Any, meters: list[Meter]) -> None:
         solve(meter)
 
 
-def _without_hopping(meters: list[Meter]) -> None:
-    others = [name for name in rdide_jax.extended().extension.schedule if name != "hopping"]
-    with ours.as_the_default(config := rdide_jax.extended(schedule=others)):
+def _ablated(config: rdide_jax.Config, meters: list[Meter]) -> None:
+    with ours.as_the_default(config):
         ours.solve(config, meters)
 
 
@@ -67,10 +66,7 @@ SOLVERS = {
     "extended": lambda meters: ours.solve(rdide_jax.extended(), meters),
     **{name: partial(_each, RIVALS[name]) for name in ("L-SHADE", "ARRDE")},
 }
-_ABLATIONS = {
-    "no hopping": _without_hopping,
-    "replicators frozen": lambda meters: ours.solve(rdide_jax.extended(learning_rate=0), meters),
-}
+_ABLATIONS = {name: partial(_ablated, config) for name, config in ours.ABLATIONS.items()}
 
 
 def compare(

@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from rdide_jax._base import random
-from rdide_jax._core.operators import distinct_donors, look_up, rand_1, rows
+from rdide_jax._core.operators import distinct_donors, look_up, rows
 
 
 class Generation(NamedTuple):
@@ -45,7 +45,9 @@ def _normal(uniform: Array, mean: float, deviation: float) -> Array:
 
 
 def _rand_1(now: Generation, scale: Array | float) -> Array:
-    return rand_1(now.population, distinct_donors(now.stream, len(now.population), 3), scale)
+    donors = distinct_donors(now.stream, len(now.population), 3)
+    base, plus, minus = (rows(now.population, donor) for donor in donors)
+    return base + scale * (plus - minus)
 
 
 def rand_to_best(now: Generation, scale: Array | float, differences: int) -> Array:

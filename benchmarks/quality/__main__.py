@@ -1,7 +1,6 @@
 """The share of BBOB's targets that are reached, beside other optimisers."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,30 +18,12 @@ from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import PACKAGE_FOLDER, in_one_line, machine, note, table
 
 Shares = dict[int, np.ndarray]  # by budget, with axes (instance, function)
-_SCHEDULE = rdide_jax.extended().extension.schedule
-
-
-def _altered(**settings: float) -> rdide_jax.Config:
-    config = rdide_jax.extended()
-    return replace(config, extension=replace(config.extension, **settings))
-
-
 _OURS = {"extended": rdide_jax.extended(), "published": rdide_jax.published()}
-_ABLATIONS = {
-    "extended": rdide_jax.extended(),
-    **{
-        f"no {kind}": rdide_jax.extended(schedule=[name for name in _SCHEDULE if name != kind])
-        for kind in _SCHEDULE
-        if kind not in ("fast", "gradient")  # they do not run on a small, smooth problem
-    },
-    "replicators frozen": rdide_jax.extended(learning_rate=0),
-    "no giving up": _altered(give_up=0.0),
-}
 
 
 def _our_runs(name: str, panel: Panel, instances: range, dtype: str) -> list[list[list[int]]]:
     rows = [panel.meters(instance, panel.reported[-1]) for instance in instances]
-    config = (_OURS | _ABLATIONS)[name]
+    config = (_OURS | ours.ABLATIONS)[name]
     with ours.as_the_default(config):
         ours.solve(config, [meter for row in rows for meter in row], dtype)
     return [[meter.reached() for meter in row] for row in rows]
@@ -131,7 +112,7 @@ def main() -> None:
             panel = panel._replace(reported=(100, 1000), instances=1)
         first = options.first_instance
         instances = range(first, first + (options.instances or panel.instances))
-        names = list(_ABLATIONS) if options.ablation else [*_OURS, *panel.rivals]
+        names = list(ours.ABLATIONS) if options.ablation else [*_OURS, *panel.rivals]
         if not (chosen := [name for name in names if name in (options.solvers or names)]):
             parser.error(f"--solvers must include one of: {', '.join(names)}.")
         results[panel] = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -12,6 +13,25 @@ import numpy as np
 import rdide_jax
 from benchmarks.quality.meter import Meter
 from rdide_jax._compose import kinds
+
+_SCHEDULE = rdide_jax.extended().extension.schedule
+
+
+def _altered(**settings: float) -> rdide_jax.Config:
+    config = rdide_jax.extended()
+    return replace(config, extension=replace(config.extension, **settings))
+
+
+ABLATIONS = {
+    "extended": rdide_jax.extended(),
+    **{
+        f"no {kind}": rdide_jax.extended(schedule=[name for name in _SCHEDULE if name != kind])
+        for kind in _SCHEDULE
+        if kind not in ("fast", "gradient")  # they do not run on a small, smooth problem
+    },
+    "replicators frozen": rdide_jax.extended(learning_rate=0),
+    "no giving up": _altered(give_up=0.0),
+}
 
 
 @partial(jax.jit, donate_argnums=0)

@@ -57,12 +57,6 @@ def distinct_donors(stream: Array, size: Any, count: int, own: Array | None = No
     return donors
 
 
-def rand_1(population: Array, donors: Sequence[Array], scale: Array) -> Array:
-    """`x[r1] + F (x[r2] - x[r3])`. `scale` is a scalar, or has two axes that broadcast."""
-    base, plus, minus = (rows(population, donor) for donor in donors)
-    return base + scale * (plus - minus)
-
-
 def tournament_winners(stream: Array, scores: Score, count: int, entrants: int) -> Array:
     """`count` times, the index of the best of so many members drawn at random."""
     drawn = random.below(stream, Purpose.TOURNAMENT, (entrants, count), len(scores.value))
