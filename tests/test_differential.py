@@ -65,6 +65,12 @@ def test_each_trial_follows_the_mutation_that_it_drew():
     assert set(drawn.mutation.ravel()) == set(range(len(FORMULAS))) and elites == {0, 1}
 
 
+def test_an_option_may_be_listed_twice():
+    once, twice = (first_trials(differential(6, mutations=["best/1"] * n)) for n in (1, 2))
+    assert_allclose(twice[0], once[0], rtol=1e-6)
+    assert set(twice[1].mutation[0]) == {0, 1}
+
+
 def test_a_function_gets_the_scores_and_each_members_scale_factor():
     def mutation(key, population, scores, scale):
         return jnp.c_[scale, jnp.minimum(scores.value, 8), scores.violation, population[:, 0]]
@@ -185,7 +191,6 @@ def test_several_scale_factors_in_a_replaced_config_are_all_used():
     [
         ({"mutations": ["rand/3"]}, "'rand/3'.* one of rand/1"),
         ({"mutations": []}, "mutations must be a list"),
-        ({"mutations": ["best/1", "best/1"]}, "'best/1' twice"),
         ({"mutations": ["rand/2"], "population_size": 5}, "'rand/2'; the minimum is 6"),
         ({"mutations": [lambda key, x, *_: x[0]]}, r"mutation mutations\[0\] .* shape \(50, 3\)"),
         ({"scale_factors": [0.5, 3]}, "scale_factors=.* out of range"),

@@ -155,14 +155,18 @@ def test_a_job_goes_on_and_knows_its_solver(tmp_path):
 
 
 def test_finished_runs_are_kept_with_their_states(tmp_path):
-    def many(config=CLIMBER):
+    own_key = jax.random.key(1)  # which then travels in the state
+    ask = lambda key, memory: CLIMBER.ask(jax.random.fold_in(own_key, jax.random.bits(key)), memory)
+
+    def many(config=None):
+        config = config or replace(CLIMBER, ask=ask)
         options = {"max_evaluations": 80, "keep_state": True, "checkpoint": tmp_path}
         return rdide_jax.run_many(
             [rdide_jax.Problem(farthest, *BOX)], [0, 1], config=config, **options
         )
 
     assert_identical(many(), many())
-    with pytest.raises(ValueError, match="differs in the functions of config"):
+    with pytest.raises(ValueError, match=r"differs in .*the functions of config"):
         many(hill_climber(shrink=0.5))
 
 
@@ -195,14 +199,17 @@ def test_a_saved_state_needs_its_solver_again(tmp_path):
             rdide_jax.ask(loaded, config=other)
 
 
-def test_a_solver_can_print(capsys):
-    def tell(key, memory, points, scores):
-        jax.debug.print("told {}", memory["asks"])
-        return memory
+def test_a_solver_can_print_and_is_called_once_for_each_step(capsys):
+    def printing(name):
+        def call(*args):
+            jax.debug.print(name, ordered=True)
+            return getattr(CLIMBER, name)(*args)
 
-    run(replace(scripted([[0] * 3]), tell=tell), max_evaluations=3).x.block_until_ready()
+        return call
+
+    run(Solver(*map(printing, ("init", "ask", "tell")), 8), max_evaluations=24)
     jax.effects_barrier()
-    assert capsys.readouterr().out == "told 1\ntold 2\n"
+    assert capsys.readouterr().out.split() == ["init", "ask", "tell", "ask", "tell"]
 
 
 ROWS = jnp.zeros((8, 3))
@@ -231,6 +238,8 @@ def test_a_mistake_is_named(wrong, message):
 
 
 def test_what_cannot_work_is_refused():
+    with pytest.raises(TypeError, match="or a Solver"):
+        run(type("Mine", (rdide_jax.Config,), {})(**vars(rdide_jax.published())))
     with pytest.raises(ValueError, match=r"a Solver.* objectives"):
         run(fn=lambda x: x[:2], objectives=2)
     with pytest.raises(ValueError, match=r"tolerance.* population_size is 1"):

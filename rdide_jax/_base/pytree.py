@@ -1,6 +1,7 @@
 """Frozen dataclasses as pytrees, and the few tree operations that every layer needs."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -28,6 +29,17 @@ def is_traced(*trees: PyTree) -> bool:
 def is_key(leaf: Any) -> bool:
     """Whether it is an array of JAX's typed keys, or the shape of one."""
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def without_keys(arrays: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:
+    """With its words in place of each typed key; and each key's kind, or None, for `with_keys`."""
+    kinds = tuple(jax.random.key_impl(array) if is_key(array) else None for array in arrays)
+    return [jax.random.key_data(array) if is_key(array) else array for array in arrays], kinds
+
+
+def with_keys(arrays: Sequence[Any], kinds: tuple[Any, ...]) -> list[Any]:
+    pairs = zip(arrays, kinds, strict=True)
+    return [jax.random.wrap_key_data(array, impl=kind) if kind else array for array, kind in pairs]
 
 
 def take(tree: T, index: Any) -> T:

@@ -5,6 +5,7 @@ compiles nothing, and the numbers that a function closes over can be mapped over
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from jax import Array
 
 from rdide_jax._base import cost, fingerprint, random
 from rdide_jax._base.compile import NEEDS_CONCRETE_VALUES, TracedFunction, trace
-from rdide_jax._base.pytree import PyTree, pytree, static
+from rdide_jax._base.pytree import PyTree, is_key, pytree, static, with_keys, without_keys
 from rdide_jax._base.ranking import Score
+from rdide_jax._core.config import Config
 from rdide_jax._domain.functions import in_words
 from rdide_jax._domain.layout import is_real
 
@@ -76,10 +78,6 @@ class Traced:
         words = random.bits(stream, random.Purpose.USER, (2,), sorted(self.functions).index(name))
         return self.functions[name](words, *args)
 
-    @property
-    def work(self) -> cost.Work:
-        return cost.joined(function.program.work for function in self.functions.values())
-
     def digest(self) -> str:
         return fingerprint.digest(
             [self.functions[name].digest() for name in sorted(self.functions)]
@@ -91,6 +89,12 @@ class Traced:
 
     def __deepcopy__(self, _: Any) -> "Traced":
         return self
+
+
+def work_of(config: Config) -> cost.Work:
+    """Of the user's parts, in one generation."""
+    functions = {} if config.functions is None else config.functions.functions
+    return cost.joined(function.program.work for function in functions.values())
 
 
 def trace_with_key(
@@ -111,4 +115,12 @@ def trace_with_key(
             raise
         return check(returned)
 
-    return trace(call, *shapes)
+    return _with_plain_constants(trace(call, *shapes), shapes)
+
+
+def _with_plain_constants(traced: TracedFunction, shapes: tuple[PyTree, ...]) -> TracedFunction:
+    """They travel in the state, where a typed key would not pass through NumPy or a kernel."""
+    if not any(map(is_key, traced.constants)):
+        return traced
+    plain, kinds = without_keys(traced.constants)
+    return trace(lambda *args: replace(traced, constants=with_keys(plain, kinds))(*args), *shapes)

@@ -25,7 +25,7 @@ def read_config(config: Any, has_objectives: bool) -> Config:
         config = extended() if has_objectives else published()
     if isinstance(config, Solver):
         config = as_config(config)
-    if not isinstance(config, Config):
+    if type(config) is not Config:  # what a subclass adds would be ignored
         raise TypeError(
             "config must be what rdide_jax.published(), differential(), extended() or costly() "
             f"returns, or a Solver, but is {config!r}."

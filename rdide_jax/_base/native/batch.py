@@ -21,7 +21,7 @@ from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, closes_over_trace
 from rdide_jax._base.meshes import with_plain_types
 from rdide_jax._base.native import client, cores
 from rdide_jax._base.native.gains import Gains
-from rdide_jax._base.pytree import PyTree, is_key
+from rdide_jax._base.pytree import PyTree, is_key, with_keys, without_keys
 
 
 class _Batch(NamedTuple):
@@ -33,8 +33,8 @@ class _Batch(NamedTuple):
 
 def call_as_run(function: Any, gains: Gains, leaves: list[Any]) -> PyTree:
     """`function(leaves)`, for a function from `jax.jit`, in the middle of a trace."""
-    kinds = tuple(jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves)
-    plain = with_plain_types([jax.random.key_data(a) if is_key(a) else a for a in leaves])
+    plain, kinds = without_keys(leaves)
+    plain = with_plain_types(plain)
     traced = _taking_key_data(function, kinds).trace(plain)
     closed, (shapes, structure) = traced.jaxpr, jax.tree.flatten(traced.out_info)
     holds_keys = any(map(is_key, (*closed.consts, *shapes)))
@@ -50,12 +50,7 @@ _opened = functools.lru_cache(PROGRAMS_KEPT)(opened)  # the same object finds it
 @functools.lru_cache(PROGRAMS_KEPT)
 def _taking_key_data(function: Any, kinds: tuple[Any, ...]) -> Any:
     """A callback sees only plain arrays."""
-
-    def call(plain: list[Array]) -> PyTree:
-        pairs, wrap = zip(plain, kinds, strict=True), jax.random.wrap_key_data
-        return function([wrap(array, impl=kind) if kind else array for array, kind in pairs])
-
-    return jax.jit(call) if any(kinds) else function
+    return jax.jit(lambda plain: function(with_keys(plain, kinds))) if any(kinds) else function
 
 
 def _in_lockstep(*arrays: Array, batch: _Batch) -> list[Array]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from rdide_jax._base import cost
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._core.config import Config
+from rdide_jax._core.user_code import work_of
 from rdide_jax._domain.objective import Evaluator, Objective
 
 # Set on `benchmarks.objectives`.
@@ -23,7 +24,7 @@ def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
         return Gains()
     work = cost.joined(objective.work for objective in whole)
     is_cheap = all(objective.is_cheap for objective in whole)
-    own = cost.Work() if config.functions is None else config.functions.work  # of a generation
+    own = work_of(config)
     if work.calls_back or own.calls_back:
         return Gains()  # one call for all the runs costs Python no more than a call for one
     if config.algorithm.is_model_based:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from rdide_jax._base.lanes import given_any_lane, max_over_lanes
 from rdide_jax._core.generation import advance, forget_ask, prepare
 from rdide_jax._core.state import State
+from rdide_jax._core.user_code import work_of
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._drive.compiled.blocks import BLOCK, block, whole_blocks
 from rdide_jax._lifecycle.history import row
@@ -92,8 +93,8 @@ def proceed(
         return lax.while_loop(lambda carry: is_busy(carry[1]), once, (loop, goes_on(loop)))[0]
 
     one_by_one = partial(repeat, one_generation)
-    # A block may evaluate generations that are then dropped, so `fn` must be cheap.
-    if not evaluate.is_cheap or algorithm.is_model_based:
+    # A block may do generations that are then dropped, so they must be cheap, and go unseen.
+    if not evaluate.is_cheap or algorithm.is_model_based or work_of(loop.state.config).calls_back:
         return one_by_one(loop)
     only_a_budget = all(
         part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._base.pytree import PyTree, is_key
+from rdide_jax._base.pytree import PyTree, is_key, with_keys, without_keys
 from rdide_jax._domain.functions import in_words
 
 
@@ -21,14 +21,14 @@ class MemoryForm(NamedTuple):
     @staticmethod
     def of(name: str, memory: PyTree, float_dtype: Any) -> "MemoryForm":
         """A Python float becomes a `float_dtype`."""
-        arrays = _arrays(name, memory).values()
+        arrays = list(_arrays(name, memory).values())
 
         def form(array: Array) -> jax.ShapeDtypeStruct:
             is_free = jax.typeof(array).weak_type and jnp.issubdtype(array.dtype, jnp.floating)
             return jax.ShapeDtypeStruct(array.shape, float_dtype if is_free else array.dtype)
 
-        kinds = (jax.random.key_impl(array) if is_key(array) else None for array in arrays)
-        return MemoryForm(jax.tree.structure(memory), tuple(map(form, arrays)), tuple(kinds))
+        kinds = without_keys(arrays)[1]
+        return MemoryForm(jax.tree.structure(memory), tuple(map(form, arrays)), kinds)
 
     def packed(self, name: str, memory: PyTree) -> list[Array]:
         """`name` is the function that returned it."""
@@ -44,14 +44,11 @@ class MemoryForm(NamedTuple):
                     f"{name} must keep the shapes and dtypes of the memory. From init, {path} is "
                     f"{in_words(form)}, but it returned {in_words(array)}."
                 )
-            is_plain = not is_key(array)
-            packed.append(array.astype(form.dtype) if is_plain else jax.random.key_data(array))
-        return packed
+            packed.append(array if is_key(array) else array.astype(form.dtype))
+        return without_keys(packed)[0]
 
     def unpacked(self, arrays: Sequence[Array]) -> PyTree:
-        pairs, wrap = zip(arrays, self.key_kinds, strict=True), jax.random.wrap_key_data
-        leaves = (wrap(array, impl=kind) if kind else array for array, kind in pairs)
-        return jax.tree.unflatten(self.structure, leaves)
+        return jax.tree.unflatten(self.structure, with_keys(arrays, self.key_kinds))
 
 
 def _arrays(name: str, memory: PyTree) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from rdide_jax._core.config import Config
 from rdide_jax._core.interface import Algorithm, Needs
 from rdide_jax._core.operators import clamp
 from rdide_jax._core.state import State, Trials, with_record
-from rdide_jax._core.user_code import Scores, Shapes, Traced, Untraced, trace_with_key
+from rdide_jax._core.user_code import Scores, Shapes, Traced, Untraced, trace_with_key, work_of
 from rdide_jax._domain.functions import in_words
 from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
@@ -131,11 +131,17 @@ class Custom(Algorithm):
             )
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
-        # Not zeros: an accelerator calls `ask` even where it drops the result, and the user's
-        # loops might never end on a memory that `init` could not have made.
-        memory = _first_memory(blank, blank.population, Score(jnp.zeros_like(blank.values), None))
-        notes = jax.tree.map(jnp.zeros_like, memory)
-        return replace(blank, learned=memory, pending=replace(blank.pending, notes=notes))
+        traced = blank.config.functions
+        zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in traced.functions[_INIT].outputs]
+        # An accelerator calls `ask` even where it drops the result, and the user's loops might
+        # never end on a memory that `init` could not have made. But its prints must come once.
+        flat = Score(jnp.zeros_like(blank.values), None)
+        memory = (
+            zeros
+            if work_of(blank.config).calls_back
+            else _first_memory(blank, blank.population, flat)
+        )
+        return replace(blank, learned=memory, pending=replace(blank.pending, notes=zeros))
 
     def ask(self, state: State) -> Trials:
         def asked() -> Trials:

@@ -38,32 +38,33 @@ STRATEGIES = {
 }
 
 
-def read_mutations(mutations: Any, size: int) -> dict[str, Callable[..., Any] | None]:
-    """By their names, with the function of each that is the user's own."""
+def read_mutations(mutations: Any, size: int) -> tuple[list[str], dict[str, Callable[..., Any]]]:
+    """Their names, and by name those that are functions of the user's."""
     listed = [mutations] if isinstance(mutations, str) or callable(mutations) else mutations
     if not isinstance(listed, Sequence) or not listed:
         raise TypeError(f"mutations must be a list of names or functions, but is {mutations!r}.")
-    named: dict[str, Callable[..., Any] | None] = {}
+    names: list[str] = []
+    functions: dict[str, Callable[..., Any]] = {}
     for place, mutation in enumerate(listed):
         if callable(mutation):
             name = str(getattr(mutation, "__name__", ""))
-            is_telling = name.isidentifier() and name not in named
-            named[name if is_telling else f"mutations[{place}]"] = mutation
+            names.append(
+                name if name.isidentifier() and name not in names else f"mutations[{place}]"
+            )
+            functions[names[-1]] = mutation
         elif not (isinstance(mutation, str) and mutation in STRATEGIES):
             raise ValueError(
                 f"mutations holds {mutation!r}. Each must be a function of (key, population, "
                 f"scores, scale), or one of {', '.join(STRATEGIES)}."
             )
-        elif mutation in named:
-            raise ValueError(f"mutations holds {mutation!r} twice.")
         elif size <= (donors := STRATEGIES[mutation].donors):
             raise ValueError(
                 f"population_size={size} is too small for the mutation {mutation!r}; the minimum "
                 f"is {donors + 1}, a member and its donors."
             )
         else:
-            named[str(mutation)] = None
-    return named
+            names.append(str(mutation))
+    return names, functions
 
 
 def donors_for(names: Sequence[str]) -> int:

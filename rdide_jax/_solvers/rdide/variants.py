@@ -111,20 +111,19 @@ def differential(
     """
     shared = {"crossover_rates": crossover_rates, "floor": floor, "memory_length": memory_length}
     config = published(population_size, **shared)  # type: ignore[arg-type]
-    named = read_mutations(mutations, config.population_size)
-    functions = tuple((name, function) for name, function in named.items() if function is not None)
+    names, functions = read_mutations(mutations, config.population_size)
     config = replace(
         config,
         scale_factors=SCALE_FACTORS.read(scale_factors, ndim=1),
         algorithm=Differential(
-            tuple(named),
+            tuple(names),
             _one_of("crossover", crossover, CROSSOVERS),
             _one_of("out_of_bounds", out_of_bounds, BOUND_RULES),
             _one_of("payoff", payoff, PAYOFFS),
         ),
-        functions=Untraced(functions) if functions else None,
+        functions=Untraced(tuple(functions.items())) if functions else None,
     )
-    if len(named) == config.scale_factors.size == config.crossover_rates.size == 1:
+    if len(names) == config.scale_factors.size == config.crossover_rates.size == 1:
         is_usual = not is_traced(floor) and floor == _FLOOR
         given = {"payoff": payoff != "wins", "floor": not is_usual, "memory_length": memory_length}
         if idle := [name for name in given if given[name]]:
