@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdide_jax._api.states import check_state, narrowed, read_state, with_states_objectives
+from rdide_jax._api.states import check_state, narrowed, read_state
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, is_traced
@@ -121,12 +121,15 @@ def tell(
     >>> round(float(state.best_value))
     2
     """
-    shared: Any = {"equality_tolerance": equality_tolerance, "residuals": residuals}
-    options = with_states_objectives(
-        Options(state, objectives=objectives, front_size=None, **shared)
+    options = Options(
+        state,
+        objectives=objectives,
+        front_size=None,
+        residuals=residuals,
+        equality_tolerance=equality_tolerance,
     )
     limits = {"constraints": constraints, "equalities": equalities}
-    state = read_state(options, [name for name in limits if limits[name] is not None])
+    state, options = read_state(options, [name for name in limits if limits[name] is not None])
     if not is_traced(state.asked) and not state.asked:
         raise ValueError(
             "tell needs the state that ask returned: write `candidates, state = ask(state)`."
@@ -186,8 +189,8 @@ def step(
     >>> populations.shape, bool(state.best_value < 1e-4)
     ((40, 50, 2), True)
     """
-    options = with_states_objectives(Options(**locals(), front_size=None))
-    state = with_config(narrowed(read_state(options, options.limits)), config)
+    state, options = read_state(Options(**locals(), front_size=None))
+    state = with_config(narrowed(state), config)
     objective = read_objective(options, state.layout, [len(state.values)])
     return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)
 

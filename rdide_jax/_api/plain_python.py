@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdide_jax._api.states import read_state, with_states_objectives
+from rdide_jax._api.states import read_state
 from rdide_jax._base.precision import on_the_cpu, with_users_settings
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
@@ -155,8 +155,8 @@ def resume_python(
     >>> int(rdide_jax.resume_python(lambda x: abs(x[0]), state, max_evaluations=200).nfev)
     200
     """
-    options = with_states_objectives(Options(**locals()))
-    return _launch(with_config(read_state(options, options.limits), config), options)
+    state, options = read_state(Options(**locals()))
+    return _launch(with_config(state, config), options)
 
 
 def _launch(origin: Start | State, options: Options) -> Result:
@@ -189,5 +189,6 @@ def _first(start: Start, calls: PythonCalls) -> State:
         names, answers = point_keys(x), calls.known_answers(x, values)
         found = calls.outcome(answers, start.layout.dtype)
         start = replace(start, known=replace(found, value=values, residuals=None))
-        cache = None if calls.options.residuals else Cache(zip(names, answers, strict=True))
+        if calls.options.cache and not calls.options.residuals:
+            cache = Cache(zip(names, answers, strict=True))
     return with_host_parts(first_on_host(start), None, cache)

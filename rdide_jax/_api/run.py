@@ -7,7 +7,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from rdide_jax._api.states import narrowed, read_state, with_states_objectives
+from rdide_jax._api.states import narrowed, read_state
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
 from rdide_jax._core.config import Config
@@ -187,8 +187,8 @@ def resume(
     >>> int(rdide_jax.resume(sphere, first.state, max_evaluations=800).nfev)
     800
     """
-    options = with_states_objectives(Options(**locals()))
-    state = with_config(narrowed(read_state(options, options.limits)), config)
+    state, options = read_state(Options(**locals()))
+    state = with_config(narrowed(state), config)
     return _launch(state if has_aux else replace(state, aux=None), options)
 
 

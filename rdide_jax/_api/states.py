@@ -32,16 +32,21 @@ def check_state(state: Any) -> None:
         )
 
 
-def read_state(options: Options, limits: Collection[str]) -> State:
-    """With the options' `equality_tolerance`. `limits` names the kinds of constraint given."""
-    state, tolerance = options.state, options.equality_tolerance
+def read_state(options: Options, told: Collection[str] = ()) -> tuple[State, Options]:
+    """Each with what it takes from the other. `told` names constraints that come as values."""
+    check_state(state := options.state)
+    options = _with_objectives_of(state, options)
     if options.has_aux and _lacks_aux(state):
         raise ValueError(
             "has_aux=True, but the state's best point has no aux; pass has_aux from the run's "
             "start."
         )
     state.algorithm.check(options, state.config, ())
-    _check_constraints(state, list(limits))
+    _check_constraints(state, [*options.limits, *told])
+    return _with_tolerance(state, options.equality_tolerance), options
+
+
+def _with_tolerance(state: State, tolerance: Any) -> State:
     if tolerance is None or state.slack is None:
         return state
     tolerance = cast(EQUALITY_TOLERANCE.read(tolerance), state.slack.tolerance.dtype)
@@ -56,10 +61,9 @@ def read_state(options: Options, limits: Collection[str]) -> State:
     return replace(state, slack=replace(state.slack, tolerance=tolerance), fault=fault)
 
 
-def with_states_objectives(options: Options) -> Options:
+def _with_objectives_of(state: State, options: Options) -> Options:
     """A state knows its objectives. They may be given again, but not otherwise."""
-    check_state(options.state)
-    archive = options.state.archive
+    archive = state.archive
     held: dict[str, Any] = dict.fromkeys(["objectives", "front_size"])
     if archive is not None:
         held = {"objectives": archive.values.shape[1], "front_size": len(archive.values) - 1}

@@ -44,23 +44,31 @@ class PythonCalls:
 
     def _all_answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
         """`x` has a leading axis of points on each leaf."""
-        limits = tuple(self.options.limits)
-        if not self.options.skip_infeasible:
-            return self._answers(x, keys, (*limits, "fn"))
-        answers = self._answers(jax.tree.map(np.copy, x), keys, limits)
-        places = np.flatnonzero(list(map(_is_met, answers)))
-        return _with_values(answers, places, self._answers(take(x, places), keys[places], ("fn",)))
+
+        def at_once(*request: Any) -> Steps:
+            yield from ()  # nothing is left for another to call
+            return self._answers(*request)
+
+        try:
+            return next(self._in_stages(at_once, x, keys))
+        except StopIteration as end:
+            return end.value
 
     def in_steps(self, x: PyTree, keys: np.ndarray) -> Steps:
         """For as many points as one call takes, yield each item, and be sent what it returned."""
+        return self._in_stages(self._one_call, x, keys)
+
+    def _in_stages(self, call: Callable[..., Steps], x: PyTree, keys: np.ndarray) -> Steps:
+        """With `skip_infeasible`, the constraints come first, and then `fn` where they hold."""
         limits = tuple(self.options.limits)
         if not self.options.skip_infeasible:
-            return (yield from self._one_call(x, keys, (*limits, "fn")))
-        answers = yield from self._one_call(jax.tree.map(np.copy, x), keys, limits)
-        if not len(places := np.flatnonzero(list(map(_is_met, answers)))):
-            return answers
-        valued = yield from self._one_call(take(x, places), keys[places], ("fn",))
-        return _with_values(answers, places, valued)
+            return (yield from call(x, keys, (*limits, "fn")))
+        answers = yield from call(jax.tree.map(np.copy, x), keys, limits)
+        places = np.flatnonzero(list(map(_is_met, answers)))
+        valued = (yield from call(take(x, places), keys[places], ("fn",))) if len(places) else []
+        for place, own in zip(places, valued, strict=True):
+            answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
+        return answers
 
     def _violations(self, x: PyTree) -> np.ndarray:
         """By how much each point misses the inequalities, which are called in this process."""
@@ -182,12 +190,6 @@ class PythonCalls:
         return cast(
             np.array([row if row.size == width else row.repeat(width) for row in rows]), dtype
         )
-
-
-def _with_values(answers: list[Answer], places: np.ndarray, valued: list[Answer]) -> list[Answer]:
-    for place, own in zip(places, valued, strict=True):
-        answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
-    return answers
 
 
 def _is_met(answer: Answer) -> bool:
