@@ -12,7 +12,8 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._compose import epochs
 from rdide_jax._compose.kinds import KINDS, differential
 from rdide_jax._compose.schedule import hand_over
-from rdide_jax._solvers.searches.interface import Batch, Traits
+from rdide_jax._compose.traits import Traits
+from rdide_jax._solvers.searches.interface import Batch
 
 
 def test_a_hop_starts_near_the_best_point_but_for_some_variables():
