@@ -1,4 +1,4 @@
-"""`extended` under noise: a good answer, and an honest value."""
+"""`extended` and a `Solver` under noise: a good answer, and an honest value."""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rdide_jax
+from tests.solvers import hill_climber
 
 WEIGHTS = np.logspace(0, 4, 10, dtype=np.float32)
 
@@ -50,3 +51,40 @@ def test_the_value_is_the_mean_of_evaluations_at_the_answer():
     there = [value for x, value in seen if x == result.x[0]]
     assert result.nfev == len(seen) <= 3000 and len(there) >= 12
     assert result.fun == pytest.approx(np.mean(there))
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_a_solvers_value_owes_nothing_to_luck(size):
+    def solve(seed):
+        options = {"config": hill_climber(size), "target": -1, "max_evaluations": 2000}
+        result = rdide_jax.run(observe, [-5] * 10, 5, seed, args=(False,), noisy=True, **options)
+        return result.fun - truth(result.x, False), result.success
+
+    errors, success = jax.vmap(solve)(jnp.arange(100))
+    assert abs(errors.mean()) < 3 * errors.std() / 10 and errors.std() < 0.5
+    assert not success.any()
+
+
+def test_a_solver_waits_while_its_best_draw_is_assessed():
+    rows = jnp.array([[1.0], [2.0], [3.0], [4.0]])
+    solver = rdide_jax.Solver(
+        lambda *_: 0.0, lambda key, told: (rows + told, told), lambda key, told, *_: told + 1, 4
+    )
+    state = rdide_jax.init([0], [99], 0, config=solver, x0=[[50], [60], [70], [80]], noisy=True)
+    batches = []
+    for _ in range(12):
+        x, state = rdide_jax.ask(state)
+        batches.append(x[:, 0].tolist())
+        state = rdide_jax.tell(state, x[:, 0] + jnp.array([-0.25, 0, 0, 0.75]))
+    own = [[told + 1, told + 2, told + 3, told + 4] for told in range(8)]
+    # The best draw of seven batches must beat the first answer, and is then evaluated afresh.
+    assert batches == [[50, 60, 70, 80], [50] * 4, *own[:7], [1] * 4, [1] * 4, own[7]]
+    assert (state.best_x[0], state.best_value, state.memory) == (1, 1.125, 8)
+
+
+def test_a_solver_can_be_resumed_with_noise():
+    start = {"config": hill_climber(), "max_evaluations": 80}
+    first = rdide_jax.run(truth, [-5] * 10, 5, 0, args=(False,), **start)
+    higher = lambda x, key: truth(x, False) + 100
+    result = rdide_jax.resume(higher, first.state, noisy=True, max_evaluations=88)
+    assert (result.x == first.x).all() and result.fun == pytest.approx(first.fun + 100)

@@ -14,7 +14,7 @@ from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, is_traced
 from rdide_jax._base.status import Status
 from rdide_jax._core.config import Config
-from rdide_jax._core.generation import accept, advance, forget_ask, prepare
+from rdide_jax._core.generation import accept, advance, forget_ask, prepare, propose
 from rdide_jax._core.host_state import bare, cache_of, with_host_parts
 from rdide_jax._core.state import State
 from rdide_jax._domain.functions import check_numbers, check_objectives
@@ -215,7 +215,7 @@ def _call(function: Callable[..., T], state: State, *others: Any) -> T:
 
 def _ask(state: State) -> tuple[PyTree, State]:
     state = prepare(state, is_running(state, NEVER))
-    trials = state.algorithm.ask(state)
+    trials = propose(state)
     points = state.layout.unflatten(state.space.decode(trials.members))
     return points, replace(state, pending=trials, asked=jnp.array(True))
 

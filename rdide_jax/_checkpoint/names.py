@@ -9,9 +9,9 @@ from rdide_jax._compose.extended import Extended
 from rdide_jax._compose.front.filling import Filling
 from rdide_jax._compose.front.tradeoffs import Scalarisation, Scalarised, Tradeoffs
 from rdide_jax._compose.kinds import KINDS
-from rdide_jax._compose.noise import Assessment
 from rdide_jax._compose.schedule import Portfolio
 from rdide_jax._core.archive import Archive, Front
+from rdide_jax._core.assessment import Assessment
 from rdide_jax._core.config import Config, Extension
 from rdide_jax._core.host_state import CachedState
 from rdide_jax._core.relaxation import Slack
@@ -29,7 +29,7 @@ from rdide_jax._solvers.surrogate.observations import Observations
 
 _STATE = (
     "members values violations generations evaluations settings learned age space stream "
-    "best-member best-score first-best slack pending asked fault layout aux archive"
+    "best-member best-score first-best slack pending asked fault layout aux archive assessment"
 )
 STORED: dict[type, str] = {
     State: f"state: {_STATE}",
@@ -58,8 +58,8 @@ STORED: dict[type, str] = {
     Replicator: "replicator: weights tried won",
     Slack: "slack: tolerance allowance kinds",
     Portfolio: "portfolio: memories position fresh spent informed start start-score "
-    "sizes violations assessment residuals roughness contracted last-span starts luck",
-    Assessment: "assessment: candidate due batches mean squares doubt same-epoch",
+    "sizes violations residuals roughness contracted last-span starts luck",
+    Assessment: "assessment: candidate due batches mean squares doubt same-epoch draw",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",
     Row: "history-table: nit nfev fun violation crossover-probabilities search hypervolume "

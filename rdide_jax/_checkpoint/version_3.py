@@ -1,4 +1,4 @@
-"""The migration from format version 3, in which RDIDE had no parts to exchange."""
+"""The migration from format version 3, in which no part of RDIDE could be exchanged."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from rdide_jax._checkpoint import format
 _NO_OTHERS = {"scale-probabilities": None, "mutation-probabilities": None}
 _NEW_FIELDS: dict[str, dict[str, Any]] = {
     "settings": {"functions": None},
+    "assessment": {"draw": None},
     "published": {
         "mutations": {"tuple": ["rand/1"]},
         "crossover": "binomial",
@@ -22,10 +23,13 @@ _NEW_FIELDS: dict[str, dict[str, Any]] = {
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
     def complete(name: str, fields: dict[str, Any]) -> str:
         fields |= _NEW_FIELDS.get(name, {})
-        if name == "state" and fields["learned"]["class"] == "replicator":
+        if name != "state":
+            return name
+        fields["assessment"] = fields["learned"]["fields"].get("assessment")
+        if fields["learned"]["class"] == "replicator":
             pending = fields["pending"]["fields"]
             fields["learned"], pending["notes"] = map(_alone, (fields["learned"], pending["notes"]))
-        return "cached-state" if name == "state" and fields["cache"] is not None else name
+        return name if fields["cache"] is None else "cached-state"
 
     return format.decode(format.edited(description, complete), arrays, like)
 

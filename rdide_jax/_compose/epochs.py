@@ -41,7 +41,7 @@ _WIDENING_TIME = 300
 _BESIDE = 1e-5  # half-widths
 
 
-def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -> State:
+def first_state(state: State, needs: Needs, x0: Array | None) -> State:
     """Give a state that has none, or has those for another kind of problem, its searches."""
     kinds, dtype = scheduled(state.config), state.population.dtype
     portfolio = Portfolio(
@@ -54,7 +54,6 @@ def first_state(state: State, needs: Needs, x0: Array | None, assessment: Any) -
         start_score=state.kept_score,
         sizes=jnp.ones(needs.limit_count, state.values.dtype) if needs.limit_count else None,
         violations=state.violations,
-        assessment=assessment,
         residuals=needs.residuals,
         roughness=jnp.array(0 if needs.noisy else roughness.UNKNOWN, state.values.dtype),
         contracted=jnp.array(False),
@@ -106,7 +105,7 @@ def begin(state: State, running: Array) -> State:
     def begun(search: Search) -> PyTree:
         scores = Score(state.values, portfolio.violations)
         if not view.noisy:
-            mixed = view.opening & (opening_batches(portfolio, view.size) > 1)
+            mixed = view.opening & (opening_batches(state) > 1)
             scores = select(mixed, scores, roughness.without_line(scores, view))
         drawn = Batch(state.population / view.unit[None], scores)
         is_new_record = ~portfolio.has_seen_record[portfolio.position]
@@ -162,7 +161,7 @@ def propose(state: State) -> Trials:
 
 def with_survivors(state: State, trials: Trials, score: Score, running: Array) -> State:
     """Keep the run's best point, and for each place in a batch, the best of this epoch."""
-    opens = state.generation < opening_batches(state.learned, len(state.values))
+    opens = state.generation < opening_batches(state)
     is_first = (state.age == 0) & ~opens  # before the opening, no member has a value to beat
     won = running & (is_first | no_worse(score, scores(state)))
     survivors = select(won, score, scores(state))
@@ -244,7 +243,7 @@ def view_of(state: State) -> View:
         window=(window[0] / unit, window[1] / unit),
         stream=state.stream,
         age=state.age,
-        opening=state.generation <= opening_batches(portfolio, len(state.values)),
+        opening=state.generation <= opening_batches(state),
         record=state.kept_member / unit,
         record_score=_feasible_or_not(state.kept_score),
         first_best=state.first_best,
@@ -255,14 +254,15 @@ def view_of(state: State) -> View:
         unit=unit,
         size=len(state.values),
         limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
-        noisy=portfolio.assessment is not None,
+        noisy=state.assessment is not None,
         residuals=portfolio.residuals,
     )
 
 
-def opening_batches(portfolio: Portfolio, size: int) -> int:
+def opening_batches(state: State) -> int:
     """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
-    return max(-(-(_given(portfolio) + roughness.LINE * (portfolio.assessment is None)) // size), 1)
+    count = _given(state.learned) + roughness.LINE * (state.assessment is None)
+    return max(-(-count // len(state.values)), 1)
 
 
 def _given(portfolio: Portfolio) -> int:
@@ -285,7 +285,7 @@ def _beside_known(state: State, view: View) -> View:
 def _after_draw(state: State, view: View, batch: Batch) -> State:
     """Measure the roughness, and choose the run's first search by it."""
     portfolio = state.learned
-    left = opening_batches(portfolio, view.size) - 1 - state.generation
+    left = opening_batches(state) - 1 - state.generation
     if not view.noisy:
         level = jnp.where(
             left > 0, portfolio.roughness, roughness.updated(portfolio.roughness, batch, view)

@@ -1,22 +1,22 @@
-"""`extended`: several searches take turns, and constraints and noise are handled around them.
+"""`extended`: several searches take turns, and constraints are handled around them.
 
 `epochs.py` runs the searches, and `schedule.py` says whose turn it is. `scaling.py` makes the
-constraints alike in size before a search sees them, and `noise.py` judges the answer under noise.
+constraints alike in size before a search sees them.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import pytree
 from rdide_jax._base.ranking import Score
-from rdide_jax._compose import epochs, noise, scaling
+from rdide_jax._compose import epochs, scaling
 from rdide_jax._compose.kinds import DEFAULT_SCHEDULE, KINDS
 from rdide_jax._compose.schedule import scheduled
+from rdide_jax._core import noise
 from rdide_jax._core.config import (
     CROSSOVER_RATES,
     FLOOR,
@@ -102,8 +102,9 @@ class Extended(Algorithm):
     title, pauses = "extended()", True
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
-        assessment = noise.first_assessment(blank) if needs.noisy else None
-        return epochs.first_state(blank, needs, x0, assessment)
+        if needs.noisy:
+            blank = noise.with_assessment(blank, estimates=True)
+        return epochs.first_state(blank, needs, x0)
 
     def prepare(self, state: State, running: Array) -> State:
         return epochs.begin(state, running)
@@ -112,19 +113,15 @@ class Extended(Algorithm):
         return ~state.learned.fresh
 
     def ask(self, state: State) -> Trials:
-        trials = epochs.propose(state)
-        return trials if state.learned.assessment is None else noise.propose(state, trials)
+        return epochs.propose(state)
 
     def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
-        def teach(state: State, running: Array) -> State:
-            state, batch = scaling.as_searches_see_it(state, trials, outcome, score, running)
-            return epochs.learn(state, trials, batch, running)
-
-        if state.learned.assessment is None:
-            return teach(epochs.with_survivors(state, trials, score, running), running)
-        return noise.learn(teach, state, trials, score, running)
+        if state.assessment is None:
+            state = epochs.with_survivors(state, trials, score, running)
+        state, batch = scaling.as_searches_see_it(state, trials, outcome, score, running)
+        return epochs.learn(state, trials, batch, running)
 
     def restarted(self, state: State) -> State:
         return epochs.restarted(state)
@@ -132,11 +129,8 @@ class Extended(Algorithm):
     def can_converge(self, state: State) -> Array:
         return epochs.can_converge(state)
 
-    def uncertainty(self, state: State) -> Array | None:
-        return state.learned.assessment and state.learned.assessment.uncertainty
-
-    def is_estimating(self, state: State) -> Array:
-        return jnp.array(False) if state.learned.assessment is None else noise.is_assessing(state)
+    def estimate(self, before: State, after: State, best_trial: Array) -> Array:
+        return epochs.estimate(epochs.with_memories(before, after.learned.memories), best_trial)
 
     def relevant_needs(self, needs: Needs) -> Needs:
         return needs
@@ -167,10 +161,8 @@ class Extended(Algorithm):
     def fitted(self, state: State, needs: Needs) -> State:
         portfolio = state.learned
         room = 0 if portfolio.sizes is None else len(portfolio.sizes)
-        needs, was_noisy = (
-            needs._replace(limit_count=max(room, needs.limit_count)),
-            portfolio.assessment is not None,
-        )
+        needs = needs._replace(limit_count=max(room, needs.limit_count))
+        was_noisy = state.assessment is not None
         if needs.noisy and not was_noisy:
             return self.first_state(state, needs, None)
         if needs.limit_count == room:

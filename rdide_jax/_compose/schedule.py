@@ -11,7 +11,6 @@ their weights' ratio by the difference of their payoffs.
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,10 +39,9 @@ class Portfolio:
     has_seen_record: Array  # it has worked on the run's best point
     start: Array  # the run's best point when the epoch began
     start_score: Score
-    # These belong to `scaling.py` and `noise.py`, and are None where they have nothing to do.
+    # These two belong to `scaling.py`, and are None without constraints.
     sizes: Array | None  # of the constraints, in the first batch
     violations: Array | None  # of the population, in units of those sizes
-    assessment: Any
     residuals: bool = static()
     roughness: Array  # the last measure of it
     contracted: Array  # the last epoch to end was of a search whose points close in together

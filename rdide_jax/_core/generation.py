@@ -11,7 +11,7 @@ from jax import Array
 from rdide_jax._base import random
 from rdide_jax._base.pytree import PyTree, select, take
 from rdide_jax._base.ranking import Score
-from rdide_jax._core import archive
+from rdide_jax._core import archive, noise
 from rdide_jax._core.relaxation import EQUALITIES, INEQUALITIES
 from rdide_jax._core.state import State, Trials, tolerance_of
 from rdide_jax._domain.objective import Evaluator, noise_words
@@ -23,7 +23,7 @@ _traced_once = partial(jax.jit, inline=True)
 
 def advance(state: State, evaluate: Evaluator, running: Array) -> State:
     """One generation of a state that its algorithm has prepared."""
-    trials = _propose(state)
+    trials = propose(state)
     outcome = evaluate(state.space.decode(trials.members), noise_keys(state, evaluate.shares_keys))
     return _accept(state, trials, outcome.astype(state.values.dtype), running)
 
@@ -34,8 +34,8 @@ def prepare(state: State, running: Array) -> State:
 
 
 @_traced_once
-def _propose(state: State) -> Trials:
-    return state.algorithm.ask(state)
+def propose(state: State) -> Trials:
+    return noise.ask(state)
 
 
 @_traced_once
@@ -48,7 +48,7 @@ def noise_keys(state: State, shared: Any) -> Array:
     words = noise_words(state.stream, len(state.values))
     if shared is False:
         return words
-    return jnp.where(shared & ~state.algorithm.is_estimating(state), words[:1], words)
+    return jnp.where(shared & ~noise.is_assessing(state), words[:1], words)
 
 
 def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:
@@ -56,7 +56,7 @@ def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> St
     score = outcome.score(tolerance_of(state))
     if state.archive is not None:
         state = replace(state, archive=archive.add(state.archive, trials.members, score, running))
-    learned = state.algorithm.tell(state, trials, outcome, score, running)
+    learned = noise.tell(state, trials, outcome, score, running)
     counted = replace(
         learned,
         generation=state.generation + 1,
@@ -93,7 +93,7 @@ def _kept_aux(state: State, members: Array, score: Score, aux: PyTree) -> PyTree
         return jax.vmap(of_slot)(state.archive.source, state.aux)
     member, best = state.algorithm.best(state)
     is_best = (members == member[None]).all(axis=1)
-    if state.algorithm.uncertainty(state) is None:  # an estimate is the mean of many values
+    if noise.uncertainty(state) is None:  # an estimate is the mean of many values
         is_best &= (score.value == best.value) | (jnp.isnan(score.value) & jnp.isnan(best.value))
     index = jnp.argmax(is_best)
     return select(is_best.any(), take(aux, index), state.aux)

@@ -120,12 +120,12 @@ class Algorithm(abc.ABC):
         return state.kept_member, state.kept_score
 
     def uncertainty(self, state: State) -> Array | None:
-        """If the best value is an estimate under noise, by how much the truth may exceed it."""
+        """If it estimates the best value by itself, by how much the truth may exceed that."""
         return None
 
-    def is_estimating(self, state: State) -> Array:
-        """Whether the next points are copies of one, whose values will be averaged."""
-        return jnp.array(False)
+    def estimate(self, before: State, after: State, best_trial: Array) -> Array:
+        """For `noise.py`: its guess at the minimum, once `tell` has made `after` of `before`."""
+        return best_trial
 
     def epoch(self, state: State) -> Any:
         """For `State.epoch`."""

@@ -12,6 +12,7 @@ from rdide_jax._base.pytree import PyTree, pytree, select, static
 from rdide_jax._base.ranking import Score, best_index, no_worse
 from rdide_jax._core import archive as archives
 from rdide_jax._core.archive import Archive, Front
+from rdide_jax._core.assessment import Assessment
 from rdide_jax._core.config import Config
 from rdide_jax._core.relaxation import Slack
 from rdide_jax._core.replicator import Replicator
@@ -67,6 +68,7 @@ class State:
     layout: Layout = static()
     aux: PyTree = None
     archive: Archive | None = None  # None for one objective
+    assessment: Assessment | None = None  # under noise, if the algorithm has asked for it
 
     @property
     def nit(self) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from rdide_jax._base.pytree import is_traced, pytree
 from rdide_jax._base.ranking import Score, have_settled
 from rdide_jax._base.status import Status, first_failing_status
+from rdide_jax._core import noise
 from rdide_jax._core.state import State, best_score, scores
 from rdide_jax._domain.layout import as_array
 from rdide_jax._domain.ranges import Range
@@ -98,9 +99,7 @@ def is_running(state: State, stop: Stop) -> Array:
 
 def has_reached_target(state: State, stop: Stop) -> Array:
     best = best_score(state)
-    if (
-        uncertainty := state.algorithm.uncertainty(state)
-    ) is not None:  # so that luck does not reach it
+    if (uncertainty := noise.uncertainty(state)) is not None:  # so that luck does not reach it
         best = best._replace(value=best.value + uncertainty)
     return meets_target(best, stop)
 

@@ -39,7 +39,7 @@ def fills(state: State) -> Array:
     size, generation = len(state.values), state.generation
     spent = generation.astype(jnp.float32) * (size / state.layout.size)
     turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32
-    is_open = generation > epochs.opening_batches(state.learned, size)
+    is_open = generation > epochs.opening_batches(state)
     return is_open & (turn < _MOST_FILLING * spent / (spent + _HALF_TIME))
 
 

@@ -16,7 +16,7 @@ from jax import Array
 
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width, has_x64, on_the_cpu
-from rdide_jax._core.generation import accept, noise_keys
+from rdide_jax._core.generation import accept, noise_keys, propose
 from rdide_jax._core.state import State, Trials
 from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.options import Options
@@ -123,7 +123,7 @@ def _prepare(state: State) -> Any:
 
 def _ask(state: State, stop: Stop, shares_keys: Array | None) -> tuple[Trials, Array, Array]:
     # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
-    trials = state.algorithm.ask(state)
+    trials = propose(state)
     return trials, state.space.decode(trials.members), _words(state, stop, shares_keys)
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import PyTree, pytree, select, static
 from rdide_jax._base.ranking import Score
+from rdide_jax._core import noise
 from rdide_jax._core.config import Config
 from rdide_jax._core.interface import Algorithm, Needs
 from rdide_jax._core.operators import clamp
@@ -141,7 +142,15 @@ class Custom(Algorithm):
             if work_of(blank.config).calls_back
             else _first_memory(blank, blank.population, flat)
         )
-        return replace(blank, learned=memory, pending=replace(blank.pending, notes=zeros))
+        state = replace(blank, learned=memory, pending=replace(blank.pending, notes=zeros))
+        return self.fitted(state, needs)
+
+    def relevant_needs(self, needs: Needs) -> Needs:
+        return Needs(needs.limit_count, needs.noisy)
+
+    def fitted(self, state: State, needs: Needs) -> State:
+        is_new = needs.noisy and state.assessment is None
+        return noise.with_assessment(state, estimates=False) if is_new else state
 
     def ask(self, state: State) -> Trials:
         def asked() -> Trials:
@@ -157,7 +166,7 @@ class Custom(Algorithm):
             batch = trials.members, Scores.of(score)
             return state.config.functions.call(_TELL, state.stream, trials.notes, *batch)
 
-        memory = when(state.age > 0, told, trials.notes)
+        memory = when(running & (state.age > 0), told, trials.notes)
         after = replace(
             with_record(state, trials, score),
             population=trials.members,
