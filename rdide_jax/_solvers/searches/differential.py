@@ -94,7 +94,7 @@ def _init(
     members = operators.uniform_points(view.stream, Purpose.MEMBERS, len(memory.members), window)
     # A hop's members are never evaluated, so their first trials replace them.
     unknown = members, worst_like(memory.scores)
-    known = _with_slice(unknown, (drawn.points, drawn.scores), jnp.int32(0), hops)
+    known = _with_slice(unknown, (drawn.points, drawn.scores), jnp.int32(0), False)
     members, scores = select(hops, unknown, known)
     crossover = select(hops, memory.crossover, blank.crossover)
     return replace(
@@ -193,7 +193,8 @@ def _style(view: View) -> Style:
 
 
 def _slices(memory: Memory, view: View) -> Array:
-    return jnp.where(memory.hops, jnp.int32(1), len(memory.members) // view.size)
+    count = len(memory.members) // view.size
+    return jnp.int32(1) if count == 1 else jnp.where(memory.hops, jnp.int32(1), count)
 
 
 def _place(memory: Memory, view: View) -> tuple[Array, Array]:
@@ -209,7 +210,7 @@ def _slice(tree: T, start: Array, size: int) -> T:
     return jax.tree.map(cut, tree)
 
 
-def _with_slice(tree: T, parts: T, start: Array, everywhere: Array) -> T:
+def _with_slice(tree: T, parts: T, start: Array, everywhere: Array | bool) -> T:
     def put(whole: Array, part: Array) -> Array:
         if len(whole) == len(part):
             return part
