@@ -3,6 +3,7 @@
 quality: the hypervolume that at most 100 returned points lack, in percent of the true front's, on
   14 of pymoo's problems. Every other variable is mirrored, so that a pull towards one side of the
   box gains nothing. The objectives are scaled to the true front's range; the reference is at 1.1.
+solver: the same for a `Solver`. Random search shows what filling the front achieves by itself.
 optuna: the same measure after 100 trials, on small problems.
 speed: evaluations a second, and the time and memory of large fronts.
 """
@@ -78,11 +79,37 @@ def _true_front(name: str, problem: Any) -> np.ndarray:
     return moocore.filter_dominated(np.column_stack(shape) * [2, 4])
 
 
-def _ours(problem: Mirrored, seed: int) -> list[np.ndarray]:
+def _hill_climber(size: int) -> rdide_jax.Solver:
+    def init(key: Any, box: Any, points: Any, scores: Any) -> Any:
+        best = jnp.lexsort(scores)[0]
+        return points[best], [part[best] for part in scores], points.std(axis=0)
+
+    def ask(key: Any, memory: Any) -> Any:
+        x, _, step = memory
+        return x + step * jax.random.normal(key, (size, x.size)), memory
+
+    def tell(key: Any, memory: Any, points: Any, scores: Any) -> Any:
+        x, score, step = memory
+        both = [jnp.append(new, old) for new, old in zip(scores, score, strict=True)]
+        best = jnp.lexsort(both)[0]
+        step *= jnp.where(best < size, 1.2, 0.7)
+        return jnp.vstack([points, x])[best], [part[best] for part in both], step
+
+    return rdide_jax.Solver(init, ask, tell, size)
+
+
+def _random_search(size: int) -> rdide_jax.Solver:
+    def ask(key: Any, box: Any) -> Any:
+        return box[0] + (box[1] - box[0]) * jax.random.uniform(key, (size, box[0].size)), box
+
+    return rdide_jax.Solver(lambda key, box, *_: box, ask, lambda key, box, *_: box, size)
+
+
+def _ours(problem: Mirrored, seed: int, config: Any = None) -> list[np.ndarray]:
     fn, options = partial(problem.part, "F"), {"vectorized": True, "objectives": problem.n_obj}
     options |= {"constraints": partial(problem.part, "G")} if problem.n_ieq_constr else {}
     state = rdide_jax.run_python(
-        fn, problem.xl, problem.xu, seed, max_evaluations=50, **options
+        fn, problem.xl, problem.xu, seed, config=config, max_evaluations=50, **options
     ).state
     fronts = []
     for budget in BUDGETS:
@@ -134,6 +161,14 @@ CONTESTS = {
         BUDGETS,
         {"extended": _ours}
         | {name: partial(_pymoo, name) for name in ("NSGA-II", "GDE3", "SMS-EMOA")},
+    ),
+    "solver": Contest(
+        PROBLEMS,
+        BUDGETS,
+        {
+            "hill climber": partial(_ours, config=_hill_climber(10)),
+            "random search": partial(_ours, config=_random_search(10)),
+        },
     ),
     "optuna": Contest(
         SMALL_PROBLEMS,

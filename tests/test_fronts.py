@@ -12,6 +12,7 @@ from matplotlib import pyplot
 
 import rdide_jax
 from rdide_jax import Status
+from tests.solvers import hill_climber
 from tests.support import BOX, assert_identical, pick
 
 QUICK = rdide_jax.extended(8, schedule=["coordinate"])  # for where the searches do not matter
@@ -201,7 +202,7 @@ def test_costly_finds_a_front_in_few_evaluations():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"config": rdide_jax.published()}, r"published.*objectives.*extended\(\) or costly"),
+        ({"config": rdide_jax.published()}, r"published.*objectives.*extended\(\), costly"),
         ({"objectives": 3, "config": QUICK}, "objectives=3, but fn gave 2 values"),
         ({"objectives": 1}, "objectives=1.*leave it out"),
         ({"objectives": None, "front_size": 5}, "front_size needs objectives"),
@@ -220,3 +221,48 @@ def test_a_state_keeps_its_objectives(batch):
     for options, message in [({"objectives": 3}, "=3.*objectives=2"), ({"polish": True}, "polish")]:
         with pytest.raises(ValueError, match=message):
             rdide_jax.resume(hollow, state, **options)
+
+
+def test_a_solver_finds_a_front_in_a_batch_and_goes_on_from_a_file(optimised, tmp_path):
+    def solve(seed, budget):
+        options = {"config": hill_climber(), "objectives": 2, "max_evaluations": budget}
+        return rdide_jax.run(hollow, [-1] * 6, 1, seed, **options)
+
+    results = jax.vmap(lambda seed: solve(seed, 8000))(jnp.arange(4))
+    for result in (pick(results, run) for run in range(4)):
+        assert_sound(result, hollow)
+        assert result.success and lacking(result.front) < 0.03
+    assert results.state.memory["x"].shape == (4, 6)
+
+    rdide_jax.save(tmp_path / "half", solve(3, 3000).state)
+    half = rdide_jax.load(tmp_path / "half")
+    resumed = rdide_jax.resume(hollow, half, config=hill_climber(), max_evaluations=8000)
+    assert_identical(resumed.front, result.front)
+
+
+def test_a_solver_begins_each_epoch_at_the_best_point_for_one_value():
+    calls = []
+
+    def noted(name, *parts):
+        jax.debug.callback(
+            lambda *parts: calls.append((name, *map(np.array, parts))), *parts, ordered=True
+        )
+
+    def init(key, box, points, scores):
+        noted("init", points, scores.value)
+        return box[0]
+
+    def ask(key, corner):
+        noted("ask")
+        return jnp.stack([corner] * 8), corner
+
+    solver = rdide_jax.Solver(init, ask, lambda key, corner, *_: noted("tell") or corner, 8)
+    fn = lambda x: np.array(hollow(x))
+    rdide_jax.run_python(fn, [-1] * 3, 1, 0, config=solver, objectives=2, max_evaluations=1600)
+    epoch = ["init", *["ask", "tell"] * 29]
+    assert [call[0] for call in calls][: 3 * len(epoch)] == 3 * epoch
+    starts = [call[1:] for call in calls if call[0] == "init"]
+    assert all(values.argmin() == 0 for _, values in starts[1:3])
+    # The second epoch leads to the end with the least first objective, and the third to the other.
+    second, third = (fn(points[0]) for points, _ in starts[1:3])
+    assert second[0] < 0.1 and third[1] < 0.3

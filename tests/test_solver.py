@@ -240,7 +240,7 @@ def test_a_mistake_is_named(wrong, message):
 def test_what_cannot_work_is_refused():
     with pytest.raises(TypeError, match="or a Solver"):
         run(type("Mine", (rdide_jax.Config,), {})(**vars(rdide_jax.published())))
-    with pytest.raises(ValueError, match=r"a Solver.* objectives"):
-        run(fn=lambda x: x[:2], objectives=2)
+    with pytest.raises(ValueError, match=r"single value.* objectives.* or a Solver"):
+        run(rdide_jax.differential(), fn=lambda x: x[:2], objectives=2)
     with pytest.raises(ValueError, match=r"tolerance.* population_size is 1"):
         run(hill_climber(1), tolerance=0.1)

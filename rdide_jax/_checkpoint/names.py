@@ -7,7 +7,10 @@ classes of a search's memory are listed by that search.
 from rdide_jax._base.ranking import Score
 from rdide_jax._compose.extended import Extended
 from rdide_jax._compose.front.filling import Filling
-from rdide_jax._compose.front.tradeoffs import Scalarisation, Scalarised, Tradeoffs
+from rdide_jax._compose.front.scalarisation import Scalarisation
+from rdide_jax._compose.front.searches import SearchTradeoffs
+from rdide_jax._compose.front.solver import SolverTradeoffs
+from rdide_jax._compose.front.tradeoffs import Scalarised
 from rdide_jax._compose.kinds import KINDS
 from rdide_jax._compose.schedule import Portfolio
 from rdide_jax._core.archive import Archive, Front
@@ -41,7 +44,8 @@ STORED: dict[type, str] = {
     Replicators: "replicators: crossover scale mutation",
     Custom: "solver:",
     Extended: "extended:",
-    Tradeoffs: "tradeoffs:",
+    SearchTradeoffs: "tradeoffs:",
+    SolverTradeoffs: "solver-tradeoffs:",
     Scalarised: "pursuit: portfolio aim filling",
     Scalarisation: "aim: origin scale number",
     Filling: "filling: crossover moves rounds",

@@ -45,3 +45,7 @@ def tighten(slack: Slack, violations: Array, drawn: Array, dimension: int) -> Sl
     # A population that closes in on one point of the widened edge could never follow it inwards.
     lowered = jnp.fmin(lowered, violations.max() - violations.min())
     return replace(slack, allowance=jnp.where(drawn, first, lowered))
+
+
+def has_equalities(slack: Slack | None) -> Array | bool:
+    return slack is not None and slack.kinds & EQUALITIES > 0

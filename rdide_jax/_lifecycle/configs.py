@@ -10,14 +10,18 @@ import numpy as np
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import is_traced
 from rdide_jax._compose.extended import Extended, extended
+from rdide_jax._compose.front.searches import SearchTradeoffs
+from rdide_jax._compose.front.solver import SolverTradeoffs
 from rdide_jax._compose.front.tradeoffs import Tradeoffs
 from rdide_jax._core.config import CROSSOVER_RATES, SCALE_FACTORS, Config
 from rdide_jax._core.state import State
 from rdide_jax._core.user_code import Shapes, Untraced
 from rdide_jax._domain.layout import Layout, cast
-from rdide_jax._solvers.custom.solver import Solver, as_config
+from rdide_jax._solvers.custom.solver import Custom, Solver, as_config
 from rdide_jax._solvers.rdide.variants import published
 from rdide_jax._solvers.surrogate.costly import Costly
+
+_FOR_OBJECTIVES = {Extended(): SearchTradeoffs(), Custom(): SolverTradeoffs(), Costly(): Costly()}
 
 
 def read_config(config: Any, has_objectives: bool) -> Config:
@@ -31,13 +35,14 @@ def read_config(config: Any, has_objectives: bool) -> Config:
             f"returns, or a Solver, but is {config!r}."
         )
     algorithm = config.algorithm
-    if isinstance(algorithm, Extended | Tradeoffs):
-        algorithm = Tradeoffs() if has_objectives else Extended()
-    elif has_objectives and not isinstance(algorithm, Costly):
-        raise ValueError(
-            f"With config={algorithm.title}, a run has a single value, so it does not go with "
-            "objectives. Use extended() or costly()."
-        )
+    algorithm = algorithm.inner if isinstance(algorithm, Tradeoffs) else algorithm
+    if has_objectives:
+        if algorithm not in _FOR_OBJECTIVES:
+            raise ValueError(
+                f"With config={algorithm.title}, a run has a single value, so it does not go with "
+                "objectives. Use extended(), costly() or a Solver."
+            )
+        algorithm = _FOR_OBJECTIVES[algorithm]
     lists = {  # as `dataclasses.replace` may have left them
         allowed.name: allowed.read(given, ndim=1)
         for allowed in (CROSSOVER_RATES, SCALE_FACTORS)

@@ -1,124 +1,117 @@
-"""`extended` with several objectives: its searches reach the front, and `filling.py` fills it in.
+"""Several objectives, handled around an algorithm for one.
 
-`turns.py` shares the generations between them. Each epoch of a search has a scalarisation, which
-makes one value of the objectives. It leads first to a balanced point, then to each end of the
-front, and then to points at random. The epoch starts from the archive's best member for it.
+Two kinds of generation take turns. In one, the algorithm minimises a scalarisation, starting from
+the archive's best member for it. In the other, `filling.py` spreads that gain along the front.
 """
 
+import abc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._base import random
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import pytree, select
-from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score
-from rdide_jax._compose.extended import Extended
-from rdide_jax._compose.front import filling, turns
+from rdide_jax._compose.front import filling
 from rdide_jax._compose.front.filling import Filling
-from rdide_jax._compose.schedule import Portfolio
-from rdide_jax._core.archive import Archive, extent
+from rdide_jax._compose.front.scalarisation import Scalarisation, scalarisation_of
+from rdide_jax._core.config import Config
 from rdide_jax._core.interface import Algorithm, Needs
-from rdide_jax._core.replicator import Replicators
+from rdide_jax._core.relaxation import has_equalities
 from rdide_jax._core.state import State, Trials
 from rdide_jax._domain.outcome import Outcome
 
-# Set on `benchmarks.fronts`.
-_SOFTNESS = 0.1  # of the front's extent, over which a scalarisation rounds its corners
-_SUM_WEIGHT = 0.02  # so that no objective counts for nothing
-_FAR = 1e3  # extents. At an end of the front, the other objectives have so much leeway
-_RETURN = 3  # with equalities, one epoch in so many goes to an end
-
-_SEARCHES = Extended()
-
-
-@pytree
-class Scalarisation:
-    origin: Array  # in halves of the objectives' units, as is the next
-    scale: Array
-    number: Array  # of those before it
-
-    def value(self, values: Array, has_equalities: Any) -> Array:
-        """A smooth maximum, which unlike a weighted sum can reach the hollow parts of a front."""
-        shares = (values / 2 - self.origin[None]) / self.scale[None]
-        count = shares.shape[1]
-        end = _end_of(self.number, count, has_equalities)
-        spare = (end >= 0) & (jnp.arange(count, dtype=jnp.int32) != end)
-        largest = jax.nn.logsumexp(
-            jnp.where(spare[None], shares - _FAR, shares) / _SOFTNESS, axis=1
-        )
-        value = _SOFTNESS * largest + _SUM_WEIGHT * shares.sum(axis=1)
-        return jnp.where(jnp.isfinite(values).all(axis=1), value, jnp.nan)
+# The share of the generations that fill the front rises towards the first number. It is half of
+# that after so many evaluations for each variable. Set on `benchmarks.fronts`.
+_MOST_FILLING, _HALF_TIME = 0.6, 10
+_GOLDEN = 0x9E3779B9  # over 2**32, its multiples spread evenly
 
 
 @pytree
 class Scalarised:
     """All that `Tradeoffs` has learned, apart from the archive."""
 
-    portfolio: Portfolio
+    inner: Any  # what the algorithm within has learned
     scalarisation: Scalarisation
     filling: Filling
 
 
 class Tradeoffs(Algorithm):
-    title, pauses = "extended()", True
+    """A subclass names the algorithm within, and says how its epochs end and begin.
+
+    The methods for that get states as the algorithm within sees them.
+    """
+
+    inner: ClassVar[Algorithm]
+
+    @abc.abstractmethod
+    def is_over(self, before: State, after: State) -> Array:
+        """Whether the generation that led from `before` to `after` was its epoch's last."""
+
+    @abc.abstractmethod
+    def next_epoch(self, before: State, after: State) -> State:
+        """Begin it. The record in `after` is the best member for the new scalarisation."""
+
+    def opening_batches(self, state: State) -> int:
+        return 1
+
+    def filling_config(self, state: State) -> Config:
+        return state.config
 
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
-        state = _SEARCHES.first_state(blank, needs, x0)
+        state = self.inner.first_state(blank, needs, x0)
         ones = jnp.ones(needs.objectives, blank.values.dtype)
         scalarisation = Scalarisation(ones, ones, jnp.int32(0))  # the first batch sets it
-        scalarised = Scalarised(state.learned, scalarisation, filling.first_filling(blank.config))
-        return replace(state, learned=scalarised)
-
-    def prepare(self, state: State, running: Array) -> State:
-        return _around(state, _SEARCHES.prepare(_inner(state), running))
-
-    def is_prepared(self, state: State) -> Array:
-        return _SEARCHES.is_prepared(_inner(state))
+        first = filling.first_filling(self.filling_config(blank))
+        return replace(state, learned=Scalarised(state.learned, scalarisation, first))
 
     def ask(self, state: State) -> Trials:
-        trials = _SEARCHES.ask(_inner(state))
-        parts = state.learned.filling, _archive(state), state.space, state.config, state.stream
-        members = when(turns.fills(_inner(state)), partial(filling.propose, *parts), trials.members)
-        return replace(trials, members=members)
+        assert state.archive is not None
+        fills, config = self._fills(state), self.filling_config(state)
+        trials = when(~fills, partial(self.inner.ask, within(state)), state.pending)
+        parts = state.learned.filling, state.archive, state.space, config, state.stream
+        return replace(
+            trials, members=when(fills, partial(filling.propose, *parts), trials.members)
+        )
 
     def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
-        old, before = state.learned, _inner(state)
-        fills = running & turns.fills(before)
+        assert state.archive is not None
+        old, before = state.learned, within(state)
+        fills = running & self._fills(state)
         searching = running & ~fills
         scalarisation = select(
             running & (state.generation == 0),
-            _scalarisation(state, old.scalarisation.number),
+            scalarisation_of(state, old.scalarisation.number),
             old.scalarisation,
         )
-        score = score._replace(value=scalarisation.value(score.value, turns.has_equalities(state)))
-        after = _SEARCHES.tell(
+        score = score._replace(value=scalarisation.value(score.value, has_equalities(state.slack)))
+        after = self.inner.tell(
             before, trials, replace(outcome, value=score.value), score, searching
         )
         drawn = searching & (state.age == 0)
         after = replace(
             after, first_best=jnp.where(drawn, score.feasible_value.min(), state.first_best)
         )
-        parts = old.filling, _archive(state), state.config, state.stream
+        parts = old.filling, state.archive, self.filling_config(state), state.stream
         learned = when(fills, partial(filling.learn, *parts), old.filling)
         state = replace(after, learned=Scalarised(after.learned, scalarisation, learned))
 
         def with_next_epoch() -> State:
-            return _with_next_scalarisation(_around(state, turns.handed_over(before, after)))
+            moved = _with_next_scalarisation(state)
+            return _around(moved, self.next_epoch(before, within(moved)))
 
-        ended = searching & (before.age > 0) & ((after.age == 0) | turns.is_overdue(before))
+        ended = searching & (before.age > 0) & self.is_over(before, after)
         return when(ended, with_next_epoch, state)
 
     def restarted(self, state: State) -> State:
-        return _with_next_scalarisation(_around(state, _SEARCHES.restarted(_inner(state))))
+        state = _with_next_scalarisation(state)
+        return _around(state, self.inner.restarted(within(state)))
 
     def can_converge(self, state: State) -> Array:
         return jnp.array(False)
@@ -126,74 +119,55 @@ class Tradeoffs(Algorithm):
     def relevant_needs(self, needs: Needs) -> Needs:
         return needs
 
-    def replicators(self, state: State) -> Replicators:
-        return Replicators(state.learned.filling.crossover)
+    def prepare(self, state: State, running: Array) -> State:
+        return _around(state, self.inner.prepare(within(state), running))
+
+    def is_prepared(self, state: State) -> Array:
+        return self.inner.is_prepared(within(state))
+
+    def memory(self, state: State) -> Any:
+        return self.inner.memory(within(state))
 
     def epoch(self, state: State) -> Any:
-        return _SEARCHES.epoch(_inner(state))
+        return self.inner.epoch(within(state))
 
-    def schedule(self, state: State) -> tuple[tuple[str, ...], Array]:
-        return _SEARCHES.schedule(_inner(state))
+    def schedule(self, state: State) -> tuple[tuple[str, ...], Array | None]:
+        return self.inner.schedule(within(state))
 
     def fitted(self, state: State, needs: Needs) -> State:
-        return _around(state, _SEARCHES.fitted(_inner(state), needs))
+        return _around(state, self.inner.fitted(within(state), needs))
 
     def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
-        part, rejoin = _SEARCHES.active_part(_inner(state))
-        return _around(state, part), lambda new: _around(new, rejoin(_inner(new)))
+        part, rejoin = self.inner.active_part(within(state))
+        return _around(state, part), lambda new: _around(new, rejoin(within(new)))
+
+    def _fills(self, state: State) -> Array:
+        """It goes by the generation's number, so that the runs of a batch agree."""
+        size, generation = len(state.values), state.generation
+        spent = generation.astype(jnp.float32) * (size / state.layout.size)
+        turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32
+        is_open = generation > self.opening_batches(within(state))
+        return is_open & (turn < _MOST_FILLING * spent / (spent + _HALF_TIME))
 
 
-def _inner(state: State) -> State:
-    """As the searches see it."""
-    return replace(state, learned=state.learned.portfolio)
+def within(state: State) -> State:
+    """As the algorithm within sees it."""
+    return replace(state, learned=state.learned.inner)
 
 
 def _around(state: State, inner: State) -> State:
-    return replace(inner, learned=replace(state.learned, portfolio=inner.learned))
-
-
-def _archive(state: State) -> Archive:
-    assert state.archive is not None
-    return state.archive
-
-
-def _end_of(number: Array, count: int, has_equalities: Any) -> Array:
-    """The objective whose end of the front a scalarisation leads to, or -1.
-
-    Filling seldom gets past an end along an equality, so there the ends come again.
-    """
-    again = jnp.where(has_equalities & (number % _RETURN == 0), number // _RETURN % count, -1)
-    return jnp.where(number <= count, number - 1, again)
-
-
-def _scalarisation(state: State, number: Array) -> Scalarisation:
-    """It is measured against the front, or where that has no extent, against the first points."""
-    archive = _archive(state)
-    (least, most), (first_least, first_most) = (
-        extent(archive.values, archive.alive),
-        archive.sample / 2,
-    )
-    wide = (most > least) & (state.generation > 0)
-    scale = jnp.where(wide, most - least, first_most - first_least)
-    scale = jnp.where(scale > 0, scale, 1)
-    origin = jnp.nan_to_num(jnp.where(archive.alive.any(), least, first_least))
-    weights = -jnp.log1p(
-        -random.uniform(state.stream, Purpose.SCALARISATION, scale.shape, scale.dtype)
-    )
-    is_random = (number > 0) & (_end_of(number, scale.size, turns.has_equalities(state)) < 0)
-    offset = jnp.where(is_random, weights / weights.sum(), 0)
-    return Scalarisation(origin + offset * scale, scale, number)
+    return replace(inner, learned=replace(state.learned, inner=inner.learned))
 
 
 def _with_next_scalarisation(state: State) -> State:
-    archive, scalarised = _archive(state), state.learned
-    scalarisation = _scalarisation(state, scalarised.scalarisation.number + 1)
-    values = scalarisation.value(archive.values, turns.has_equalities(state))
+    archive, old = state.archive, state.learned
+    assert archive is not None
+    scalarisation = scalarisation_of(state, old.scalarisation.number + 1)
+    values = scalarisation.value(archive.values, has_equalities(state.slack))
     slot = jnp.argmin(jnp.where(archive.alive, values, jnp.inf))
-    member, score = archive.members[slot], Score(values[slot], archive.violation)
-    has_seen_record = jnp.zeros_like(scalarised.portfolio.has_seen_record)
-    portfolio = replace(
-        scalarised.portfolio, start=member, start_score=score, has_seen_record=has_seen_record
+    return replace(
+        state,
+        learned=replace(old, scalarisation=scalarisation),
+        kept_member=archive.members[slot],
+        kept_score=Score(values[slot], archive.violation),
     )
-    learned = replace(scalarised, portfolio=portfolio, scalarisation=scalarisation)
-    return replace(state, learned=learned, kept_member=member, kept_score=score)

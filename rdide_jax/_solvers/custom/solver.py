@@ -173,7 +173,9 @@ class Custom(Algorithm):
             values=score.value,
             violations=score.violation,
             learned=when(
-                state.age == 0, lambda: _first_memory(state, trials.members, score), memory
+                running & (state.age == 0),
+                lambda: _first_memory(state, trials.members, score),
+                memory,
             ),
             age=state.age + 1,
         )

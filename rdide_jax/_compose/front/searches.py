@@ -1,0 +1,76 @@
+"""The searches of `extended`, in a run with several objectives.
+
+A search need only bring a point near the front, since filling spreads that gain and refines it. So
+epochs are cut short, and the searches that start from a known point get most of the turns.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._compose import epochs
+from rdide_jax._compose.extended import Extended
+from rdide_jax._compose.front.tradeoffs import Tradeoffs
+from rdide_jax._compose.schedule import is_default, usable_places
+from rdide_jax._core.relaxation import has_equalities
+from rdide_jax._core.replicator import Replicators
+from rdide_jax._core.state import State
+
+# Set on `benchmarks.fronts`. A search's share of the evaluations, and the most that one of its
+# epochs gets for each variable.
+_TERMS = {
+    "quasi-newton": (1, 12),
+    "coordinate": (2, 120),
+    "local": (0.3, 100),
+    "differential": (0.5, 300),
+    "gradient": (1, 50),
+}
+_EQUALITY_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow one
+_OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
+_GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard parts are reached
+_DELAY = 0.25  # a search's first turn comes when it is owed this share of an epoch
+
+
+class SearchTradeoffs(Tradeoffs):
+    title, pauses, inner = Extended.title, True, Extended()
+
+    def opening_batches(self, state: State) -> int:
+        return epochs.opening_batches(state)
+
+    def is_over(self, before: State, after: State) -> Array:
+        portfolio = before.learned
+        length = jnp.maximum(_terms(before)[1][portfolio.position], _GROWTH * portfolio.spent.sum())
+        return (after.age == 0) | (before.age.astype(length.dtype) * len(before.values) >= length)
+
+    def next_epoch(self, before: State, after: State) -> State:
+        old, (shares, lengths) = before.learned, _terms(before)
+        spent = old.spent.at[old.position].add(
+            (before.age + 1).astype(shares.dtype) * len(before.values)
+        )
+        usable = usable_places(old, before.config)
+        position = jnp.argmin(jnp.where(usable, (spent + _DELAY * lengths) / shares, jnp.inf))
+        portfolio = replace(
+            after.learned,
+            position=position.astype(jnp.int32),
+            spent=spent,
+            start=after.kept_member,
+            start_score=after.kept_score,
+            has_seen_record=jnp.zeros_like(old.has_seen_record),
+        )
+        return replace(after, learned=portfolio, age=jnp.int32(0))
+
+    def replicators(self, state: State) -> Replicators:
+        return Replicators(state.learned.filling.crossover)
+
+
+def _terms(state: State) -> tuple[Array, Array]:
+    assert state.config.extension is not None
+    dtype = state.population.dtype
+    others = _OTHER_TERMS if is_default(state.config) else _NAMED_TERMS
+    plain, bound = (
+        jnp.array([table.get(name, others) for name in state.config.extension.schedule], dtype).T
+        for table in (_TERMS, _TERMS | _EQUALITY_TERMS)
+    )
+    shares, lengths = jnp.where(has_equalities(state.slack), bound, plain)
+    return shares, lengths * state.layout.size

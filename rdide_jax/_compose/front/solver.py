@@ -1,0 +1,42 @@
+"""A user's `Solver`, in a run with several objectives. Each epoch calls its `init` again."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdide_jax._compose.extended import extended
+from rdide_jax._compose.front.tradeoffs import Tradeoffs, within
+from rdide_jax._core.config import Config
+from rdide_jax._core.state import State
+from rdide_jax._core.user_code import Shapes, Traced
+from rdide_jax._solvers.custom.solver import Custom
+
+_GENERATIONS = 30  # in an epoch. Set on `benchmarks.fronts solver`
+
+
+class SolverTradeoffs(Tradeoffs):
+    title, inner = Custom.title, Custom()
+
+    def is_over(self, before: State, after: State) -> Array:
+        return after.age >= _GENERATIONS
+
+    def next_epoch(self, before: State, after: State) -> State:
+        return replace(self.inner.restarted(after), age=jnp.int32(0))
+
+    def filling_config(self, state: State) -> Config:
+        config = replace(extended(), population_size=len(state.values))
+        return jax.tree.map(lambda part: jnp.asarray(part, state.population.dtype), config)
+
+    @property
+    def has_user_code(self) -> bool:
+        return True
+
+    def traced(self, functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
+        return self.inner.traced(functions, shapes)
+
+    def check_state(self, state: State) -> None:
+        self.inner.check_state(within(state))
