@@ -75,6 +75,11 @@ def _solver(path):
     rdide_jax.run(jnp.sum, [0, 0], 1, 0, config=hill_climber(), max_evaluations=24, checkpoint=path)
 
 
+def _solver_front(path):
+    options = {"config": hill_climber(), "objectives": 2, "front_size": 3, "max_evaluations": 24}
+    rdide_jax.run(jnp.cos, [0, 0], 1, 0, checkpoint=path, **options)
+
+
 def documented(state):
     """What docs/api.md promises of a state."""
     names = "population values violations best_x best_value generation nit nfev aux".split()
@@ -89,7 +94,8 @@ def documented(state):
 
 def write(folder):
     folder.mkdir()  # and refuse one that is there
-    for make in (_searches, _plain_python, _many, _many_variables, _costly, _front, _solver):
+    built_in = _searches, _plain_python, _many, _many_variables, _costly, _front
+    for make in (*built_in, _solver, _solver_front):
         make(folder / make.__name__[1:])
     for name in ("searches", "plain_python"):
         (folder / f"{name}.json").write_text(json.dumps(documented(rdide_jax.load(folder / name))))
