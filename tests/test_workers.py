@@ -255,14 +255,14 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_ctrl_c_or_a_kill_leaves_no_process_behind_and_loses_no_call(ending, tmp_path):
     script = f"""if True:
-        import ctypes, signal, subprocess, sys, rdide_jax
+        import ctypes, os, signal, subprocess, sys, rdide_jax
         signal.signal(signal.SIGINT, signal.default_int_handler)
         def simulator(x):
             if x[0] > 0.2:
                 subprocess.Popen([sys.executable, "-c", "{SLEEP}"], start_new_session=True)
-                print("hangs", flush=True)
+                os.write(1, b"hangs\\n")  # an unbuffered print could mix with the other's
                 ctypes.PyDLL(None).sleep(600)  # with Python's lock held, as Fortran would
-            print("ends", flush=True)
+            os.write(1, b"ends\\n")
             return x[0]
         options = dict(workers=2, checkpoint=sys.argv[1], checkpoint_seconds=1)
         try:
