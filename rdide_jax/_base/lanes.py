@@ -134,7 +134,7 @@ def _on_an_accelerator(*operands: Array, update: _Update) -> list[Array]:
 
 def _under_vmap(
     operands: Sequence[Array], axes: Sequence[int | None], *, update: _Update
-) -> tuple[list[Array], list[int]]:
+) -> tuple[list[Array], tuple[int, ...]]:
     pairs = list(zip(operands, axes, strict=True))
     lanes = next(array.shape[axis] for array, axis in pairs if axis is not None)
     # The condition and the arrays to replace get the axis even if all lanes share them.
@@ -145,7 +145,7 @@ def _under_vmap(
         for (array, axis), new in zip(pairs, new_axes, strict=True)
     ]
     update = update._replace(axes=(*update.axes, tuple(new_axes[1:])))
-    return _when.bind(*operands, update=update), [0] * update.replaced
+    return _when.bind(*operands, update=update), (0,) * update.replaced
 
 
 def _types_and_effects(condition: Any, *arrays: Any, update: _Update) -> tuple[list[Any], Any]:

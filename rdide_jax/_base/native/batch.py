@@ -101,7 +101,7 @@ def _may_call_back(module: Any) -> bool:
 
 def _under_vmap(
     arrays: Sequence[Array], axes: Sequence[int | None], *, batch: _Batch
-) -> tuple[list[Array], list[int]]:
+) -> tuple[list[Array], tuple[int, ...]]:
     pairs = list(zip(arrays, axes, strict=True))
     size = next(array.shape[axis] for array, axis in pairs if axis is not None)
     mapped = tuple(axis is not None for axis in axes)
@@ -109,7 +109,7 @@ def _under_vmap(
         *(array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs),
         batch=batch._replace(sizes=(size, *batch.sizes), mapped=(mapped, *batch.mapped)),
     )
-    return results, [0] * len(results)
+    return results, (0,) * len(results)
 
 
 def _without_unused(used: list[bool], *others: Any) -> tuple[list[bool], Any]:

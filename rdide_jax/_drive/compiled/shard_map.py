@@ -67,9 +67,9 @@ def _evaluate(*arrays: Array, body: _Body) -> list[Array]:
 
 def _under_vmap(
     arrays: Sequence[Array], axes: Sequence[int | None], *, body: _Body
-) -> tuple[list[Array], list[int]]:
+) -> tuple[list[Array], tuple[int, ...]]:
     results = _unchecked(lambda: jax.vmap(as_function(body.jaxpr), tuple(axes))(*arrays))
-    return results, [0] * len(results)
+    return results, (0,) * len(results)
 
 
 # A primitive, because `vmap` and the compiler trace the body again, later, with the check on.
