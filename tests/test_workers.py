@@ -187,7 +187,18 @@ def test_an_objective_may_use_joblib():
     assert run(fn, workers=1).fun == run(lambda x: max(abs(x))).fun
 
 
-def test_a_large_model_stays_loaded_and_only_the_call_is_timed():
+def test_a_large_model_stays_loaded():
+    model, pids = [], []
+
+    def fn(x):
+        model.append(len(model) == 1 and np.ones(45_000_000))  # 360 MB
+        return -len(model), os.getpid()
+
+    result = run(fn, has_aux=True, workers=1, callback=lambda result: pids.append(result.aux))
+    assert result.fun == -32 and len(set(pids)) == 1
+
+
+def test_only_the_call_is_timed():
     class SlowToSend:
         def __init__(self, waits):
             self.waits = waits
@@ -200,11 +211,11 @@ def test_a_large_model_stays_loaded_and_only_the_call_is_timed():
         def __reduce__(self):
             return time.sleep, (1.2,)
 
-    model, pids = [], []
+    calls, pids = [], []
 
     def fn(x, _):
-        model.append(len(model) == 1 and np.ones(45_000_000))  # 360 MB
-        return -len(model), SlowToSend(1.2 * (len(model) == 2))
+        calls.append(x)
+        return -len(calls), SlowToSend(1.2 * (len(calls) == 2))
 
     options = {"args": (SlowToLoad(),), "has_aux": True, "workers": 1, "call_seconds": 1}
     result = run(fn, **options, callback=lambda result: pids.append(result.aux))
