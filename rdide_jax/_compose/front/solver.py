@@ -1,18 +1,15 @@
 """A user's `Solver`, in a run with several objectives. Each epoch calls its `init` again."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._compose.extended import extended
-from rdide_jax._compose.front.tradeoffs import Tradeoffs, within
+from rdide_jax._compose.front.tradeoffs import Tradeoffs
 from rdide_jax._core.config import Config
 from rdide_jax._core.state import State
-from rdide_jax._core.user_code import Shapes, Traced
 from rdide_jax._solvers.custom.solver import Custom
 
 _GENERATIONS = 30  # in an epoch. Set on `benchmarks.fronts solver`
@@ -30,13 +27,3 @@ class SolverTradeoffs(Tradeoffs):
     def filling_config(self, state: State) -> Config:
         config = replace(extended(), population_size=len(state.values))
         return jax.tree.map(lambda part: jnp.asarray(part, state.population.dtype), config)
-
-    @property
-    def has_user_code(self) -> bool:
-        return True
-
-    def traced(self, functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
-        return self.inner.traced(functions, shapes)
-
-    def check_state(self, state: State) -> None:
-        self.inner.check_state(within(state))

@@ -23,6 +23,7 @@ from rdide_jax._core.config import Config
 from rdide_jax._core.interface import Algorithm, Needs
 from rdide_jax._core.relaxation import has_equalities
 from rdide_jax._core.state import State, Trials
+from rdide_jax._core.user_code import Shapes, Traced
 from rdide_jax._domain.outcome import Outcome
 
 # The share of the generations that fill the front rises towards the first number. It is half of
@@ -72,7 +73,7 @@ class Tradeoffs(Algorithm):
     def ask(self, state: State) -> Trials:
         assert state.archive is not None
         fills, config = self._fills(state), self.filling_config(state)
-        trials = when(~fills, partial(self.inner.ask, within(state)), state.pending)
+        trials = when(~fills, partial(self.inner.ask, _within(state)), state.pending)
         parts = state.learned.filling, state.archive, state.space, config, state.stream
         return replace(
             trials, members=when(fills, partial(filling.propose, *parts), trials.members)
@@ -82,7 +83,7 @@ class Tradeoffs(Algorithm):
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
         assert state.archive is not None
-        old, before = state.learned, within(state)
+        old, before = state.learned, _within(state)
         fills = running & self._fills(state)
         searching = running & ~fills
         scalarisation = select(
@@ -104,14 +105,14 @@ class Tradeoffs(Algorithm):
 
         def with_next_epoch() -> State:
             moved = _with_next_scalarisation(state)
-            return _around(moved, self.next_epoch(before, within(moved)))
+            return _around(moved, self.next_epoch(before, _within(moved)))
 
         ended = searching & (before.age > 0) & self.is_over(before, after)
         return when(ended, with_next_epoch, state)
 
     def restarted(self, state: State) -> State:
         state = _with_next_scalarisation(state)
-        return _around(state, self.inner.restarted(within(state)))
+        return _around(state, self.inner.restarted(_within(state)))
 
     def can_converge(self, state: State) -> Array:
         return jnp.array(False)
@@ -120,37 +121,47 @@ class Tradeoffs(Algorithm):
         return needs
 
     def prepare(self, state: State, running: Array) -> State:
-        return _around(state, self.inner.prepare(within(state), running))
+        return _around(state, self.inner.prepare(_within(state), running))
 
     def is_prepared(self, state: State) -> Array:
-        return self.inner.is_prepared(within(state))
+        return self.inner.is_prepared(_within(state))
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.inner.has_user_code
+
+    def traced(self, functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
+        return self.inner.traced(functions, shapes)
+
+    def check_state(self, state: State) -> None:
+        self.inner.check_state(_within(state))
 
     def memory(self, state: State) -> Any:
-        return self.inner.memory(within(state))
+        return self.inner.memory(_within(state))
 
     def epoch(self, state: State) -> Any:
-        return self.inner.epoch(within(state))
+        return self.inner.epoch(_within(state))
 
     def schedule(self, state: State) -> tuple[tuple[str, ...], Array | None]:
-        return self.inner.schedule(within(state))
+        return self.inner.schedule(_within(state))
 
     def fitted(self, state: State, needs: Needs) -> State:
-        return _around(state, self.inner.fitted(within(state), needs))
+        return _around(state, self.inner.fitted(_within(state), needs))
 
     def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
-        part, rejoin = self.inner.active_part(within(state))
-        return _around(state, part), lambda new: _around(new, rejoin(within(new)))
+        part, rejoin = self.inner.active_part(_within(state))
+        return _around(state, part), lambda new: _around(new, rejoin(_within(new)))
 
     def _fills(self, state: State) -> Array:
         """It goes by the generation's number, so that the runs of a batch agree."""
         size, generation = len(state.values), state.generation
         spent = generation.astype(jnp.float32) * (size / state.layout.size)
         turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32
-        is_open = generation > self.opening_batches(within(state))
+        is_open = generation > self.opening_batches(_within(state))
         return is_open & (turn < _MOST_FILLING * spent / (spent + _HALF_TIME))
 
 
-def within(state: State) -> State:
+def _within(state: State) -> State:
     """As the algorithm within sees it."""
     return replace(state, learned=state.learned.inner)
 
