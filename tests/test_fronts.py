@@ -202,7 +202,10 @@ def test_costly_finds_a_front_in_few_evaluations():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"config": rdide_jax.published()}, r"published.*objectives.*extended\(\), costly"),
+        (
+            {"config": rdide_jax.published()},
+            r"published.*objectives.*extended\(\), costly\(\) or a Solver",
+        ),
         ({"objectives": 3, "config": QUICK}, "objectives=3, but fn gave 2 values"),
         ({"objectives": 1}, "objectives=1.*leave it out"),
         ({"objectives": None, "front_size": 5}, "front_size needs objectives"),
