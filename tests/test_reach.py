@@ -11,7 +11,6 @@ import pytest
 import rdide_jax
 from rdide_jax._compose import epochs, schedule
 from rdide_jax._compose.kinds import every_finding
-from rdide_jax._compose.traits import Traits
 from tests.support import assert_identical, rosenbrock
 
 CONFIG = rdide_jax.extended()
@@ -46,7 +45,7 @@ def test_worked_budgets(problem, budget, searches):
 def test_no_series_of_epochs_reaches_a_search_that_was_left_out(problem):
     state, rng = first_state(problem), np.random.default_rng(0)
     kinds = schedule.scheduled(state.config)
-    known = Traits.of(epochs.view_of(state))._replace(starts=len(PROBLEMS[problem].get("x0", ())))
+    known = epochs.traits_of(state)._replace(starts=len(PROBLEMS[problem].get("x0", ())))
     hand_over = jax.jit(
         lambda portfolio, roughness, *ending: schedule.hand_over(
             portfolio, state.config, known._replace(roughness=roughness), *ending

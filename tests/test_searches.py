@@ -1,6 +1,8 @@
 """Each search of `extended` by itself."""
 
+import ast
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +31,13 @@ def test_a_search_that_is_not_scheduled_is_neither_stored_nor_traced(monkeypatch
     assert list(jax.eval_shape(lambda: rdide_jax.step(sphere, state)).learned.memories) == [
         "differential"
     ]
+
+
+def test_no_search_looks_at_the_kind_of_problem():
+    kinds = {"noisy", "integer", "categorical", "assessment", "slack"}
+    for path in Path(gaussian.__file__).parent.glob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        assert not kinds & {node.attr for node in nodes if isinstance(node, ast.Attribute)}, path
 
 
 def test_quasi_newton_in_float32():
@@ -85,6 +94,7 @@ def test_the_gaussian_update_against_plain_matrix_algebra(x64):
     mean, factor, path = 0.1 * rng.random(3), 0.05 * rng.random((3, 3)), rng.normal(size=3)
     state = rdide_jax.init([-1] * 3, 1, key=0, config=rdide_jax.extended(size, schedule=["fast"]))
     view, ranks = epochs.view_of(replace(state, age=jnp.int32(1))), rng.permutation(size)
+    view = epochs.styled(view, state, gaussian.SEARCH)
     memory = replace(state.learned.memories["gaussian"], mean=mean, factor=factor, path=path)
     points = jax.jit(gaussian.SEARCH.ask)(memory, view)[0]
     learned = jax.jit(gaussian.update)(memory, view, ranks)
@@ -120,13 +130,14 @@ def test_the_pace_falls_where_updates_contradict_each_other(signal, least, most)
 def test_a_line_search_costs_steps_but_is_no_turn_of_the_neighbours():
     state = rdide_jax.init([0, 0], 9, 0, config=alone("quasi-newton"), integer=[True, False])
     view = replace(epochs.view_of(state), first_best=jnp.float32(0))
+    view = epochs.styled(view, state, quasi_newton.SEARCH)
     descent = replace(pick(state.learned.memories["quasi_newton"], 0), recent_gain=jnp.float32(1))
     descent = replace(descent, trial=jnp.ones(2), length=jnp.float32(1))
 
     @jax.jit
     def before_and_after(descent):
         after = quasi_newton._after_line(descent, view, jnp.ones(6))
-        moved = replace(descent, counts=after.counts)
+        moved = replace(descent, steps=after.steps, slow_lines=after.slow_lines)
         return after.cost, *(quasi_newton._probed(one, view).first for one in (descent, moved))
 
     cost, before, after = before_and_after(descent)

@@ -21,7 +21,7 @@ def test_a_hop_starts_near_the_best_point_but_for_some_variables():
 
     def members(seed):
         state = rdide_jax.init([-1] * 10, [1] * 9 + [5], seed, config=config, categorical=choices)
-        view = epochs.view_of(state)
+        view = epochs.styled(epochs.view_of(state), state, differential.SEARCH)
         view = replace(view, record=view.box[1] - view.half / 100)
         drawn = Batch(state.population, Score(jnp.zeros(40), None))
         memory, settings = state.learned.memories["differential"], KINDS["hopping"].settings

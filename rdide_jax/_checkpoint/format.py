@@ -125,6 +125,14 @@ def edited(node: Any, edit: Callable[[str, dict[str, Any]], str]) -> Any:
     return node
 
 
+def added(array: np.ndarray, arrays: Arrays) -> dict[str, Any]:
+    """For a migration: put `array` among the `arrays`, and describe it."""
+    name = f"added_{len(arrays)}"
+    described, new = encode({name: array})
+    arrays.update(new)
+    return described[name]
+
+
 def read_array(node: dict[str, Any], arrays: Arrays) -> np.ndarray:
     array = np.asarray(arrays[node["array"]])
     if _checksum(array) != node["crc32"]:

@@ -1,5 +1,6 @@
 """The migration from format version 2, which lacks some fields of today's classes."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,7 @@ _ABSENT = {
 
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
     arrays = dict(arrays)
-
-    def stored(array: np.ndarray) -> dict[str, Any]:
-        name = f"added_{len(arrays)}"
-        described, new = format.encode({name: array})
-        arrays.update(new)
-        return described[name]
+    stored = partial(format.added, arrays=arrays)
 
     def complete(name: str, fields: dict[str, Any]) -> str:
         if name in _ABSENT:

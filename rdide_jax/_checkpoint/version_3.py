@@ -21,8 +21,13 @@ _NEW_FIELDS: dict[str, dict[str, Any]] = {
 
 
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
+    arrays = dict(arrays)
+
     def complete(name: str, fields: dict[str, Any]) -> str:
         fields |= _NEW_FIELDS.get(name, {})
+        if name == "walker":  # a descent, which had two counts in one word
+            counts = divmod(format.read_array(fields["steps"], arrays), 2**16)
+            fields["slow-lines"], fields["steps"] = (format.added(n, arrays) for n in counts)
         if name != "state":
             return name
         fields["assessment"] = fields["learned"]["fields"].get("assessment")

@@ -28,11 +28,13 @@ from rdide_jax._compose.schedule import (
     scheduled,
     usable_places,
 )
+from rdide_jax._compose.styles import style_of
 from rdide_jax._compose.traits import Traits
 from rdide_jax._core import operators
 from rdide_jax._core.interface import Needs
 from rdide_jax._core.state import State, Trials, scores, with_record
-from rdide_jax._solvers.searches.ending import note_period
+from rdide_jax._solvers.searches.discrete import cells
+from rdide_jax._solvers.searches.ending import is_spent, note_period
 from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, View
 
 # With a step size, the window of the restarts widens by its first width whenever the run has spent
@@ -61,15 +63,16 @@ def first_state(state: State, needs: Needs, x0: Array | None) -> State:
         starts=x0,
         log_weight=jnp.zeros((), dtype),
     )
-    view = view_of(replace(state, learned=portfolio))
+    state = replace(state, learned=portfolio)
+    view, traits = view_of(state), traits_of(state)
     is_named = not is_default(state.config)
     suited = [
-        kind for kind in kinds if kind.suits(view) and (is_named or kind.suits_by_default(view))
+        kind for kind in kinds if kind.suits(traits) and (is_named or kind.suits_by_default(traits))
     ]
     searches = dict.fromkeys(kind.search for kind in suited or kinds)
-    blanks = {search.name: search.blank(view) for search in searches}
+    blanks = {search.name: search.blank(styled(view, state, search)) for search in searches}
     portfolio = replace(portfolio, memories={name: blanks[name][0] for name in blanks})
-    position = opening(portfolio, state.config, Traits.of(view)._replace(starts=_given(portfolio)))
+    position = opening(portfolio, state.config, traits._replace(starts=_given(portfolio)))
     return replace(
         state,
         learned=replace(portfolio, position=position),
@@ -86,7 +89,7 @@ def restarted(state: State) -> State:
     old = state.learned
     portfolio = replace(
         old,
-        position=opening(old, state.config, Traits.of(view_of(state))._replace(starts=1)),
+        position=opening(old, state.config, traits_of(state)._replace(starts=1)),
         fresh=jnp.array(False),
         contracted=jnp.array(False),
         log_weight=jnp.zeros_like(old.log_weight),
@@ -104,12 +107,13 @@ def begin(state: State, running: Array) -> State:
 
     def begun(search: Search) -> PyTree:
         scores = Score(state.values, portfolio.violations)
-        if not view.noisy:
+        if not _is_noisy(state):
             mixed = view.opening & (opening_batches(state) > 1)
             scores = select(mixed, scores, roughness.without_line(scores, view))
         drawn = Batch(state.population / view.unit[None], scores)
         is_new_record = ~portfolio.has_seen_record[portfolio.position]
-        own = _beside_known(state, view) if search.evaluates_its_start else view
+        own = styled(view, state, search)
+        own = _beside_known(state, own) if search.evaluates_its_start else own
         return search.init(
             portfolio.memories[search.name], own, drawn, is_new_record, _settings(state, search)
         )
@@ -135,7 +139,7 @@ def propose(state: State) -> Trials:
         window = view.window[0] * view.unit, view.window[1] * view.unit
         points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, window)
         points = jnp.where(state.generation == 0, state.population, points)
-        if not view.noisy:
+        if not _is_noisy(state):
             points = operators.clamp(
                 roughness.with_line(points / view.unit[None], view) * view.unit[None], box
             )
@@ -146,7 +150,7 @@ def propose(state: State) -> Trials:
         return jnp.where((places < len(starts))[:, None], given, points)
 
     def proposed(search: Search) -> tuple[Array, PyTree]:
-        points, notes = search.ask(state.learned.memories[search.name], view)
+        points, notes = search.ask(state.learned.memories[search.name], styled(view, state, search))
         return operators.clamp(points * view.unit[None], box), notes
 
     members, notes = jax.tree.map(jnp.zeros_like, (state.pending.members, state.pending.notes))
@@ -176,16 +180,22 @@ def with_survivors(state: State, trials: Trials, score: Score, running: Array) -
 def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
     """Teach the running search, and hand over to the next if it is over."""
     portfolio, view = state.learned, view_of(state)
+
+    def told(search: Search) -> tuple[PyTree, Array]:
+        memory, own = portfolio.memories[search.name], styled(view, state, search)
+        memory, over = search.tell(memory, own, batch, trials.notes[search.name])
+        if (
+            _is_noisy(state) and search.estimate
+        ):  # values that agree are a sign that luck cannot give
+            over = is_spent(batch.scores, view)
+        return memory, over
+
     memories, over = dict(portfolio.memories), jnp.array(False)
     for search in _searches(state):
-        memory = memories[search.name]
-        memories[search.name], over = when(
-            running & _is_searching(state, search),
-            partial(search.tell, memory, view, batch, trials.notes[search.name]),
-            (memory, over),
-        )
+        has_turn, old = running & _is_searching(state, search), (memories[search.name], over)
+        memories[search.name], over = when(has_turn, partial(told, search), old)
     portfolio, searching = replace(portfolio, memories=memories), running & (state.age > 0)
-    if _has_finisher(state) and not view.noisy:
+    if _has_finisher(state) and not _is_noisy(state):
         watched = searching & is_at(portfolio.position, contracting_places(state.config))
         span, stagnates = note_period(
             portfolio.last_span, batch.scores, view, portfolio.spent.sum()
@@ -220,7 +230,7 @@ def estimate(state: State, otherwise: Array) -> Array:
 
 def searches_within(state: State, budget: int) -> set[str]:
     """The names of those that may get a turn, in a run of this budget from this first state."""
-    known = Traits.of(view_of(state))._replace(starts=_given(state.learned))
+    known = traits_of(state)._replace(starts=_given(state.learned))
     budget += len(state.values)  # a batch with `x0_values` is charged to a search, but not counted
     return {
         kind.search.name
@@ -238,12 +248,14 @@ def view_of(state: State) -> View:
     portfolio, (lower, upper) = state.learned, state.space.search_box
     unit, spent = state.space.unit, portfolio.spent.sum()
     window = state.space.window(1 + spent / (_WIDENING_TIME * unit.size), portfolio.start)
+    is_opening = state.generation <= opening_batches(state)
     return View(
         box=(lower / unit, upper / unit),
         window=(window[0] / unit, window[1] / unit),
         stream=state.stream,
         age=state.age,
-        opening=state.generation <= opening_batches(state),
+        opening=is_opening,
+        at_origin=is_opening & _is_noisy(state),  # the best of the first batch is only a lucky one
         record=state.kept_member / unit,
         record_score=_feasible_or_not(state.kept_score),
         first_best=state.first_best,
@@ -254,15 +266,37 @@ def view_of(state: State) -> View:
         unit=unit,
         size=len(state.values),
         limit_count=0 if portfolio.sizes is None else len(portfolio.sizes),
-        noisy=state.assessment is not None,
+    )
+
+
+def traits_of(state: State) -> Traits:
+    portfolio, space, dimension = state.learned, state.space, state.layout.size
+    return Traits(
+        dimension=dimension,
+        batch_size=len(state.values),
         residuals=portfolio.residuals,
+        constraints=portfolio.sizes is not None,
+        integers=space.integer is not None,
+        noisy=_is_noisy(state),
+        step_size=space.spread is not None,
+        choices=space.categorical is not None,
+        mostly_integers=space.integer is not None and 2 * space.integer.sum() > dimension,
+        roughness=jnp.maximum(portfolio.roughness, 0),
     )
 
 
 def opening_batches(state: State) -> int:
     """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
-    count = _given(state.learned) + roughness.LINE * (state.assessment is None)
+    count = _given(state.learned) + roughness.LINE * (not _is_noisy(state))
     return max(-(-count // len(state.values)), 1)
+
+
+def styled(view: View, state: State, search: Search) -> View:
+    return replace(view, style=style_of(search, traits_of(state)))
+
+
+def _is_noisy(state: State) -> bool:
+    return state.assessment is not None
 
 
 def _given(portfolio: Portfolio) -> int:
@@ -275,22 +309,21 @@ def _beside_known(state: State, view: View) -> View:
         return view
     unpaid = state.nfev // view.size < state.generation
     moves = unpaid & (starts == state.kept_member[None]).all(axis=1).any()
-    moves = moves if view.integer is None else moves & ~view.integer
-    step = jnp.where(view.record > view.window[0] + view.half, -_BESIDE, _BESIDE).astype(
-        view.half.dtype
-    )
-    return replace(view, record=jnp.where(moves, view.record + step * view.half, view.record))
+    step = jnp.where(view.record > view.window[0] + view.half, -_BESIDE, _BESIDE)
+    beside = view.record + step.astype(view.half.dtype) * view.half
+    beside = cells.where_whole(view, view.record, beside)
+    return replace(view, record=jnp.where(moves, beside, view.record))
 
 
 def _after_draw(state: State, view: View, batch: Batch) -> State:
     """Measure the roughness, and choose the run's first search by it."""
     portfolio = state.learned
     left = opening_batches(state) - 1 - state.generation
-    if not view.noisy:
+    if not _is_noisy(state):
         level = jnp.where(
             left > 0, portfolio.roughness, roughness.updated(portfolio.roughness, batch, view)
         )
-        traits = Traits.of(view)._replace(starts=_given(portfolio), roughness=level)
+        traits = traits_of(state)._replace(starts=_given(portfolio), roughness=level)
         position = jnp.where(
             left == 0, opening(portfolio, state.config, traits), portfolio.position
         )
@@ -306,7 +339,7 @@ def _with_next_epoch(state: State, view: View) -> State:
     moved = (jnp.abs(view.record - portfolio.start / view.unit) > BASIN_RADIUS * view.half).any()
     spent = state.age.astype(portfolio.spent.dtype) * view.size
     portfolio = hand_over(
-        portfolio, state.config, Traits.of(view), spent, improved, improved & moved
+        portfolio, state.config, traits_of(state), spent, improved, improved & moved
     )
     portfolio = replace(portfolio, start=state.kept_member, start_score=state.kept_score)
     return replace(state, learned=portfolio, age=jnp.int32(0))

@@ -8,11 +8,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from rdide_jax._compose.styles import style_of
 from rdide_jax._compose.traits import Kind, Terms, Traits
 from rdide_jax._core.config import Config
 from rdide_jax._solvers.searches import coordinate, differential, gaussian, gradient, quasi_newton
 from rdide_jax._solvers.searches.gaussian import Settings
-from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT, View
+from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT
 
 # Above this, a search that needs D evaluations for one step, or a large population, is futile.
 PROBING_LIMIT = 1000
@@ -44,13 +45,14 @@ def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return jnp.where(condition, chosen, otherwise)
 
 
-def _can_probe(view: View) -> bool:
+def _can_probe(traits: Traits) -> bool:
     """Whether single values can be trusted, and D evaluations for one step can be afforded."""
-    return not view.noisy and view.dimension <= PROBING_LIMIT
+    return not traits.noisy and traits.dimension <= PROBING_LIMIT
 
 
-def _suits_quasi_newton(view: View) -> bool:
-    return _can_probe(view) and (quasi_newton.has_matrices(view) or not view.limit_count)
+def _suits_quasi_newton(traits: Traits) -> bool:
+    style: Any = style_of(quasi_newton.SEARCH, traits)
+    return _can_probe(traits) and (style.has_matrices or not traits.constraints)
 
 
 def _builds_on_x0(traits: Traits) -> bool:
@@ -153,7 +155,7 @@ KINDS = {
         gradient.SEARCH,
         _gradient_terms,
         priority=_gradient_priority,
-        suits_by_default=lambda view: view.dimension > FULL_MATRIX_LIMIT,
+        suits_by_default=lambda traits: traits.dimension > FULL_MATRIX_LIMIT,
     ),
     "hopping": Kind(
         differential.SEARCH,

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._base.ranking import Score, ranks
+from rdide_jax._solvers.searches.discrete import cells
 from rdide_jax._solvers.searches.interface import Batch, View
 
 LINE = 4  # points, of which the first is an ordinary uniform one
@@ -102,4 +103,4 @@ def _spacing(view: View) -> float:
 
 
 def _is_continuous(view: View) -> Array:
-    return view.half > 0 if view.integer is None else (view.half > 0) & ~view.integer
+    return cells.where_whole(view, jnp.zeros(view.dimension, bool), view.half > 0)

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._solvers.searches.interface import Search, View
+from rdide_jax._solvers.searches.interface import Search
 
 
 class Traits(NamedTuple):
     """What kind of problem a run has."""
 
     dimension: int = 1
+    batch_size: int = 1
     residuals: bool = False
     constraints: bool = False
     integers: bool = False
@@ -21,20 +22,6 @@ class Traits(NamedTuple):
     # These may be traced.
     mostly_integers: Any = False
     roughness: Any = 0.0  # see `roughness.py`
-
-    @staticmethod
-    def of(view: View) -> "Traits":
-        return Traits(
-            dimension=view.dimension,
-            residuals=view.residuals,
-            constraints=view.limit_count > 0,
-            integers=view.integer is not None,
-            noisy=view.noisy,
-            step_size=view.space.spread is not None,
-            choices=view.categorical is not None,
-            mostly_integers=view.integer is not None and 2 * view.integer.sum() > view.dimension,
-            roughness=view.roughness,
-        )
 
 
 class Terms(NamedTuple):
@@ -61,5 +48,5 @@ class Kind(NamedTuple):
     priority: Callable[[Traits], Any] = lambda traits: 0
     finishes: bool = False
     adapts_share: bool = False
-    suits: Callable[[View], bool] = lambda view: True
-    suits_by_default: Callable[[View], bool] = lambda view: True
+    suits: Callable[[Traits], bool] = lambda traits: True
+    suits_by_default: Callable[[Traits], bool] = lambda traits: True

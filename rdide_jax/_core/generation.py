@@ -25,7 +25,7 @@ def advance(state: State, evaluate: Evaluator, running: Array) -> State:
     """One generation of a state that its algorithm has prepared."""
     trials = propose(state)
     outcome = evaluate(state.space.decode(trials.members), noise_keys(state, evaluate.shares_keys))
-    return _accept(state, trials, outcome.astype(state.values.dtype), running)
+    return _accept_once(state, trials, outcome.astype(state.values.dtype), running)
 
 
 @_traced_once
@@ -36,11 +36,6 @@ def prepare(state: State, running: Array) -> State:
 @_traced_once
 def propose(state: State) -> Trials:
     return noise.ask(state)
-
-
-@_traced_once
-def _accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:
-    return accept(state, trials, outcome, running)
 
 
 def noise_keys(state: State, shared: Any) -> Array:
@@ -70,6 +65,9 @@ def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> St
     if outcome.aux is not None:
         counted = replace(counted, aux=_kept_aux(learned, trials.members, score, outcome.aux))
     return select(running, counted, learned)
+
+
+_accept_once = _traced_once(accept)
 
 
 def forget_ask(state: State) -> State:

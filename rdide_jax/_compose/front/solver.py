@@ -13,6 +13,10 @@ from rdide_jax._core.state import State
 from rdide_jax._solvers.custom.solver import Custom
 
 _GENERATIONS = 30  # in an epoch. Set on `benchmarks.fronts solver`
+# A checkpoint does not hold these, so they must not follow a change of the defaults.
+_FILLING = extended(
+    crossover_rates=(0.1, 0.3, 0.5, 0.8, 1.0), learning_rate=0.15, floor=0.03, memory_length=10
+)
 
 
 class SolverTradeoffs(Tradeoffs):
@@ -25,5 +29,5 @@ class SolverTradeoffs(Tradeoffs):
         return replace(self.inner.restarted(after), age=jnp.int32(0))
 
     def filling_config(self, state: State) -> Config:
-        config = replace(extended(), population_size=len(state.values))
+        config = replace(_FILLING, population_size=len(state.values))
         return jax.tree.map(lambda part: jnp.asarray(part, state.population.dtype), config)

@@ -51,9 +51,7 @@ def settings_for(layout: Layout) -> Iterator[None]:
 class Rules(NamedTuple):
     stop: Stop = NEVER
     shares_keys: bool = False
-    proposes: bool = (
-        True  # otherwise the caller chooses the points, and gives them to `with_trials`
-    )
+    proposes: bool = True  # otherwise the caller chooses the points, for `with_trials`
     one_by_one: bool = False  # a generation is a single point
 
 

@@ -18,13 +18,13 @@ from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, no_worse
 from rdide_jax._core.operators import look_up, rows
+from rdide_jax._solvers.searches.discrete import listing
 from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, View
 
 # Set on `benchmarks.quality`.
 _POINTS_PER_LINE, _LEAST_ROUNDS = 100, 4
-_LEAST_GAIN = (
-    1e-3  # by how much a parabola must beat the best value, as a share of the line's range
-)
+# By how much a parabola must beat the best value, as a share of the line's range.
+_LEAST_GAIN = 1e-3
 _HIGHEST = 4  # values count as at most this many times the line's range above the best
 _SHUFFLE = 5  # columns by which each round moves its new intervals further along
 _MISSES = 2  # lines in a row with no new basin, after which the problem seems not to be separable
@@ -95,17 +95,7 @@ def _ask(memory: Memory, view: View) -> tuple[Array, Array]:
     places = jnp.where(
         memory.round == 0, lower + shares * (upper - lower), easiest.left / 2 + easiest.right / 2
     )
-    if view.integer is not None:
-        # Few values, and choices, are simply tried in turn. Their cells are alike in width.
-        count = view.count[axis]
-        turn = (memory.round.astype(slots.dtype) * view.size + slots) % count
-        least, most = view.box[0][axis], view.box[1][axis]
-        listed = least + (turn + 0.5) / count * (most - least)
-        anywhere = lower + random.uniform(view.stream, Purpose.GRID, slots.shape, slots.dtype) * (
-            upper - lower
-        )
-        listed = jnp.where(count <= memory.table.left.size, listed, anywhere)
-        places = jnp.where(_listed(view)[axis], listed, places)
+    places = listing.places(view, axis, memory.round, memory.table.left.size, places)
     on_axis = jnp.arange(view.dimension, dtype=jnp.int32) == axis
     return jnp.where(
         on_axis[None],
@@ -132,12 +122,9 @@ def _tell(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Memo
         (batch.points[best], batch.scores.take(best)),
     )
     origin = jnp.where(first, here, memory.origin)
-    done = (memory.round + 1 >= len(table.left)) | (view.half[axis] == 0)
-    telling = view.half[axis] > 0  # whether a miss here says anything about the other lines
-    if view.integer is not None:
-        listed = _listed(view)[axis]
-        done |= listed & (((memory.round + 1) * view.size).astype(places.dtype) >= view.count[axis])
-        telling &= ~listed
+    is_listed, all_tried = listing.standing(view, axis, memory.round + 1)
+    done = (memory.round + 1 >= len(table.left)) | (view.half[axis] == 0) | all_tried
+    telling = (view.half[axis] > 0) & ~is_listed  # a miss here says something of the other lines
     changed_basin = done & (jnp.abs(point[axis] - origin) > BASIN_RADIUS * view.half[axis])
     memory = replace(
         memory,
@@ -152,24 +139,14 @@ def _tell(memory: Memory, view: View, batch: Batch, chosen: Array) -> tuple[Memo
         table=table,
     )
     not_separable = memory.misses >= _MISSES + memory.basin_changes // 2
-    if view.integer is None:
-        return memory, not_separable | (memory.lines >= view.dimension)
     # Listed variables are cheap to try, so it skips to those that are left.
-    turns = jnp.arange(view.dimension, dtype=jnp.int32)
-    left = _listed(view)[(memory.first_axis + turns) % view.dimension] & (turns >= memory.lines)
-    lines = jnp.where(not_separable, jnp.where(left, turns, view.dimension).min(), memory.lines)
+    left = listing.next_line(view, memory.first_axis, memory.lines)
+    lines = jnp.where(not_separable, left, memory.lines)
     return replace(memory, lines=lines), lines >= view.dimension
 
 
 def _axis(memory: Memory, view: View) -> Array:
     return (memory.first_axis + memory.lines) % view.dimension
-
-
-def _listed(view: View) -> Array:
-    """The variables whose values are simply tried in turn."""
-    assert view.integer is not None
-    listed = view.integer & (view.count <= _POINTS_PER_LINE // 2) & ~view.log_scaled
-    return listed if view.categorical is None else listed | view.categorical
 
 
 def _merit(scores: Score, best: Score) -> Array:

@@ -41,14 +41,14 @@ def stencil(
     roughness: Array,
     box: Box,
     half: Array,
-    is_fit: bool,
+    follows_valleys: bool,
 ) -> Stencil:
     """Probes at least `reach` half-widths away, and at `fineness` times what rounding suggests.
 
     A rough objective is like one with fewer digits, so its `roughness` is another precision.
     """
     eps = float(np.finfo(point.dtype).eps)
-    valley = valleys.valley_at(point, model, half) if is_fit else None
+    valley = valleys.valley_at(point, model, half) if follows_valleys else None
     half = half if valley is None else valley.sizes
     diagonal = model.inverse if model.inverse.ndim == 1 else jnp.diag(model.inverse)
     # At this distance the curvature changes the value by about its rounding.

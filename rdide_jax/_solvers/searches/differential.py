@@ -24,6 +24,7 @@ from rdide_jax._core import operators, replicator
 from rdide_jax._core.replicator import Replicator
 from rdide_jax._domain.space import Box
 from rdide_jax._solvers.searches import ending
+from rdide_jax._solvers.searches.discrete import cells, choices
 from rdide_jax._solvers.searches.interface import Batch, Search, View
 
 
@@ -41,10 +42,8 @@ class Style(NamedTuple):
 # Set on `benchmarks.trajectories` and `benchmarks.quality`. Among traps, many short epochs of few
 # members find more than a long one of many. With Cr = 1, trials stay in the span of the members,
 # which soon collapses. It gains fastest until then, so the replicator would choose it.
-_CONTINUOUS = Style(members=(12, 6), entrants=4, highest_rate=0.9, period=(30, 8))
-# Here no other search finishes a narrow valley, and the nudges keep the members apart.
-_WITH_INTEGERS = Style(members=(10, 12), entrants=8, highest_rate=1.0, period=(50, 15))
-_NUDGES = 0.05  # how many of a mutant's integers are moved up by one, and as many down
+SHORT = Style(members=(12, 6), entrants=4, highest_rate=0.9, period=(30, 8))
+LONG = Style(members=(10, 12), entrants=8, highest_rate=1.0, period=(50, 15))
 _SCALE_OFFSET = 0.1  # added to F, either way
 _WARM_UP = 2  # generations before the replicators move
 _PATIENCE, _PATIENCE_PER_VARIABLE = 200, 10  # passes over all members
@@ -71,13 +70,13 @@ class Memory:
 
 def _blank(view: View) -> tuple[Memory, Array]:
     config, dtype = view.config, view.record.dtype
-    fewest, more = _style(view).members
+    fewest, more = view.style.members
     count = view.size * max(round((fewest + more * math.log(view.dimension)) / view.size), 1)
     members = jnp.zeros((count, view.dimension), dtype)
     scores = jax.tree.map(lambda part: jnp.full(count, part), worst_like(view.record_score))
     crossover, scale = (
-        replicator.uniform_replicator(options.size, config.memory_length, dtype)
-        for options in (config.crossover_rates, config.scale_factors)
+        replicator.uniform_replicator(listed.size, config.memory_length, dtype)
+        for listed in (config.crossover_rates, config.scale_factors)
     )
     no_period = jnp.full_like(view.first_best, jnp.inf)
     progress = ending.no_progress(view)
@@ -111,8 +110,7 @@ def _hop_window(view: View) -> Box:
     share, distance = random.uniform(view.stream, Purpose.CROSSING, (2, 1, 1), view.record.dtype)
     redrawn = operators.binomial_mask(view.stream, share, (1, view.dimension))[0]
     reach = _NEAREST * (_FARTHEST / _NEAREST) ** distance[0, 0] * view.half
-    if view.categorical is not None:  # no choice is nearer than another
-        reach = jnp.where(view.categorical, 0, reach)
+    reach = choices.within_reach(view, reach)
     lower, upper = operators.clamp(jnp.stack([view.record - reach, view.record + reach]), view.box)
     return select(redrawn, view.window, (lower, upper))
 
@@ -125,30 +123,26 @@ def _ask(memory: Memory, view: View) -> tuple[Array, Array]:
         crossover = replicator.choose(memory.crossover, stream, Purpose.CROSSOVER_RATE, size)
         scale = replicator.choose(memory.scale, stream, Purpose.SCALE_FACTOR, size)
         winners = operators.tournament_winners(
-            stream, relaxed(memory.scores, view.allowance), size, _style(view).entrants
+            stream, relaxed(memory.scores, view.allowance), size, view.style.entrants
         )
         own = start.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
         donors = operators.distinct_donors(stream, _slices(memory, view) * size, 2, own)
         return jnp.stack([crossover, scale]), _scale_factors(memory, view, scale), winners, donors
 
-    choices, scale, winners, donors = apart(view.age > 0, draw)
+    options, scale, winners, donors = apart(view.age > 0, draw)
     parents, scale = _slice(members, start, size), scale[:, None]
     mutants = operators.current_to_winner_1(parents, members, winners, donors, scale)
     mutants = operators.halfway_to_bounds(mutants, parents, view.box)
-    if view.integer is not None:
-        mutants = _unfrozen(view, mutants)
-    if view.categorical is not None:
-        plus, minus = (view.cell(operators.rows(members, donor))[0] for donor in donors)
-        base = operators.rows(members, winners)
-        chosen = operators.mutate_choices(stream, base, plus != minus, scale / 2, view.window)
-        mutants = jnp.where(view.categorical[None], chosen, mutants)
-    rate = operators.look_up(view.config.crossover_rates, choices[0])[:, None]
-    rate = jnp.where(memory.hops, _HOP_RATE, jnp.minimum(rate, _style(view).highest_rate))
+    mutants = choices.mutated(
+        view, cells.nudged(view, mutants), members, winners, donors, scale / 2
+    )
+    rate = operators.look_up(view.config.crossover_rates, options[0])[:, None]
+    rate = jnp.clip(rate, *_manner(memory, view).rates)
     crossed = operators.binomial_mask(stream, rate, parents.shape) & filled
-    return jnp.where(crossed, mutants, parents), choices
+    return jnp.where(crossed, mutants, parents), options
 
 
-def _tell(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Memory, Array]:
+def _tell(memory: Memory, view: View, batch: Batch, options: Array) -> tuple[Memory, Array]:
     config, slices = view.config, _slices(memory, view)
     start, filled = _place(memory, view)
     parents, before = _slice((memory.members, memory.scores), start, view.size)
@@ -163,20 +157,17 @@ def _tell(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Mem
     rate = config.extension.learning_rate / slices.astype(members.dtype)
     rules = view.age - slices, _WARM_UP, config.floor, rate
     # Long steps succeed less often, so F's payoff is weighted by F.
-    lengths = _scale_factors(memory, view, choices[1]).astype(payoffs.dtype)
-    crossover = replicator.learn(memory.crossover, choices[0], payoffs, *rules)
+    lengths = _scale_factors(memory, view, options[1]).astype(payoffs.dtype)
+    crossover = replicator.learn(memory.crossover, options[0], payoffs, *rules)
     crossover = select(filled & ~memory.hops, crossover, memory.crossover)
-    scale = replicator.learn(memory.scale, choices[1], payoffs * lengths, *rules)
+    scale = replicator.learn(memory.scale, options[1], payoffs * lengths, *rules)
     scale = select(filled, scale, memory.scale)
 
     progress = ending.note_progress(memory.progress, best_of(scores))
     stalled = progress.idle > slices * (_PATIENCE + _PATIENCE_PER_VARIABLE * view.dimension)
     # It ends if one more period like its last would not catch up with the run's best.
-    least, (passes, more) = scores.feasible_value.min(), _style(view).period
-    period = passes + more * view.dimension
-    period_ends = (
-        view.age % jnp.where(memory.hops, round(_HOP_PERIOD * period), slices * period) == 0
-    )
+    least = scores.feasible_value.min()
+    period_ends = view.age % _manner(memory, view).period == 0
     worthwhile = jnp.where(memory.hops, _HOP_GAIN * (view.first_best - least), 0)
     falls_behind = period_ends & (
         memory.last_period - least < jnp.maximum(ending.lag(least, view), worthwhile)
@@ -188,13 +179,25 @@ def _tell(memory: Memory, view: View, batch: Batch, choices: Array) -> tuple[Mem
     return memory, stalled | falls_behind | ending.is_spent(scores, view)
 
 
-def _style(view: View) -> Style:
-    return _CONTINUOUS if view.integer is None else _WITH_INTEGERS
+class _Manner(NamedTuple):
+    """The numbers in which a hop differs from another epoch."""
+
+    slices: Any
+    period: Any  # in generations
+    rates: Any  # the least and the greatest Cr
+    stride: Any  # added to F
+
+
+def _manner(memory: Memory, view: View) -> _Manner:
+    slices, (passes, more) = len(memory.members) // view.size, view.style.period
+    period = passes + more * view.dimension
+    usual = _Manner(slices, slices * period, (0.0, view.style.highest_rate), 0.0)
+    hop = _Manner(1, round(_HOP_PERIOD * period), (_HOP_RATE, _HOP_RATE), _HOP_STRIDE)
+    return jax.tree.map(lambda a, b: a if a == b else jnp.where(memory.hops, a, b), hop, usual)
 
 
 def _slices(memory: Memory, view: View) -> Array:
-    count = len(memory.members) // view.size
-    return jnp.int32(1) if count == 1 else jnp.where(memory.hops, jnp.int32(1), count)
+    return jnp.int32(_manner(memory, view).slices)
 
 
 def _place(memory: Memory, view: View) -> tuple[Array, Array]:
@@ -222,21 +225,10 @@ def _with_slice(tree: T, parts: T, start: Array, everywhere: Array | bool) -> T:
     return jax.tree.map(put, tree, parts)
 
 
-def _scale_factors(memory: Memory, view: View, choices: Array) -> Array:
-    offset = random.uniform(view.stream, Purpose.SCALE_OFFSET, choices.shape, view.record.dtype)
-    scale = operators.look_up(view.config.scale_factors, choices) + _SCALE_OFFSET * (2 * offset - 1)
-    return jnp.abs(jnp.where(memory.hops, scale + _HOP_STRIDE, scale))
-
-
-def _unfrozen(view: View, mutants: Array) -> Array:
-    """Now and then move an integer by one, which differences cannot once all members agree."""
-    assert view.integer is not None
-    lower, upper = view.cell(mutants)
-    draw = random.uniform(view.stream, Purpose.CHOICE_RENEWAL, mutants.shape, mutants.dtype)
-    chance = _NUDGES / view.dimension
-    direction = jnp.where(draw < chance, -1, jnp.where(draw > 1 - chance, 1, 0)).astype(draw.dtype)
-    moved = operators.clamp(mutants + direction * (upper - lower), view.box)
-    return jnp.where(view.integer[None], moved, mutants)
+def _scale_factors(memory: Memory, view: View, options: Array) -> Array:
+    offset = random.uniform(view.stream, Purpose.SCALE_OFFSET, options.shape, view.record.dtype)
+    scale = operators.look_up(view.config.scale_factors, options) + _SCALE_OFFSET * (2 * offset - 1)
+    return jnp.abs(scale + _manner(memory, view).stride)
 
 
 _STORED = {Memory: "differential: members scores archive crossover scale progress last-lap hops"}

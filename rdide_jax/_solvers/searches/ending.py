@@ -13,10 +13,8 @@ from rdide_jax._solvers.searches.interface import View
 # The span of a batch's values, as a share of the way that they have come in this epoch.
 _CLOSING, _NARROW = 0.5, 1e-3
 _SLOW = 0.2  # of the span, if more is left after a period
-_PERIOD, _PERIOD_PER_VARIABLE = (
-    50,
-    5,
-)  # evaluations for each variable; a shape takes D squared to learn
+# In evaluations for each variable. A shape takes D squared to learn.
+_PERIOD, _PERIOD_PER_VARIABLE = 50, 5
 _PERIOD_SHARE = 0.05  # of the run's evaluations, if that is more
 
 

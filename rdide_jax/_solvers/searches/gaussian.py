@@ -18,24 +18,20 @@ from rdide_jax._base.pytree import pytree
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import ranks, relaxed
 from rdide_jax._core.operators import clamp, rows
-from rdide_jax._solvers.searches import choices, directions, ending
+from rdide_jax._solvers.searches import directions, ending
+from rdide_jax._solvers.searches.discrete import cells, choices
 from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
 from rdide_jax._solvers.searches.learning_rate import LearningRate, Rule, adapt, full_rate
 
 # Set on `benchmarks.quality`, and those for noise on `benchmarks.noise`.
 _MARGIN = 0.1  # of a half-width, over which a bound bends the samples
-# Deviations, in half-widths. Wider samples are uniform once folded. Under noise, nearly uniform
-# ones carry so little signal that the rate would fall before they could narrow.
-_WIDEST, _WIDEST_UNDER_NOISE = 0.6, 0.25
+_WIDEST = 0.6  # deviation, in half-widths. Wider samples are uniform once folded
 _RADIAL_SHARE = 0.3  # of the evidence on the width, beside that on the mean, in adapting the rate
 _FASTEST_AVERAGING, _TAIL = 0.03, 2  # the estimate is a mean over about the later half of the epoch
 # An epoch has stalled after this many generations without progress, and as many again for each
 # batch that D points fill. A lower learning rate lengthens the wait, by this power of it.
 _PATIENCE, _PATIENCE_POWER = 30, 0.7
-_PATIENCE_AMONG_INTEGERS = 5  # generations, before values that agree can end an epoch
-# An integer's least deviation, in steps. It falls with the root of D beyond about 50 variables.
-_LEAST_DEVIATION, _DEVIATION_FALL, _DEVIATION_DELAY = 0.2, 2.5, 100
-_LONE_DEVIATION = 0.4  # that of a lone integer, which can move oftener; it falls with their number
+_PATIENCE_OF_A_HALF = 5  # generations, before a better half that agrees can end an epoch
 
 
 class Exponents(NamedTuple):
@@ -49,10 +45,23 @@ class Exponents(NamedTuple):
     rule: Rule
 
 
-# Among many minima, the width must go on falling. Under noise it must not, or the signal is lost,
-# and the shape must keep learning, or the flattest directions stay narrow and never find it.
-_QUIET = Exponents(1, 0.6, 0.75, 0.2, 0.0008, Rule(wanted_ratio=1.4, inertia=0.5))
-_NOISY = Exponents(0.8, 0.65, 0.95, 1.15, 0, Rule(wanted_ratio=0.9, inertia=1))
+class Style(NamedTuple):
+    exponents: Exponents
+    widest: float  # deviation, in half-widths
+    # It weighs samples evenly by rank, lets its rate fall freely, and keeps a mean of its means.
+    averages: bool
+    ends_by_better_half: bool = False  # of a batch, and not by all of it
+
+
+# Among many minima, the width must go on falling.
+SELECTING = Style(
+    Exponents(1, 0.6, 0.75, 0.2, 0.0008, Rule(wanted_ratio=1.4, inertia=0.5)), _WIDEST, False
+)
+# A faint signal is lost if the width falls, or if the samples are nearly uniform. The shape must
+# keep learning, or the flattest directions stay narrow and never find that signal.
+AVERAGING = Style(
+    Exponents(0.8, 0.65, 0.95, 1.15, 0, Rule(wanted_ratio=0.9, inertia=1)), 0.25, True
+)
 
 
 class Settings(NamedTuple):
@@ -74,7 +83,7 @@ class Memory:
     learning_rate: LearningRate
     progress: ending.Progress
     pool: Array | None  # of the categorical variables' choices
-    average: Array | None  # of the recent means, under noise
+    average: Array | None  # of the recent means
     # Where there are many minima in one funnel, epochs end scattered around the best one.
     consensus: Array  # the mean of those ends
     consensus_count: Array
@@ -119,8 +128,7 @@ def _init(
     width = settings.narrowest * (settings.widest / settings.narrowest) ** share
     if view.space.spread is not None:  # a run begins with the user's own step size
         width = jnp.where(view.opening, 1 / math.sqrt(3), width)
-        # Under noise the best of the first batch is only a lucky one.
-        mean = jnp.where(view.opening & view.noisy, view.space.spread.origin / view.unit, mean)
+        mean = jnp.where(view.at_origin, view.space.spread.origin / view.unit, mean)
     slowest = view.size / jnp.maximum(settings.effective_size * view.dimension, view.size)
     begun = _round(view, mean, width * view.half, slowest, settings.from_best)
     begun = replace(begun, directions=None) if memory.directions is None else begun
@@ -139,11 +147,11 @@ def _round(view: View, mean: Array, deviation: Array, slowest: Array, from_recor
         factor=jnp.diag(deviation) if view.dimension <= FULL_MATRIX_LIMIT else deviation,
         path=zeros,
         learning_rate=full_rate(
-            view.dimension + 1, jnp.zeros_like(slowest) if view.noisy else slowest
+            view.dimension + 1, jnp.zeros_like(slowest) if view.style.averages else slowest
         ),
         progress=ending.no_progress(view),
-        pool=None if view.categorical is None else choices.first_pool(view, mean, from_record),
-        average=mean if view.noisy else None,
+        pool=choices.first_pool(view, mean, from_record),
+        average=mean if view.style.averages else None,
         consensus=zeros,
         consensus_count=zeros[0],
         joins_consensus=zeros[0],
@@ -155,19 +163,14 @@ def _ask(memory: Memory, view: View) -> tuple[Array, None]:
     steps = _times(_stretched(memory, _draws(view)), memory.factor)
     signs = jnp.array([1, -1], steps.dtype)[:, None, None]
     offsets = (signs * steps[None]).reshape(-1, view.dimension)[: view.size]
-    points = _into_box(memory.mean[None] + offsets, view)
-    if view.categorical is not None and memory.pool is not None:
-        points = jnp.where(view.categorical[None], choices.sample(memory.pool, view), points)
-    return points, None
+    return choices.sampled(memory.pool, view, _into_box(memory.mean[None] + offsets, view)), None
 
 
 def _tell(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory, Array]:
     scores = relaxed(batch.scores, view.allowance)
     places = ranks(scores)
     memory = update(memory, view, places)
-    if memory.pool is not None:
-        pool = choices.learn(memory.pool, view, batch.points, places, memory.learning_rate.rate)
-        memory = replace(memory, pool=pool)
+    pool = choices.learn(memory.pool, view, batch.points, places, memory.learning_rate.rate)
     if memory.average is not None:
         share = _FASTEST_AVERAGING * memory.learning_rate.rate + _TAIL / view.age.astype(
             memory.mean.dtype
@@ -182,27 +185,19 @@ def _tell(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory
         _PATIENCE * (1 + view.dimension / view.size) / memory.learning_rate.rate**_PATIENCE_POWER
     )
     stalled = progress.idle.astype(patience.dtype) > patience
-    if view.noisy:  # values that agree are the only sign that luck cannot give
-        return memory, ending.is_spent(batch.scores, view)
-    if view.integer is not None:
-        # The samples that moved an integer would keep the values from ever agreeing.
-        better_half = jnp.where(
-            places <= view.size // 2,
-            jnp.arange(view.size, dtype=jnp.int32),
-            jnp.argmin(places).astype(jnp.int32),
-        )
-        spent = (progress.idle > _PATIENCE_AMONG_INTEGERS) & ending.is_spent(
-            batch.scores.take(better_half), view
-        )
+    if view.style.ends_by_better_half:
+        numbers, best = jnp.arange(view.size, dtype=jnp.int32), jnp.argmin(places).astype(jnp.int32)
+        half = batch.scores.take(jnp.where(places <= view.size // 2, numbers, best))
+        spent = (progress.idle > _PATIENCE_OF_A_HALF) & ending.is_spent(half, view)
     else:
         spent = ending.is_spent(batch.scores, view)
-    return replace(memory, progress=progress), stalled | spent
+    return replace(memory, pool=pool, progress=progress), stalled | spent
 
 
 def update(memory: Memory, view: View, places: Array) -> Memory:
     """Move towards the best samples, and stretch along them."""
     dimension, dtype = view.dimension, memory.mean.dtype
-    usual, exponents = rates(view.size, dimension, view.noisy), _NOISY if view.noisy else _QUIET
+    usual, exponents = rates(view.size, dimension, view.style.averages), view.style.exponents
 
     def by_pair(weights: np.ndarray) -> Array:
         earned = rows(jnp.asarray(weights, dtype), places)
@@ -254,28 +249,18 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
 def _within_limits(factor: Array, mean: Array, view: View) -> Array:
     """Bound each variable's deviation: above by the box, and for an integer, below by its step."""
     deviation = jnp.abs(factor) if factor.ndim == 1 else jnp.sqrt(weighted_sum(factor, factor))
-    widest = (_WIDEST_UNDER_NOISE if view.noisy else _WIDEST) * view.half
+    widest = view.style.widest * view.half
     if view.space.spread is not None:  # the further it has gone, the longer its steps may be
         gone = jnp.abs(mean - view.space.spread.origin / view.unit)
         widest = _WIDEST * jnp.clip(gone, view.half, view.box[1] / 2 - view.box[0] / 2)
-    wanted = jnp.minimum(deviation, widest)
-    if view.integer is not None:
-        lower, upper = view.cell(_into_box(mean[None], view)[0])
-        falling = _DEVIATION_FALL / math.sqrt(view.dimension + _DEVIATION_DELAY)
-        ordered = view.integer if view.categorical is None else view.integer & ~view.categorical
-        few = _LONE_DEVIATION * jnp.maximum(ordered.sum().astype(mean.dtype), 1) ** (-1 / 3)
-        least = jnp.maximum(few, min(_LEAST_DEVIATION, falling)) * (upper - lower)
-        wanted = jnp.where(view.integer, jnp.maximum(wanted, least), wanted)
+    wanted = cells.wide_enough(view, jnp.minimum(deviation, widest), _into_box(mean[None], view)[0])
     ratio = jnp.where(deviation > 0, wanted / jnp.where(deviation > 0, deviation, 1), 1)
     return factor * (ratio if factor.ndim == 1 else ratio[None])
 
 
 def _estimate(memory: Memory, view: View) -> Array:
     assert memory.average is not None
-    point = _into_box(memory.average[None], view)[0]
-    if view.categorical is None or memory.pool is None:
-        return point
-    return jnp.where(view.categorical, choices.commonest(memory.pool, view), point)
+    return choices.with_commonest(memory.pool, view, _into_box(memory.average[None], view)[0])
 
 
 def _draws(view: View) -> Array:
@@ -294,7 +279,7 @@ def _times(left: Array, factor: Array) -> Array:
     return product(left, factor)
 
 
-def rates(size: int, dimension: int, noisy: bool = False) -> Rates:
+def rates(size: int, dimension: int, evenly: bool = False) -> Rates:
     """The default weights and learning rates of CMA-ES, as in Hansen's tutorial (2016)."""
     merit = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     elite, rest = np.maximum(merit, 0), np.minimum(merit, 0)
@@ -308,7 +293,7 @@ def rates(size: int, dimension: int, noisy: bool = False) -> Rates:
     path = (effective + 2) / (dimension + effective + 5)
     damping = 1 + path + 2 * max(0, math.sqrt((effective - 1) / (dimension + 1)) - 1)
     pull, contrast = elite, elite - rest
-    if noisy:  # weights that favour the very best would lead to where the noise is largest
+    if evenly:  # weights that favour the very best would lead to where the noise is largest
         even = (size - 1) / 2 - np.arange(size)
         pull = contrast = even / even.clip(0).sum()
     return Rates(elite, pull, rank_mu * contrast, path, rank_one, rank_mu, path / damping)
@@ -344,13 +329,4 @@ _STORED = {
     "directions",
     LearningRate: "pace: rate slowest drift power",
 }
-SEARCH = Search(
-    "gaussian",
-    _blank,
-    _init,
-    _ask,
-    _tell,
-    _STORED,
-    contracts=True,
-    estimate=_estimate,
-)
+SEARCH = Search("gaussian", _blank, _init, _ask, _tell, _STORED, contracts=True, estimate=_estimate)

@@ -8,6 +8,7 @@ estimates agree with the way that it is going, and falls when they do not. All o
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +20,7 @@ from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, ranks, relaxed
 from rdide_jax._core.operators import clamp
 from rdide_jax._solvers.searches import ending
+from rdide_jax._solvers.searches.discrete import cells
 from rdide_jax._solvers.searches.interface import Batch, Search, View
 
 # Set on `benchmarks.networks`.
@@ -27,12 +29,17 @@ _FIRST_RATE = 0.4  # the mean moves by the velocity, times the rate, times the f
 _RATE_CHANGE, _MOST_AGREEMENT = 0.02, 2  # for each standard error of agreement, up to so many
 _WANTED_AGREEMENT = 0.1  # as a share of what a straight slope would give
 _WIDEST = 1.7  # a rate that has risen shows a smooth objective, and the pairs widen up to this
-_NARROWING = 5  # without noise, the pairs are at most this many times the rate apart
+_NARROWING = 5  # pairs that narrow are at most this many times the rate apart
 _TAIL = 12  # the estimate is a mean over about this fraction of the epoch
 _FIRST_DEVIATION = 0.1  # of a half-width, where there is no step size
 _LEAST_DEVIATION = 0.3  # of an integer, in steps
 _PATIENCE = 100  # generations without progress
 _FIRST_LENGTH = 50  # evaluations for each variable; each later epoch may take twice as many
+
+
+class Style(NamedTuple):
+    evaluates_estimate: bool  # in each batch
+    narrows: bool  # the pairs close in as the rate falls
 
 
 @pytree
@@ -64,10 +71,7 @@ def _init(memory: Memory, view: View, drawn: Batch, is_new_record: Array, settin
             _FIRST_DEVIATION * view.half,
         )
     else:
-        # Under noise the best of the first batch is only a lucky one.
-        start = jnp.where(
-            view.opening & view.noisy, view.space.spread.origin / view.unit, view.record
-        )
+        start = jnp.where(view.at_origin, view.space.spread.origin / view.unit, view.record)
         deviation = jnp.minimum(view.space.spread.step / view.unit, view.half)
     return Memory(
         mean=start,
@@ -84,13 +88,9 @@ def _init(memory: Memory, view: View, drawn: Batch, is_new_record: Array, settin
 def _ask(memory: Memory, view: View) -> tuple[Array, None]:
     """The pairs are neighbours in the batch. The places that they leave go to the estimate."""
     width = jnp.maximum(memory.widening, memory.rate)
-    deviation = memory.deviation * (
-        width if view.noisy else jnp.minimum(width, _NARROWING * memory.rate)
-    )
-    if view.integer is not None:
-        lower, upper = view.cell(memory.mean)
-        least = jnp.where(view.integer, _LEAST_DEVIATION * (upper - lower), 0)
-        deviation = jnp.maximum(deviation, least)
+    if view.style.narrows:
+        width = jnp.minimum(width, _NARROWING * memory.rate)
+    deviation = cells.wide_enough(view, memory.deviation * width, memory.mean, _LEAST_DEVIATION)
     draws = _draws(view, -(-view.size // 2))
     signs = jnp.array([1, -1], draws.dtype)[None, :, None]
     offsets = (signs * draws[:, None]).reshape(-1, view.dimension)[: view.size]
@@ -125,8 +125,6 @@ def _tell(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory
         rate=rate,
         widening=jnp.clip((rate / _FIRST_RATE) ** 2, memory.widening, _WIDEST),
     )
-    if view.noisy:  # values that agree are the only sign that luck cannot give
-        return memory, ending.is_spent(batch.scores, view)
     median = batch.scores.take(jnp.argmax(places == view.size // 2))
     progress = ending.note_progress(memory.progress, median)
     too_long = view.age.astype(dtype) * view.size >= memory.length
@@ -145,8 +143,7 @@ def _weights(scores: Score, places: Array, pairs: int) -> Array:
 
 
 def _pairs(view: View) -> int:
-    """Without noise the answer is the best point evaluated, so the estimate must be one of them."""
-    return (view.size - (not view.noisy)) // 2
+    return (view.size - view.style.evaluates_estimate) // 2
 
 
 def _draws(view: View, pairs: int) -> Array:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from rdide_jax._base.pytree import PyTree, pytree, static
@@ -18,25 +17,28 @@ BASIN_RADIUS = 0.01  # of a half-width: a better point that is nearer is the sam
 
 @pytree
 class View:
-    """The run, as a search sees it, free of units: a first window is 2 to 4 wide, or 0."""
+    """The run, as a search sees it, free of units: a first window is 2 to 4 wide, or 0.
+
+    It does not say what kind of problem the run has. Whoever runs a search sets its `style`.
+    """
 
     box: Box  # no point may leave it
     window: Box  # where points are drawn uniformly. It is the box, unless there is a step size
     stream: Array
     age: Array  # generations of this epoch, with the drawn one
     opening: Array  # it is the run's first
+    at_origin: Array  # with a step size, the search must begin at `x0`, and not at a better point
     record: Array  # the best point of the run
     record_score: Score
     first_best: Array  # the best feasible value of the drawn generation
     roughness: Array  # the values' noise, as a share of how much they vary; 0 if they are smooth
     allowance: Array | None  # for `ranking.relaxed`
     config: Any
-    space: Space  # for the methods below
+    space: Space  # for its step size, and for the operators in `discrete/`
     unit: Array
     size: int = static()  # points in a batch
     limit_count: int = static()  # the most constraints that a memory needs room for
-    noisy: bool = static()
-    residuals: bool = static()
+    style: Any = static(default=None)  # the search's own settings, for the whole run
 
     @property
     def dimension(self) -> int:
@@ -45,30 +47,6 @@ class View:
     @property
     def half(self) -> Array:
         return (self.window[1] - self.window[0]) / 2
-
-    @property
-    def integer(self) -> Array | None:
-        """Which variables are whole numbers, with the categorical ones."""
-        return self.space.integer
-
-    @property
-    def categorical(self) -> Array | None:
-        return self.space.categorical
-
-    @property
-    def count(self) -> Array:
-        """For an integer variable, how many values it has."""
-        return self.space.upper - self.space.lower + 1
-
-    @property
-    def log_scaled(self) -> Array:
-        return jnp.zeros(self.dimension, bool) if self.space.log is None else self.space.log.mask
-
-    def cell(self, points: Array) -> Box:
-        """For an integer variable, the range in which it keeps the value that it has here."""
-        unit = jnp.broadcast_to(self.unit, points.shape)
-        lower, upper = self.space.cell(points * unit)
-        return lower / unit, upper / unit
 
 
 @pytree

@@ -6,11 +6,12 @@ bad, one batch searches along the line. A large batch holds several descents.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import kept, product, weighted_sum
@@ -24,14 +25,9 @@ from rdide_jax._domain.space import Box
 from rdide_jax._solvers.newton import local_model
 from rdide_jax._solvers.newton.limited_memory import Steps
 from rdide_jax._solvers.newton.local_model import Model, Slopes
-from rdide_jax._solvers.searches import differences, ending, neighbours
-from rdide_jax._solvers.searches.interface import (
-    FULL_MATRIX_LIMIT,
-    GAUSS_NEWTON_LIMIT,
-    Batch,
-    Search,
-    View,
-)
+from rdide_jax._solvers.searches import differences, ending
+from rdide_jax._solvers.searches.discrete import cells, neighbours
+from rdide_jax._solvers.searches.interface import Batch, Search, View
 
 # Set on `benchmarks.quality`, and those for residuals on `benchmarks.fits`.
 _UNBENT = 0.7  # a step was too short if more than this share of the slope is left after it
@@ -60,10 +56,21 @@ _CORRECTED = 0.95  # the length of a full step that was so corrected
 _CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
 _STEPS, _STEPS_PER_VARIABLE = 40, 15  # after which a descent is stopped
 # A line search counts as so many more steps. Along a kinked valley most steps need one, and gain
-# little. Fits and constraints are exempt, since no other search makes use of them. So is a descent
-# whose recent gain is only this share of the way that it has come, since it is converging.
+# little. A descent is exempt if its recent gain is only this share of the way that it has come,
+# since it is converging.
 _LINE_COST, _LAST_DIGITS = 3, 1e-4
-_ONE_LINE = 2**16
+
+
+class Style(NamedTuple):
+    has_matrices: bool  # otherwise it is L-BFGS
+    steps_are_cheap: bool  # so cheap that planning one is better than deciding whether to
+    # Its first differences are wide and central, later ones may be very fine, and it ends sooner
+    # if it needs many line searches.
+    expects_ripples: bool
+    follows_valleys: bool  # with its probes. It also turns away from points that have no value
+    is_one_sided: bool  # always, in its differences
+    crosses_starts: bool  # with the run's best point
+    overrates_roughness: bool
 
 
 @pytree
@@ -80,21 +87,16 @@ class Descent:
     central: Array
     reach: Array
     forget: Array
-    counts: (
-        Array  # two in one word: its steps, and `_ONE_LINE` for each line search that gained little
-    )
+    steps: Array
     failures: Array
     recent_gain: Array
     done: Array
-
-    @property
-    def steps(self) -> Array:
-        return self.counts & (_ONE_LINE - 1)
+    slow_lines: Array  # its line searches that gained little
 
     @property
     def cost(self) -> Array:
         """In steps."""
-        return self.steps + _LINE_COST * lax.div(self.counts, jnp.int32(_ONE_LINE))
+        return self.steps + _LINE_COST * self.slow_lines
 
 
 def _descents(view: View) -> int:
@@ -116,9 +118,9 @@ def _init(
     # At first nothing is known, and the better half's mean is likelier than any of its members.
     weights = (places < view.size // 2).astype(view.record.dtype) / (view.size // 2)
     mean = clamp(weighted_sum(weights, drawn.points)[None], view.box)[0]
-    if view.integer is not None:
-        mean = jnp.where(view.integer, fallbacks[0], mean)
-    starts = _crossed(view, drawn.points[:count], fallbacks) if view.residuals else fallbacks
+    mean, starts = cells.where_whole(view, fallbacks[0], mean), fallbacks
+    if view.style.crosses_starts:
+        starts = _crossed(view, drawn.points[:count], fallbacks)
     first = jnp.where(is_new_record, view.record, jnp.where(view.opening, mean, starts[0]))
     starts = jnp.where((numbers == 0)[:, None], first[None], starts)
     return jax.vmap(lambda *own: _new_descent(view, *own))(
@@ -139,14 +141,14 @@ def _crossed(view: View, uniform: Array, starts: Array) -> Array:
 
 def _new_descent(view: View, start: Array, fallback: Array, is_near: Array) -> Descent:
     zero, no, count = jnp.zeros((), start.dtype), jnp.array(False), jnp.int32(0)
-    plain = not (view.limit_count or view.residuals)
+    is_wide = view.style.expects_ripples
     near = float(np.finfo(start.dtype).eps) ** 0.25
     return Descent(
         model=local_model.blank(
             start,
             jnp.zeros_like(view.first_best),
             view.limit_count,
-            has_matrices(view) or view.limit_count > 0,
+            view.style.has_matrices or view.limit_count > 0,
         ),
         trial=start,
         fallback=fallback,
@@ -156,13 +158,14 @@ def _new_descent(view: View, start: Array, fallback: Array, is_near: Array) -> D
         on_line=no,
         table=jnp.zeros((2 * view.dimension + 1, 1 + view.limit_count), view.first_best.dtype),
         cursor=count,
-        central=jnp.array(plain),
-        reach=zero + (jnp.where(is_near, near, _WIDE).astype(zero.dtype) if plain else 0),
+        central=jnp.array(is_wide),
+        reach=zero + (jnp.where(is_near, near, _WIDE).astype(zero.dtype) if is_wide else 0),
         forget=no,
-        counts=count,
+        steps=count,
         failures=count,
         recent_gain=zero,
         done=no,
+        slow_lines=count,
     )
 
 
@@ -210,7 +213,7 @@ def _step(descent: Descent, view: View, batch: Batch) -> Descent:
         refused &= ~off_valley
     probed = _after_probes(descent, view, batch, ~descent.on_line & ~refused, off_valley)
     searched = _after_line(descent, view, merits)
-    if _is_fit(view) and not view.limit_count:
+    if view.style.follows_valleys:
         searched = select(jnp.isnan(batch.scores.value[0]), _turned_from_an_edge(descent), searched)
     others = select(descent.on_line, searched, _refuse(descent, view, merits[0]))
     descent = select(descent.on_line | refused, others, probed)
@@ -237,18 +240,19 @@ def _after_probes(
 
     def arrived() -> Descent:
         moved = _arrive(descent, view, _slopes(descent, view, batch, seen.shape[1]), off_valley)
-        return moved if view.integer is None else _at_best_neighbour(moved, descent, view)
+        return _at_best_neighbour(moved, descent, view)
 
-    if batch.limits is None and not view.residuals and has_matrices(view):
+    if batch.limits is None and view.style.steps_are_cheap:
         return select(complete, arrived(), descent)
     # It solves a quadratic program, or is due only once in many batches.
     return when(complete, arrived, descent, costly=True)
 
 
 def _at_best_neighbour(moved: Descent, before: Descent, view: View) -> Descent:
-    changes, new = neighbours.best_neighbour(
-        _probed(before, view), view, before.table, before.cursor
-    )
+    found = neighbours.best_neighbour(_probed(before, view), view, before.table, before.cursor)
+    if found is None:
+        return moved
+    changes, new = found
     point, trial, fallback = (
         jnp.where(changes, new, old) for old in (moved.model.point, moved.trial, moved.fallback)
     )
@@ -265,7 +269,9 @@ def _at_best_neighbour(moved: Descent, before: Descent, view: View) -> Descent:
 def _has_jacobian(view: View, batch: Batch) -> bool:
     """Residuals may be very many, so they are never stored: their probes must fit in one batch."""
     return (
-        batch.residuals is not None and len(batch.residuals) > view.dimension and has_matrices(view)
+        batch.residuals is not None
+        and len(batch.residuals) > view.dimension
+        and view.style.has_matrices
     )
 
 
@@ -330,7 +336,7 @@ def _arrive(descent: Descent, view: View, there: Slopes, off_valley: Array) -> D
         central=descent.central & (descent.failures > 0),
         reach=jnp.where(descent.failures > 0, descent.reach, 0),
         forget=jnp.array(False),
-        counts=descent.counts + 1,
+        steps=descent.steps + 1,
         recent_gain=recent_gain,
         done=descent.done | gives_up,
     )
@@ -409,11 +415,9 @@ def _after_line(descent: Descent, view: View, merits: Array) -> Descent:
         lengths[-1] > _SHORTEST, replace(descent, length=lengths[-1] / ratio), _fail(descent)
     )
     way = ((view.first_best - descent.model.value) * descent.model.scale).astype(length.dtype)
-    stagnates = (descent.recent_gain > _LAST_DIGITS * way) & (
-        not (view.residuals or view.limit_count)
-    )
-    counts = jnp.where(stagnates, descent.counts + _ONE_LINE, descent.counts)
-    return replace(select(merits[best] < 0, found, nothing), counts=counts)
+    is_slow = (descent.recent_gain > _LAST_DIGITS * way) & view.style.expects_ripples
+    slow_lines = descent.slow_lines + is_slow.astype(jnp.int32)
+    return replace(select(merits[best] < 0, found, nothing), slow_lines=slow_lines)
 
 
 def _with_trial(descent: Descent, view: View, length: Array) -> Descent:
@@ -453,9 +457,7 @@ def _lengths(descent: Descent, size: int) -> Array:
 
 def _box(descent: Descent, view: View) -> Box:
     """Whole numbers stay where they are."""
-    return (
-        view.box if view.integer is None else select(view.integer, (descent.trial,) * 2, view.box)
-    )
+    return cells.where_whole(view, (descent.trial,) * 2, view.box)
 
 
 def _probed(descent: Descent, view: View) -> differences.Stencil:
@@ -463,12 +465,11 @@ def _probed(descent: Descent, view: View) -> differences.Stencil:
 
 
 def _stencil(descent: Descent, view: View) -> differences.Stencil:
-    one_sided = view.residuals and view.dimension < view.size <= 2 * view.dimension
-    central = jnp.array(False) if one_sided else descent.central
-    ladder = (1.0,) if view.limit_count or view.residuals else _FINENESS
+    central = jnp.array(False) if view.style.is_one_sided else descent.central
+    ladder = _FINENESS if view.style.expects_ripples else (1.0,)
     fineness = look_up(jnp.array(ladder, descent.trial.dtype), descent.failures % len(ladder))
     roughness = view.roughness
-    if view.residuals:
+    if view.style.overrates_roughness:
         roughness *= _FIRST_NOISE_FACTOR * _NOISE_FACTOR_RISE ** descent.failures.astype(
             roughness.dtype
         )
@@ -481,21 +482,13 @@ def _stencil(descent: Descent, view: View) -> differences.Stencil:
         roughness,
         _box(descent, view),
         view.half,
-        is_fit=_is_fit(view) and not view.limit_count,
+        follows_valleys=view.style.follows_valleys,
     )
-
-
-def _is_fit(view: View) -> bool:
-    return view.residuals and view.dimension < min(view.size, GAUSS_NEWTON_LIMIT + 1)
-
-
-def has_matrices(view: View) -> bool:
-    return _is_fit(view) or view.dimension <= FULL_MATRIX_LIMIT
 
 
 _STORED = {
     Descent: "walker: model trial fallback bar length hoping on-line table cursor central reach "
-    "forget steps failures recent-gain done",
+    "forget steps failures recent-gain done slow-lines",
     Model: "model: point value scale gradient inverse guess damping step slope penalty steps",
     Steps: "steps: ways turns",
     local_model.Penalty: "penalty: limits normals multipliers weights force met",

@@ -64,9 +64,7 @@ class Study:
     seen: Observations
     starts: Array | None  # the points of `x0`, which are evaluated before all others
     started: Array | None
-    uncertainty: (
-        Array | None
-    )  # under noise, by how much the best point's value may exceed its estimate
+    uncertainty: Array | None  # under noise, by how much the best value may exceed its estimate
 
 
 class Costly(Algorithm):

@@ -10,38 +10,44 @@ from jax import Array
 from rdide_jax._base.pytree import take
 from rdide_jax._base.ranking import Score, best_index, no_worse, total_violation
 from rdide_jax._solvers.searches.differences import Stencil
+from rdide_jax._solvers.searches.discrete import cells
 from rdide_jax._solvers.searches.interface import View
 
 
 def with_neighbours(stencil: Stencil, view: View, turn: Array) -> Stencil:
     """Each `turn` tries the other side first, and other choices of a categorical variable."""
-    if view.integer is None:
+    if view.space.integer is None:
         return stencil
-    (lower, upper), (low, high) = view.box, view.cell(stencil.point)
+    (lower, upper), (low, high) = view.box, cells.cell(view, stencil.point)
     width = high - low
     up, down = high + width / 4, low - width / 4
     up, down = jnp.where(up < upper, up, down), jnp.where(down > lower, down, up)
     probes = [jnp.where(turn % 2 == 0, up, down), jnp.where(turn % 2 == 0, down, up)]
-    if view.categorical is not None:
+    if view.space.categorical is not None:
         for side in range(2):
-            ahead = 1 + (2 * turn + side).astype(width.dtype) % jnp.maximum(view.count - 1, 1)
+            ahead = 1 + (2 * turn + side).astype(width.dtype) % jnp.maximum(
+                cells.counts(view) - 1, 1
+            )
             choice = lower + (low + width / 2 - lower + ahead * width) % (upper - lower)
-            probes[side] = jnp.where(view.categorical, choice, probes[side])
+            probes[side] = jnp.where(view.space.categorical, choice, probes[side])
     first, second = (jnp.clip(probe, lower, upper) for probe in probes)
     return stencil._replace(
-        first=jnp.where(view.integer, first, stencil.first),
-        second=jnp.where(view.integer, second, stencil.second),
+        first=jnp.where(view.space.integer, first, stencil.first),
+        second=jnp.where(view.space.integer, second, stencil.second),
     )
 
 
-def best_neighbour(stencil: Stencil, view: View, table: Array, count: Array) -> tuple[Array, Array]:
+def best_neighbour(
+    stencil: Stencil, view: View, table: Array, count: Array
+) -> tuple[Array, Array] | None:
     """Which variable to change, as a mask that is empty if none gains, and its new value.
 
     `table` has the value and the constraints of each probe, of which `count` are done.
     """
-    assert view.integer is not None
+    if (whole := view.space.integer) is None:
+        return None
     numbers = jnp.arange(len(table), dtype=jnp.int32)
-    tried = jnp.concatenate([jnp.array([True]), view.integer, view.integer]) & (numbers < count)
+    tried = jnp.concatenate([jnp.array([True]), whole, whole]) & (numbers < count)
     violation = jnp.where(tried, total_violation(table[:, 1:]), jnp.inf)
     scores = Score(jnp.where(tried, table[:, 0], jnp.nan), violation)
     best = best_index(scores).astype(jnp.int32)
