@@ -105,14 +105,16 @@ def _random_search(size: int) -> rdide_jax.Solver:
     return rdide_jax.Solver(lambda key, box, *_: box, ask, lambda key, box, *_: box, size)
 
 
-def _ours(problem: Mirrored, seed: int, config: Any = None) -> list[np.ndarray]:
+def ours(
+    problem: Mirrored, seed: int, config: Any = None, budgets: Any = BUDGETS
+) -> list[np.ndarray]:
     fn, options = partial(problem.part, "F"), {"vectorized": True, "objectives": problem.n_obj}
     options |= {"constraints": partial(problem.part, "G")} if problem.n_ieq_constr else {}
     state = rdide_jax.run_python(
         fn, problem.xl, problem.xu, seed, config=config, max_evaluations=50, **options
     ).state
     fronts = []
-    for budget in BUDGETS:
+    for budget in budgets:
         state = rdide_jax.resume_python(fn, state, max_evaluations=budget, **options).state
         fronts.append(state.front.fun[: state.front.size])
     return fronts
@@ -159,15 +161,15 @@ CONTESTS = {
     "quality": Contest(
         PROBLEMS,
         BUDGETS,
-        {"extended": _ours}
+        {"extended": ours}
         | {name: partial(_pymoo, name) for name in ("NSGA-II", "GDE3", "SMS-EMOA")},
     ),
     "solver": Contest(
         PROBLEMS,
         BUDGETS,
         {
-            "hill climber": partial(_ours, config=_hill_climber(10)),
-            "random search": partial(_ours, config=_random_search(10)),
+            "hill climber": partial(ours, config=_hill_climber(10)),
+            "random search": partial(ours, config=_random_search(10)),
         },
     ),
     "optuna": Contest(

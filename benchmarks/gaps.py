@@ -17,7 +17,7 @@ from benchmarks.quality.rivals import RIVALS
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 
-_SOLVED = 1e-3  # a smaller gap counts as this one
+SOLVED = 1e-3  # a smaller gap counts as this one
 
 
 class Problem(NamedTuple):
@@ -88,7 +88,7 @@ def compare(
             solvers[name](meters)
             gaps.append([meter.gap for meter in meters])
         medians = np.median(gaps, axis=1)
-        overall = np.exp(np.log(np.maximum(medians, _SOLVED)).mean())
+        overall = np.exp(np.log(np.maximum(medians, SOLVED)).mean())
         rows.append([name, *(f"{gap:.{int(gap < 0.1)}%}" for gap in (overall, *medians))])
         note(" ".join(rows[-1]))
     print(table(["gap", "all", *problems], rows))

@@ -18,7 +18,7 @@ BEST_KNOWN = {
 }
 
 
-def _trajectory(name: str, seed: int) -> Problem:
+def trajectory(name: str, seed: int) -> Problem:
     from fcmaes import astro
 
     own = getattr(astro, name)()
@@ -27,7 +27,7 @@ def _trajectory(name: str, seed: int) -> Problem:
 
 
 def main() -> None:
-    problems = {name: partial(_trajectory, name) for name in BEST_KNOWN}
+    problems = {name: partial(trajectory, name) for name in BEST_KNOWN}
     compare(Parser(prog="benchmarks.trajectories", description=__doc__), problems, 25, 100_000)
 
 

@@ -20,10 +20,14 @@ from rdide_jax._plots import plot_convergence, plot_crossover_rates, plot_front,
 from rdide_jax._solvers.custom.solver import Solver
 from rdide_jax._solvers.rdide.variants import differential, published
 from rdide_jax._solvers.surrogate.costly import costly
+from rdide_jax._study.compare import compare
+from rdide_jax._study.comparison import Comparison
+from rdide_jax._study.ecdf import plot_ecdf
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Config",
     "History",
     "Problem",
@@ -32,6 +36,7 @@ __all__ = [
     "State",
     "Status",
     "ask",
+    "compare",
     "costly",
     "differential",
     "extended",
@@ -39,12 +44,14 @@ __all__ = [
     "load",
     "plot_convergence",
     "plot_crossover_rates",
+    "plot_ecdf",
     "plot_front",
     "plot_searches",
     "problems",
     "published",
     "resume",
     "resume_python",
+    "rivals",
     "run",
     "run_many",
     "run_python",
@@ -55,7 +62,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    """The adapters are imported at their first use, since each loads another library."""
-    if name in ("optuna", "scipy"):
+    """These are imported at their first use: the adapters load other libraries, and the rivals
+    are built on the names above.
+    """
+    if name in ("optuna", "rivals", "scipy"):
         return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

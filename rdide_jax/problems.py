@@ -1,4 +1,4 @@
-"""The ten test problems of the RDIDE paper, at any dimension.
+"""Test problems at any dimension: the ten of the RDIDE paper, and the 24 of BBOB.
 
 The paper gives neither the shifts nor the rotations, so both are drawn from a key: the optimum
 is uniform in the middle 80% of the box, and a rotation is `U diag(linspace(1, cond, D)) V` for
@@ -20,10 +20,12 @@ from jax.typing import DTypeLike
 from rdide_jax._api.problem import Problem
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import product
-from rdide_jax._base.pytree import pytree
+from rdide_jax._base.precision import has_x64
+from rdide_jax._base.pytree import pytree, take
 from rdide_jax._domain.ranges import read_count
+from rdide_jax._study import bbob as _bbob
 
-__all__ = ["NAMES", "PaperProblem", "make"]
+__all__ = ["NAMES", "PaperProblem", "bbob", "make"]
 
 
 @pytree
@@ -136,7 +138,32 @@ def make(
         args_per_run=keys.ndim > 0,
         noisy=name == "F4",
         optimum=args[0],
+        name=f"{name} {definition.title}",
+        minimum=0.0,
     )
+
+
+def bbob(dimension: int, key: Any, *, dtype: DTypeLike = float) -> list[PaperProblem]:
+    """The 24 functions of BBOB (Hansen et al. 2009), from bbobax. It needs the `bbob` extra.
+
+    Each value is an error above the minimum. The instances are drawn from `key`, so they are not
+    COCO's numbered ones. The arguments are those of `make`, and `dimension` is at least 2.
+
+    >>> sphere, *others = rdide_jax.problems.bbob(2, key=range(15))
+    >>> sphere.name, sphere.optimum.shape, len(others)
+    ('f1 sphere', (15, 2), 23)
+    """
+    upper = jnp.full(read_count("dimension", dimension, 2, " for BBOB"), _bbob.BOUND, dtype)
+    keys, functions = _read_keys(key), _bbob.functions(upper.size, upper.dtype, has_x64())
+    instances = _bbob.instances(functions, keys.reshape(-1))
+    instances = instances if keys.ndim else take(instances, 0)
+    shared: Any = {"args_per_run": keys.ndim > 0, "minimum": 0.0}
+    return [
+        PaperProblem(
+            function.fn, -upper, upper, args, name=function.name, optimum=optimum, **shared
+        )
+        for function, (optimum, args) in zip(functions, instances, strict=True)
+    ]
 
 
 def _read_keys(key: Any) -> Array:

@@ -4,21 +4,31 @@ import json
 
 import ioh
 import numpy as np
+import pytest
 
-from benchmarks.paper import tables
+from benchmarks import manual
 from benchmarks.quality.meter import Meter
-from tests.support import ROOT, python
+from benchmarks.scoreboard.figures import Figure, verdict
+from tests.support import python
 
 
-def test_holm():
-    # The thresholds are 0.0125, 0.0167, 0.025 and 0.05, and the first miss ends it.
-    assert tables.holm({"a": 0.012, "b": 0.016, "c": 0.03, "d": 0.04}) == {"a", "b"}
+def test_a_figure_has_the_error_of_its_runs_alone():
+    assert Figure.of([[1, 3], [101, 103]])[:2] == pytest.approx((52, 0.5**0.5))
 
 
-def test_verdicts_point_the_right_way():
-    errors = {"RDIDE": 1, "better": 0, "worse": 2, "same": 1}
-    results = {(2, "F1", name): np.full(20, error) for name, error in errors.items()}
-    assert list(tables.verdicts(results, lambda runs: runs).values()) == ["+", "-", "="]
+@pytest.mark.parametrize(
+    ("now", "expected"),
+    [
+        (Figure(0.851, 0.03), "held"),
+        (Figure(0.849, 0.03), "FELL"),
+        (Figure(1.151, 0.03), "rose"),
+        (Figure(1.151, 0.03, is_loss=True), "FELL"),
+        (Figure(np.nan, np.nan), "FELL"),
+        (Figure(0.1, 0.03, processor="another"), "other processor"),
+    ],
+)
+def test_the_scoreboard_allows_three_standard_errors_of_the_difference(now, expected):
+    assert verdict(now, Figure(1, 0.04)) == expected
 
 
 def test_the_meter_counts_and_ignores_what_is_past_the_budget():
@@ -27,29 +37,6 @@ def test_the_meter_counts_and_ignores_what_is_past_the_budget():
     meter([best + 30 * east, best + 2 * east])  # errors of 900 and 4
     meter([best + 0.9 * east, best])
     assert meter.hits == [2] * 7 + [3] * 4 and meter.finished
-
-
-def test_the_paper_command_writes_everything_and_goes_on(tmp_path):
-    flags = "--dimension 2 --runs 3 --problems F1 F10 --algorithms jDE RDIDE --no-rotation"
-    command = [
-        "-m",
-        "benchmarks.paper",
-        *flags.split(),
-        "--out",
-        tmp_path,
-        "--csv",
-        tmp_path / "out.csv",
-    ]
-    first = python(*command)
-    assert first.returncode == 0, first.stderr
-    lines = (tmp_path / "out.csv").read_text().splitlines()
-    assert lines[0] == (ROOT / "benchmarks/paper/data/published_results.csv").read_text().split()[0]
-    assert [line.split(",")[2] for line in lines[1:]] == ["jDE", "RDIDE"] * 2
-    assert len(list((tmp_path / "no-rotation").glob("*.png"))) == 2
-    lost, kept = sorted((tmp_path / "pieces").iterdir())
-    lost.unlink()
-    written = kept.stat().st_mtime_ns
-    assert python(*command).stdout == first.stdout and kept.stat().st_mtime_ns == written
 
 
 def test_the_throughput_command_sweeps_and_skips_a_missing_peer(tmp_path):
@@ -65,3 +52,16 @@ def test_the_throughput_command_sweeps_and_skips_a_missing_peer(tmp_path):
     expected = [(runs, name) for runs in (1, 2) for name in ("limit", "published", "scipy")]
     assert [(row["runs"], row["contender"]) for row in rows] == expected
     assert (tmp_path / "throughput.png").exists()
+
+
+def test_measuring_ours_again_keeps_the_rows_of_the_peers(tmp_path, monkeypatch):
+    monkeypatch.setattr(manual, "STORED", tmp_path)
+    head = "| n | | gap |\n| - | - | - |\n"
+    manual.store("a", head + "| 5 | ours | 1 |\n| 5 | peer | 2 |\n", keeps_rows=False)
+    manual.store("a", head + "| 5 | ours | 3 |\n", keeps_rows=True)
+    (page := tmp_path / "page.md").write_text("text\n\n<!-- stored: a -->\n| typed |\n\nmore\n")
+    assert manual.tables_in(manual.written(page)) == [
+        [["n", "", "gap"], ["5", "ours", "3"], ["5", "peer", "2"]]
+    ]
+    with pytest.raises(ValueError, match="columns of a have changed"):
+        manual.store("a", "| other |\n", keeps_rows=True)

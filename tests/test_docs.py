@@ -12,6 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import rdide_jax
+from benchmarks import manual
 from tests.support import ROOT
 
 MODULES = [
@@ -66,3 +67,20 @@ def test_the_api_page_covers_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
     for name in [*rdide_jax.__all__, *rdide_jax.Status.__members__]:
         assert re.search(rf"`{name}\b", text), name
+
+
+def test_every_table_of_measurements_is_a_stored_one():
+    for page in manual.PAGES:
+        text = page.read_text(encoding="utf-8")
+        assert text == manual.written(page), f"run python -m benchmarks.manual for {page.name}"
+        if page.stem in ("README", "quality", "performance", "paper", "paper-tables", "migrating"):
+            cells = [
+                cell
+                for rows in manual.tables_in(manual.MARKED.sub("", text))
+                for row in rows
+                for cell in row
+            ]
+            assert [cell for cell in cells if re.fullmatch(r"[*\d][*\d.,% ±]*", cell)] == [], (
+                page.name
+            )
+    assert {file.stem for file in manual.STORED.glob("*.md")} == set(manual.SOURCES)

@@ -86,3 +86,9 @@ def test_own_mutation(tmp_path):
     published, variant = (np.median(result.fun, axis=1) for result in results.values())
     assert variant[0] < published[0] and (tmp_path / "mutations.png").stat().st_size > 10_000
     assert results["variant"].history.mutations[2] == "towards_the_better_half"
+
+
+def test_compare_variants(tmp_path, capsys):
+    comparison = example("compare_variants")(2, 15, slice(0, 10, 9), tmp_path / "ecdf.png")
+    assert comparison.success[:, 0].all() and "f10 ellipsoidal rotated" in capsys.readouterr().out
+    assert comparison.success[3, 1].mean() > 0.8 and (tmp_path / "ecdf.png").stat().st_size > 10_000

@@ -16,7 +16,8 @@ from tests.support import ROOT, python
 
 # From the bottom up. A folder imports only from itself and those before it.
 LAYERS = (
-    "_base _domain _core _solvers _compose _lifecycle _checkpoint _drive _api _adapters top _cli"
+    "_base _domain _core _solvers _compose _lifecycle _checkpoint _drive _api _study _adapters top "
+    "rivals _cli"
 ).split()
 ADAPTERS = {"optuna", "scipy"}  # not in `__all__`, or `import *` would need their extras
 
@@ -40,7 +41,7 @@ def public_surface():
         line
         for prefix, module in [
             ("", rdide_jax),
-            *((f"{name}.", getattr(rdide_jax, name)) for name in ("problems", *ADAPTERS)),
+            *((f"{name}.", getattr(rdide_jax, name)) for name in ("problems", "rivals", *ADAPTERS)),
         ]
         for name in module.__all__
         if name != "State" and name != "Config"

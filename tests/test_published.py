@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
-from benchmarks.paper.tables import read_data
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
+from rdide_jax._cli.paper.tables import read_data
 
 
 def test_every_generation_follows_the_paper(x64):

@@ -23,9 +23,7 @@ _OURS = {"extended": rdide_jax.extended(), "published": rdide_jax.published()}
 
 def _our_runs(name: str, panel: Panel, instances: range, dtype: str) -> list[list[list[int]]]:
     rows = [panel.meters(instance, panel.reported[-1]) for instance in instances]
-    config = (_OURS | ours.ABLATIONS)[name]
-    with ours.as_the_default(config):
-        ours.solve(config, [meter for row in rows for meter in row], dtype)
+    ours.solve(_OURS[name], [meter for row in rows for meter in row], dtype)
     return [[meter.reached() for meter in row] for row in rows]
 
 
@@ -99,12 +97,11 @@ def main() -> None:
     add("--solvers", nargs="+", help="only these rows")
     add("--precision", choices=["float32", "float64"], default="float64", help="of our runs")
     add("--short", action="store_true", help="10-D, one instance, and only 1,000 D evaluations")
-    add("--ablation", action="store_true", help="extended() without each of its parts, in 10-D")
     add("--out", type=Path, default=Path("results/quality"), help="for the plot and our runs")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.precision == "float64")
     results = {}
-    for key in options.dimension or (["10"] if options.short or options.ablation else PANELS):
+    for key in options.dimension or (["10"] if options.short else PANELS):
         if key not in PANELS and not (key.isdigit() and int(key) >= 2):
             parser.error(f"--dimension takes whole numbers from 2, or a suite, but got {key}.")
         panel = PANELS.get(key) or PANELS["10"]._replace(dimension=int(key))
@@ -112,7 +109,7 @@ def main() -> None:
             panel = panel._replace(reported=(100, 1000), instances=1)
         first = options.first_instance
         instances = range(first, first + (options.instances or panel.instances))
-        names = list(ours.ABLATIONS) if options.ablation else [*_OURS, *panel.rivals]
+        names = [*_OURS, *panel.rivals]
         if not (chosen := [name for name in names if name in (options.solvers or names)]):
             parser.error(f"--solvers must include one of: {', '.join(names)}.")
         results[panel] = {
@@ -122,7 +119,7 @@ def main() -> None:
         print(*_tables(panel, results[panel]), sep="\n\n")
         print(f"\nMean ± standard error over instances {first} to {instances[-1]}.\n", flush=True)
     options.out.mkdir(parents=True, exist_ok=True)
-    _plot(results, options.out / ("ablation.png" if options.ablation else "quality.png"))
+    _plot(results, options.out / "quality.png")
     print(in_one_line(machine("ioh", "scipy", "minionpy", "cma", "modcma", "optuna")))
 
 

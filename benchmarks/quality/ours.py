@@ -1,7 +1,7 @@
 """RDIDE on a suite: all problems as one batch, through `ask` and `tell`."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,13 +22,14 @@ def _altered(**settings: float) -> rdide_jax.Config:
     return replace(config, extension=replace(config.extension, **settings))
 
 
+WITHOUT_A_SEARCH = {
+    f"no {kind}": rdide_jax.extended(schedule=[name for name in _SCHEDULE if name != kind])
+    for kind in _SCHEDULE
+    if kind not in ("fast", "gradient")  # they do not run on a small, smooth problem
+}
 ABLATIONS = {
     "extended": rdide_jax.extended(),
-    **{
-        f"no {kind}": rdide_jax.extended(schedule=[name for name in _SCHEDULE if name != kind])
-        for kind in _SCHEDULE
-        if kind not in ("fast", "gradient")  # they do not run on a small, smooth problem
-    },
+    **WITHOUT_A_SEARCH,
     "replicators frozen": rdide_jax.extended(learning_rate=0),
     "no giving up": _altered(give_up=0.0),
 }
@@ -56,7 +57,12 @@ def solve(
     return state
 
 
-def as_the_default(config: rdide_jax.Config) -> AbstractContextManager[object]:
+@contextmanager
+def as_the_default(config: rdide_jax.Config) -> Iterator[None]:
     """For an ablation. A schedule that a user names would otherwise lose the default's delays."""
-    schedule = config.extension.schedule if config.extension else kinds.DEFAULT_SCHEDULE
-    return mock.patch.object(kinds, "DEFAULT_SCHEDULE", schedule)
+    schedule = config.extension.schedule
+    with (
+        mock.patch.object(kinds, "DEFAULT_SCHEDULE", schedule),
+        mock.patch.dict(rdide_jax.extended.__kwdefaults__, schedule=schedule),
+    ):
+        yield

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -46,7 +47,7 @@ def _tpe(meter: Meter) -> None:
     )
 
 
-def _minion(algorithm: str, meter: Meter) -> None:
+def minion(algorithm: str, meter: Meter, options: dict[str, Any] | None = None) -> None:
     import minionpy
 
     minionpy.Minimizer(
@@ -56,6 +57,7 @@ def _minion(algorithm: str, meter: Meter) -> None:
         maxevals=meter.budget,
         seed=meter.seed,
         callback=lambda _: meter.finished,
+        options=options,
     ).optimize()
 
 
@@ -115,9 +117,9 @@ RIVALS: dict[str, Callable[[Meter], None]] = {
     ),
     "BIPOP-CMA-ES": _bipop_cma,
     "pycma": _cma_with_doubling_restarts,
-    "L-SHADE": partial(_minion, "LSHADE"),
-    "jSO": partial(_minion, "jSO"),
-    "ARRDE": partial(_minion, "ARRDE"),
+    "L-SHADE": partial(minion, "LSHADE"),
+    "jSO": partial(minion, "jSO"),
+    "ARRDE": partial(minion, "ARRDE"),
     "SciPy DE": _scipy,
 }
 PLAN_BY_BUDGET = frozenset({"L-SHADE", "jSO", "ARRDE"})

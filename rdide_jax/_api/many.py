@@ -2,8 +2,7 @@
 
 import dataclasses
 import os
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -22,9 +21,9 @@ from rdide_jax._checkpoint.identity import has_starts
 from rdide_jax._core.config import Config
 from rdide_jax._drive.compiled import devices as meshes
 from rdide_jax._drive.compiled.many.chunk import Batch
-from rdide_jax._drive.compiled.many.chunking import Chunking, read_chunking
+from rdide_jax._drive.compiled.many.chunking import read_chunking
 from rdide_jax._drive.compiled.many.finished import Finished
-from rdide_jax._drive.compiled.many.task import Task, read_task
+from rdide_jax._drive.compiled.many.task import Task, grouped, read_task
 from rdide_jax._drive.supervision import losing_nothing
 from rdide_jax._lifecycle.plan import Plan, read_plan
 from rdide_jax._lifecycle.result import Result
@@ -51,7 +50,7 @@ def run_many(
 ) -> Result:
     """Run every problem with every seed. Entry `[f, r]` is `run` on problem f with seed r.
 
-    Problems of one dimension share a compiled program, if they agree in dtype and in their
+    Problems of one dimension share compiled programs, if they agree in dtype and in their
     options' shapes. Each is evaluated only on its own runs. On a CPU, each core does one run at a
     time, so results do not depend on `chunk_size` or `devices` in any bit. On an accelerator, a
     run that reaches its `target` or `tolerance` gives its place to one that has not begun.
@@ -84,19 +83,36 @@ def run_many(
     shared = {"config": config, "max_evaluations": max_evaluations, "tolerance": tolerance}
     shared |= {"polish": polish, "history": history}
     refuse_forked_process()
-    words = _read_seeds(seeds)
-    targets = _read_targets(problems, target)
+    words = read_seeds(seeds)
+    settings = [shared | {"target": own} for own in read_targets(problems, target)]
+    batches = read_batches(problems, settings, words, devices, chunk_size, keep_state, checkpoint)
+    finished = Finished(batches, checkpoint, checkpoint_seconds)
+    results = run_batches(batches, finished, show_progress if progress else lambda _: None)
+    if progress:
+        finish_progress()
+    return stacked(results)
+
+
+def read_batches(
+    problems: Sequence[Problem],
+    settings: list[dict[str, Any]],
+    words: np.ndarray,
+    devices: Sequence[Any] | None,
+    chunk_size: int | None,
+    keep_state: bool,
+    checkpoint: str | os.PathLike[str] | None,
+) -> list[Batch]:
+    """One for each problem. `settings` has its options that are not a problem's own."""
     chunking = read_chunking(devices, chunk_size)
 
     def read(index: int, release: Defaults | None) -> tuple[Task, Plan]:
         problem = problems[index]
         try:
-            options = options_of(problem, shared | {"target": targets[index]})
+            options = options_of(problem, settings[index])
             task = read_task(options, len(words) * bool(problem.args_per_run), release)
             plan = read_plan(options, task.start)
-            start, objective, plan = meshes.move_to(
-                chunking.mesh, (task.start, task.objective, plan)
-            )
+            parts = task.start, task.objective, plan
+            start, objective, plan = meshes.move_to(chunking.mesh, parts)
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about problems[{index}].")
             raise
@@ -105,50 +121,44 @@ def run_many(
     tasks, plans = zip(*(read(index, None) for index in range(len(problems))), strict=True)
     if release := release_of_job(checkpoint, [task.start for task in tasks], has_starts):
         tasks, plans = zip(*(read(index, release) for index in range(len(problems))), strict=True)
-    groups: dict[Any, list[Task]] = defaultdict(list)
-    for task in tasks:
-        groups[task.signature].append(task)
-    batches = [
-        Batch(task, groups[task.signature], plan, words, chunking.mesh, bool(keep_state))
+    groups = grouped(tasks, meshes.is_cpu(chunking.mesh))
+    return [
+        Batch(task, groups[task], plan, words, chunking, bool(keep_state))
         for task, plan in zip(tasks, plans, strict=True)
     ]
-    finished = Finished(batches, checkpoint, checkpoint_seconds)
+
+
+def run_batches(
+    batches: list[Batch], finished: Finished, report: Callable[[float], None]
+) -> list[Result]:
+    """Each problem's runs. `report` is given the share that is done."""
 
     def results() -> list[Any]:
-        return [_as_users_see_it(finished.joined(index), task) for index, task in enumerate(tasks)]
+        pairs = enumerate(batches)
+        return [_as_users_see_it(finished.joined(index), batch.task) for index, batch in pairs]
 
+    runs, chunking = len(batches[0].words), batches[0].chunking
     note = "The finished runs of each problem are in this exception's `partial_result`."
     with losing_nothing(lambda: (results(), note), finished.save):
-        _run_batches(batches, finished, chunking, bool(progress))
-    return _stack(results())
+        sized, sizes = zip(*(_sized(batch, finished.saves) for batch in batches), strict=True)
+        # A chunk that an earlier call has done in part is done again whole, so its shape stays.
+        work = [
+            (index, chunk)
+            for index, chunks in enumerate(chunking.chunks(runs, list(sizes)))
+            for chunk in chunks
+            if chunk[-1] >= finished.count(index)
+        ]
+        with closing(chunking.results(sized[index].bind(chunk) for index, chunk in work)) as pieces:
+            for index, chunk in work:
+                report((index + chunk[0] / runs) / len(batches))
+                wanted = slice(finished.count(index) - chunk[0], runs - chunk[0])
+                finished.add(index, take(next(pieces), wanted))
+    return results()
 
 
-def _run_batches(
-    batches: list[Batch], finished: Finished, chunking: Chunking, progress: bool
-) -> None:
-    runs = len(batches[0].words)
-    sized = [_sized(batch, chunking, finished.saves) for batch in batches]
-    batches, plans = [batch for batch, _ in sized], chunking.chunks(runs, [n for _, n in sized])
-    # A chunk that an earlier call has done in part is done again whole, so its shape stays.
-    work = [
-        (index, chunk)
-        for index, chunks in enumerate(plans)
-        for chunk in chunks
-        if chunk[-1] >= finished.count(index)
-    ]
-    with closing(chunking.results(batches[index].bind(chunk) for index, chunk in work)) as pieces:
-        for index, chunk in work:
-            if progress:
-                show_progress((index + chunk[0] / runs) / len(batches))
-            wanted = slice(finished.count(index) - chunk[0], runs - chunk[0])
-            finished.add(index, take(next(pieces), wanted))
-    if progress:
-        finish_progress()
-
-
-def _sized(batch: Batch, chunking: Chunking, saves: bool) -> tuple[Batch, int]:
+def _sized(batch: Batch, saves: bool) -> tuple[Batch, int]:
     """The batch with its lanes, and the most runs that a chunk gives to each device."""
-    runs, numbers = len(batch.words), batch.numbers_per_run
+    runs, numbers, chunking = len(batch.words), batch.numbers_per_run, batch.chunking
     size = chunking.runs_at_a_time(runs, numbers, batch.largest_array, batch.bytes_for)
     if meshes.is_cpu(batch.mesh) or not batch.ends_unevenly:
         return batch, size
@@ -156,7 +166,7 @@ def _sized(batch: Batch, chunking: Chunking, saves: bool) -> tuple[Batch, int]:
     return replace(batch, lanes=lanes), size
 
 
-def _read_seeds(seeds: Any) -> np.ndarray:
+def read_seeds(seeds: Any) -> np.ndarray:
     if is_traced(seeds):
         raise TypeError("run_many cannot be used under jit or vmap; use jax.vmap of run there.")
     if not (isinstance(seeds, Sequence) or np.ndim(seeds)) or not len(seeds):
@@ -166,7 +176,7 @@ def _read_seeds(seeds: Any) -> np.ndarray:
     return np.asarray(random.rows_of_words(seeds))
 
 
-def _read_targets(problems: Sequence[Problem], target: Any) -> list[Any]:
+def read_targets(problems: Sequence[Problem], target: Any) -> list[Any]:
     listed = isinstance(problems, Sequence) and len(problems) > 0
     if not (listed and all(isinstance(problem, Problem) for problem in problems)):
         raise TypeError(f"problems must be a list of rdide_jax.Problem, but is {problems!r}.")
@@ -186,7 +196,7 @@ def _as_users_see_it(result: Result | None, task: Task) -> Result | None:
     return replace(result, x=layout.unflatten(result.x), state=state, front=front)
 
 
-def _stack(results: list[Result]) -> Result:
+def stacked(results: list[Result]) -> Result:
     def stack(name: str) -> Any:
         entries = [getattr(result, name) for result in results]
         forms = {

@@ -13,6 +13,7 @@ class Problem:
     """A function with its box and data, for `run_many`. The fields are arguments of `run`.
 
     With `args_per_run=True`, each array in `args` has a leading axis with one entry for each run.
+    `compare` shows the `name`, and measures errors from `minimum`, the least value if it is known.
     """
 
     fn: Callable[..., Any] = static()
@@ -37,9 +38,15 @@ class Problem:
     x0_values: Any = None
     objectives: int | None = static(default=None)
     front_size: int = static(default=100)
+    name: str | None = static(default=None)
+    minimum: float | None = static(default=None)
 
 
 def options_of(problem: Problem, shared: dict[str, Any]) -> Options:
     """`shared` has the options that are not a problem's own."""
-    names = (field.name for field in dataclasses.fields(Problem) if field.name != "args_per_run")
+    names = {field.name for field in dataclasses.fields(Problem)} - {
+        "args_per_run",
+        "name",
+        "minimum",
+    }
     return Options(**{name: getattr(problem, name) for name in names}, **shared)

@@ -45,29 +45,29 @@ _PART = re.compile(
 
 def write(path: str | os.PathLike[str], description: Description, arrays: Arrays) -> None:
     """Replace the checkpoint at `path`. Of several processes, the first writes, and none waits."""
-    folder = _local_folder(path)
+    folder = local_folder(path)
     if jax.process_index() == 0:
         _in_turn(folder, lambda: _write(folder, description, arrays))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Description, Arrays]:
     """What `write` was last given."""
-    folder = _local_folder(path)
+    folder = local_folder(path)
     return _in_turn(folder, lambda: _read_newest(folder))
 
 
 def holds_checkpoint(path: str | os.PathLike[str]) -> bool:
     """Whether a save to `path` was ever completed."""
-    return bool(_saves(_local_folder(path)))
+    return bool(_saves(local_folder(path)))
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise what `write` would raise about the path or the extra, and change nothing."""
-    folder = _local_folder(path)
+    folder = local_folder(path)
     _in_turn(folder, lambda: _check_renaming(folder, _check_writable(folder)))
 
 
-def _local_folder(path: str | os.PathLike[str]) -> Path:
+def local_folder(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"A checkpoint must be a path to a folder, but is {path!r}.")
     if _URL.match(name := os.fspath(path)):

@@ -13,18 +13,19 @@ from rdide_jax import problems
 SUCCESS_THRESHOLD = 1e-5
 
 
+def keys_for(seed: int, purpose: int, runs: int) -> Array:
+    return jax.random.split(jax.random.fold_in(jax.random.key(seed), purpose), runs)
+
+
 def draw_experiment(
     names: Sequence[str], dimension: int, runs: int, seed: int, rotate: bool = True
 ) -> tuple[list[problems.PaperProblem], Array]:
     """Problems with a new instance for each run, and the runs' keys."""
-
-    def keys(purpose: int) -> Array:
-        return jax.random.split(jax.random.fold_in(jax.random.key(seed), purpose), runs)
-
     numbers = {name: number for number, name in enumerate(problems.NAMES, start=1)}
     return [
-        problems.make(name, dimension, keys(numbers[name]), rotate=rotate) for name in names
-    ], keys(0)
+        problems.make(name, dimension, keys_for(seed, numbers[name], runs), rotate=rotate)
+        for name in names
+    ], keys_for(seed, 0, runs)
 
 
 def statistics(errors: ArrayLike, evaluations: ArrayLike) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import platform
 import re
 import sys
-from collections.abc import Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
 
@@ -11,16 +10,10 @@ import jax
 
 import rdide_jax
 from rdide_jax._base.native.cores import core_count
+from rdide_jax._study.tables import markdown
 
+table = markdown
 PACKAGE_FOLDER = Path(rdide_jax.__file__).parent
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """A Markdown table, padded so that it also reads in a terminal."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
 
 
 def device_name() -> str:

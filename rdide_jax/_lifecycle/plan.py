@@ -10,7 +10,7 @@ from rdide_jax._core.interface import Needs
 from rdide_jax._core.state import State
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._domain.options import Options
-from rdide_jax._lifecycle.history import Recorder, Row, read_history
+from rdide_jax._lifecycle.history import Row, read_history
 from rdide_jax._lifecycle.polish.polish import before_polish, polish_best
 from rdide_jax._lifecycle.result import Result, summarise
 from rdide_jax._lifecycle.start import Start
@@ -23,7 +23,7 @@ class Plan:
 
     stop: Stop  # of the generations
     whole_stop: Stop  # with the polish
-    recorder: Recorder | None
+    recorder: Any  # None, a `Recorder`, or in `compare`, `Milestones`
     progress: bool = static()
     polish: Any = static()
     noisy: bool = static()  # and the algorithm allows for it

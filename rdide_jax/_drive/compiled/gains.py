@@ -30,7 +30,8 @@ def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
     if config.algorithm.is_model_based:
         return Gains(in_turn=True, quick=is_cheap)
     diverges = config.algorithm.pauses
-    if work.multiplications > (_MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS):
+    multiplications = max(objective.work.multiplications for objective in whole)
+    if multiplications > (_MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS):
         return Gains(quick=is_cheap)
     is_large = max(work.largest * config.population_size, own.largest) > _MOST_NUMBERS
     is_long = work.equations > min(_MOST_EQUATIONS * len(whole), _MOST_EQUATIONS_IN_ALL)

@@ -22,6 +22,7 @@ from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.compiled import devices
 from rdide_jax._drive.compiled.gains import gains_of
 from rdide_jax._drive.compiled.loop import begin, drive, proceed
+from rdide_jax._drive.compiled.many.chunking import Chunking
 from rdide_jax._drive.compiled.many.task import Task
 from rdide_jax._drive.compiled.refill import Stages, refilled
 from rdide_jax._lifecycle.plan import Plan, finish
@@ -66,9 +67,13 @@ class Batch:
     group: list[Task]
     plan: Plan
     words: np.ndarray  # of each run's key
-    mesh: Mesh
+    chunking: Chunking
     keep_state: bool
     lanes: int | None = None
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.chunking.mesh
 
     @property
     def numbers_per_run(self) -> int:

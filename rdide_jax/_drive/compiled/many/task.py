@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from rdide_jax._base.pytree import is_key, take
 from rdide_jax._checkpoint.defaults import Defaults, as_released
 from rdide_jax._domain.objective import Objective, outcome_form, read_objective, refuse_masked_args
 from rdide_jax._domain.options import Options
+from rdide_jax._drive.compiled.gains import gains_of
 from rdide_jax._lifecycle.start import Start, for_values, read_start
 
 
@@ -54,6 +56,23 @@ def read_task(options: Options, runs_with_own_args: int, release: Defaults | Non
     )
     start = for_values(start, objective.dtype)
     return Task(replace(start, layout=start.layout.flat()), objective, own_args)
+
+
+def grouped(tasks: Sequence[Task], on_a_cpu: bool) -> dict[Task, list[Task]]:
+    """For each, the tasks that share its program. None costs another its native kernel."""
+    groups: dict[Task, list[Task]] = {}
+    latest: dict[Any, list[Task]] = {}
+
+    def is_kernel(group: list[Task]) -> bool:
+        return on_a_cpu and gains_of(group[0].start.config, [one.objective for one in group]).kernel
+
+    for task in tasks:
+        kind = task.signature, is_kernel([task])
+        if kind not in latest or is_kernel([*latest[kind], task]) != kind[1]:
+            latest[kind] = []
+        groups[task] = latest[kind]
+        groups[task].append(task)
+    return groups
 
 
 def _on_the_host(leaf: Any) -> Any:

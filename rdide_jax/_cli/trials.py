@@ -1,4 +1,4 @@
-"""The command that runs the paper's experiment."""
+"""The command that runs one configuration on the paper's problems."""
 
 import argparse
 import csv
@@ -46,7 +46,8 @@ def _parser() -> Parser:
     parser = Parser(
         prog="rdide_jax",
         description="Run RDIDE on the ten problems of its paper.",
-        epilog="To measure the speed of a device, see: rdide_jax benchmark --help",
+        epilog="Other commands, each with its own --help: compare runs a study, paper makes the "
+        "paper's tables, and benchmark measures the speed of a device.",
     )
     add = parser.add_argument
     add(

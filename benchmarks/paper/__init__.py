@@ -1,1 +1,0 @@
-"""The experiment of the RDIDE paper, with every rival run on the same instances."""

@@ -1,0 +1,1 @@
+"""The headline figures in a few minutes, beside a stored baseline."""

@@ -1,0 +1,75 @@
+"""Measure the headline figures, and fail if one has fallen below its baseline beyond the noise.
+
+Choose defaults with --seeds choose. Keep the other seeds for reporting, so that they stay unseen.
+"""
+
+import json
+import multiprocessing
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import jax
+
+from benchmarks.quality import ours
+from benchmarks.scoreboard.figures import Figure, verdict
+from benchmarks.scoreboard.suites import SUITES, Figures
+from rdide_jax._base.native.cores import core_count
+from rdide_jax._cli.parser import Parser
+from rdide_jax._cli.report import in_one_line, machine, note, table
+
+_FIRST_SEEDS = {"choose": 1, "report": 501}
+_BASELINE = Path(__file__).parent / "baseline.json"
+
+
+def _measure(first: int, ablation: str, suite: str) -> Figures:
+    jax.config.update("jax_enable_x64", True)
+    began = time.perf_counter()
+    with ours.as_the_default(ours.ABLATIONS[ablation]):
+        figures = SUITES[suite](first)
+    note(f"{suite}: {time.perf_counter() - began:.0f} s")
+    return figures
+
+
+def main() -> int:
+    parser = Parser(prog="scripts/scoreboard", description=__doc__)
+    add, schedules = parser.add_argument, [name[3:] for name in ours.WITHOUT_A_SEARCH]
+    add("--seeds", choices=list(_FIRST_SEEDS), default="report", help="(report)")
+    add("--suites", nargs="+", choices=list(SUITES), default=list(SUITES), help="(all)")
+    add("--without", choices=schedules, help="leave this search out of extended()")
+    add("--store", action="store_true", help="make the figures the new baseline")
+    options, began = parser.parse_args(), time.perf_counter()
+    if options.store and options.without:
+        parser.error("A baseline is of the defaults, so --store does not go with --without.")
+    ablation = f"no {options.without}" if options.without else "extended"
+    measure = partial(_measure, _FIRST_SEEDS[options.seeds], ablation)
+    chosen, found = [name for name in SUITES if name in options.suites], {}
+    others = [name for name in chosen if name != "speed"]
+    with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
+        found = dict(zip(others, pool.map(measure, others), strict=True))
+    if "speed" in chosen:  # with nothing beside it
+        found["speed"] = measure("speed")
+    figures = {name: figure for own in found.values() for name, figure in own.items()}
+    figures = dict(sorted(figures.items(), key=lambda item: item[0].partition(":")[0].lower()))
+
+    stored = json.loads(_BASELINE.read_text()) if _BASELINE.exists() else {}
+    baseline = {name: Figure(*own) for name, own in stored.get(options.seeds, {}).items()}
+    rows = [
+        [name, "lower" if now.is_loss else "higher", now, old or "", verdict(now, old)]
+        for name, now in figures.items()
+        for old in [baseline.get(name)]
+    ]
+    print(table(["figure", "better is", "now", "baseline", ""], rows))
+    print(
+        f"\n{in_one_line(machine('bbobax', 'ioh', 'pygmo'))}; {time.perf_counter() - began:.0f} s"
+    )
+    if options.store:
+        stored[options.seeds] = baseline | figures
+        _BASELINE.write_text(json.dumps(stored, indent=1) + "\n")
+    return int(not options.store and any(row[-1] == "FELL" for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,220 @@
+"""A whole study in one call."""
+
+import contextlib
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdide_jax._api.many import read_batches, read_seeds, read_targets, run_batches, stacked
+from rdide_jax._api.problem import Problem
+from rdide_jax._base.forks import refuse_forked_process
+from rdide_jax._base.meshes import outside_callers_mesh
+from rdide_jax._base.progress import finish_progress, show_progress
+from rdide_jax._checkpoint.store import local_folder
+from rdide_jax._core.config import Config
+from rdide_jax._domain.ranges import Range
+from rdide_jax._drive.compiled.many.chunk import Batch
+from rdide_jax._drive.compiled.many.finished import Finished
+from rdide_jax._lifecycle.milestones import Milestones
+from rdide_jax._lifecycle.result import Result
+from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._study.comparison import Comparison
+from rdide_jax._study.iohanalyzer import file_name
+from rdide_jax._study.rescoring import rescored
+from rdide_jax._study.runs import TARGETS, Runs
+
+_MINIMUM = Range("minimum", -np.finfo(float).max, np.finfo(float).max)
+
+
+@outside_callers_mesh()
+def compare(
+    configs: Mapping[Any, Config | Solver],
+    problems: Sequence[Problem] | Mapping[Any, Problem],
+    seeds: Any,
+    *,
+    max_evaluations: int | None = None,
+    target: float | Sequence[float] | None = None,
+    tolerance: float | None = None,
+    polish: Any = False,
+    history: bool | int = False,
+    progress: bool = True,
+    devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
+    keep_state: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60,
+) -> Comparison:
+    """Run every configuration on every problem with every seed, and compare them.
+
+    Args:
+        configs: a dict from names to configurations. The others are tested against the first.
+        problems: a list of `Problem`, or a dict from names to them.
+        max_evaluations: the same for all. By default it is the least of their own defaults.
+        target: the value at which a run stops with success; one for all problems, or one for
+            each. By default it is 1e-8 above a problem's `minimum`, if that is known. A noisy
+            run then has that target too, but does not stop at it.
+        checkpoint: a folder that keeps the finished runs. Further configurations can be added to
+            a study, and only those are then run.
+
+    The other arguments are those of `run_many`.
+
+    >>> configs = {"RDIDE": rdide_jax.published(), "jDE": rdide_jax.rivals.jde()}
+    >>> problems = [rdide_jax.problems.make(name, 5, key=0) for name in ("F1", "F9")]
+    >>> comparison = rdide_jax.compare(configs, problems, range(10), progress=False)
+    >>> comparison.errors.shape, bool(comparison.success.all())
+    ((2, 2, 10), True)
+    """
+    refuse_forked_process()
+    named, (names, listed) = _read_configs(configs), _read_problems(problems)
+    words, given = read_seeds(seeds), read_targets(listed, target)
+    minima = [None if one.minimum is None else float(_MINIMUM.read(one.minimum)) for one in listed]
+    targets = [
+        least + TARGETS[-1] if own is None and least is not None else own
+        for own, least in zip(given, minima, strict=True)
+    ]
+    shared = {"tolerance": tolerance, "polish": polish, "history": history}
+
+    def read(name: str, budgets: list[Any]) -> list[Batch]:
+        stops = (
+            own if one.noisy else usual
+            for one, own, usual in zip(listed, given, targets, strict=True)
+        )
+        settings = [
+            shared | {"config": named[name], "max_evaluations": budget, "target": stop}
+            for budget, stop in zip(budgets, stops, strict=True)
+        ]
+        with _about(name):
+            path = _folder(checkpoint, name)
+            return read_batches(listed, settings, words, devices, chunk_size, keep_state, path)
+
+    # All are read before any is run, so that a mistake costs no time.
+    budgets = [max_evaluations] * len(listed)
+    if max_evaluations is None:
+        budgets = np.min([list(map(_budget, read(name, budgets))) for name in named], 0).tolist()
+    jobs = {}
+    for name in named:
+        batches = list(map(_with_milestones, read(name, budgets), minima))
+        with _about(name):
+            jobs[name] = batches, Finished(batches, _folder(checkpoint, name), checkpoint_seconds)
+
+    def report(done: int, share: float) -> None:
+        if progress:
+            show_progress((done + share) / len(jobs))
+
+    results = {
+        name: run_batches(*jobs[name], partial(report, done)) for done, name in enumerate(jobs)
+    }
+    if progress:
+        finish_progress()
+    runs = [
+        _runs([(jobs[name][0][index], results[name][index]) for name in jobs], minima[index], own)
+        for index, own in enumerate(targets)
+    ]
+    plain = {name: stacked(list(map(_plain, own))) for name, own in results.items()}
+    return Comparison(tuple(named), _distinct(names, runs), plain, runs)
+
+
+def _read_configs(configs: Any) -> dict[str, Any]:
+    if not (isinstance(configs, Mapping) and configs):
+        raise TypeError(
+            'configs must be a dict from names to configurations, such as {"RDIDE": '
+            f"rdide_jax.published()}}, but is {configs!r}."
+        )
+    named = {str(name): config for name, config in configs.items()}
+    if len(named) < len(configs):
+        raise ValueError(f"The names of configs must differ as text, but are {list(configs)}.")
+    return named
+
+
+def _read_problems(problems: Any) -> tuple[list[str], list[Problem]]:
+    listed = list(problems.values()) if isinstance(problems, Mapping) else problems
+    read_targets(listed, None)  # which checks them
+    for index, problem in enumerate(listed):
+        if problem.objectives is not None:
+            raise ValueError(
+                f"compare ranks runs by a single value, so it does not go with the objectives of "
+                f"problems[{index}]. Use run_many, and compare the fronts."
+            )
+    if isinstance(problems, Mapping):
+        return list(map(str, problems)), listed
+    own = (getattr(problem.fn, "__name__", "<>") for problem in listed)
+    own = (name if name.isidentifier() else f"problem {index}" for index, name in enumerate(own))
+    return [str(one.name or name) for one, name in zip(listed, own, strict=True)], list(listed)
+
+
+def _distinct(names: list[str], runs: list[Runs]) -> tuple[str, ...]:
+    """Problems of one name are told apart by their dimensions, or else by their places."""
+    for endings in (
+        [f"{own.dimension}-D" for own in runs],
+        [f"problem {n}" for n in range(len(runs))],
+    ):
+        counts, longer = Counter(names), [f"{a}, {b}" for a, b in zip(names, endings, strict=True)]
+        names = [
+            new if counts[old] > 1 and longer.count(new) < counts[old] else old
+            for old, new in zip(names, longer, strict=True)
+        ]
+    return tuple(names)
+
+
+@contextlib.contextmanager
+def _about(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.add_note(f"This is about configs[{name!r}].")
+        raise
+
+
+def _folder(checkpoint: Any, name: str) -> Path | None:
+    digest = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:8]
+    return None if checkpoint is None else local_folder(checkpoint) / f"{file_name(name)}_{digest}"
+
+
+def _budget(batch: Batch) -> int:
+    return int(batch.plan.whole_stop.max_evaluations)
+
+
+def _with_milestones(batch: Batch, minimum: float | None) -> Batch:
+    levels = np.empty(0) if minimum is None else minimum + TARGETS
+    with np.errstate(over="ignore"):
+        levels = levels.astype(batch.task.objective.dtype)
+    milestones = Milestones.of(levels, _budget(batch), batch.plan.recorder)
+    return replace(batch, plan=replace(batch.plan, recorder=milestones))
+
+
+def _plain(result: Any) -> Result:
+    return replace(result, history=result.history[2])
+
+
+def _runs(found: list[tuple[Batch, Any]], minimum: float | None, target: Any) -> Runs:
+    """From each configuration's batch and result on one problem."""
+
+    def arrays(batch: Batch, result: Any) -> tuple[np.ndarray, ...]:
+        layout, count = batch.task.objective.layout, len(result.nfev)
+        x = layout.flatten(jax.tree.leaves(result.x), layout.dtype, (count,))
+        values, margins = result.fun, np.zeros_like(result.fun)
+        usable = (result.violation == 0) & (values < np.inf)
+        last = np.where(usable, values, np.inf).astype(values.dtype)  # which a polish may have set
+        if batch.task.objective.noisy:
+            values, margins = rescored(batch, x)
+        values = np.where(usable & (values < np.inf), values, np.inf).astype(values.dtype)
+        course = map(np.column_stack, zip(result.history[:2], (result.nfev, last), strict=True))
+        return x, values, np.nan_to_num(margins), result.nfev, *course
+
+    (batch, _), columns = found[0], zip(*(arrays(*pair) for pair in found), strict=True)
+    return Runs(
+        batch.task.start.layout.size,
+        minimum,
+        None if target is None else float(target),
+        batch.task.own_args is not None,
+        _budget(batch),
+        *map(np.stack, columns),
+    )
