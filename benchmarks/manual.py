@@ -63,6 +63,7 @@ SOURCES = {
     "own-parts": Source("benchmarks.own_parts"),
     "objectives": Source("benchmarks.objectives --repeats 3"),
     "first-result": Source("benchmarks.first_result --repeats 2"),
+    # This one needs JAX's CUDA compiler; see its --help.
     "gpu-counts": Source("benchmarks.gpu_counts --cases base one-run"),
     "waiting": Source("benchmarks.waiting"),
     "many-variables": Source("benchmarks.many_variables"),

@@ -76,6 +76,7 @@ def test_gallaghers_peaks_are_distributed_as_in_ioh(number, suite, x64):
     assert stats.ttest_ind(np.mean(ours, axis=1), theirs).pvalue > 0.01
 
 
+@pytest.mark.smoke
 def test_each_run_has_an_instance_with_a_minimum_of_0(suite, x64):
     assert [problem.name.split()[0] for problem in suite] == [f"f{n}" for n in range(1, 25)]
     values = jax.jit(lambda: [jax.vmap(own.fn)(own.optimum, *own.args) for own in suite])()

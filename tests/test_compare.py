@@ -16,6 +16,7 @@ from scipy import stats
 import rdide_jax
 from rdide_jax import Problem, rivals
 from rdide_jax._cli.main import main
+from rdide_jax._drive.compiled import devices
 from rdide_jax._drive.compiled.many import chunk
 from rdide_jax._study import statistics
 from tests.solvers import hill_climber
@@ -79,6 +80,22 @@ def test_memory_does_not_grow_with_the_budget(monkeypatch):
         options = {"max_evaluations": budget, "target": 50, "progress": False}
         rdide_jax.compare({"": CONFIGS["RDIDE"]}, PROBLEMS[:1], SEEDS, **options)
     assert len(sizes) == 2 and sizes[0] == sizes[1]
+
+
+def test_runs_that_take_over_a_lane_on_an_accelerator_keep_their_own_times(monkeypatch):
+    def times():
+        options = OPTIONS | {"target": -2.99, "chunk_size": 2, "devices": jax.devices()[:1]}
+        return rdide_jax.compare({"": CONFIGS["RDIDE"]}, PROBLEMS[:1], SEEDS, **options).evaluations
+
+    expected = times()
+    monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
+    assert_array_equal(times(), expected)
+
+
+def test_known_values_reach_their_targets_at_no_cost():
+    problem = replace(PROBLEMS[0], x0=[1.25] * 3, x0_values=-3)
+    found = rdide_jax.compare({"": CONFIGS["RDIDE"]}, [problem], [0], **OPTIONS)
+    assert found.success.all() and (found.evaluations == 0).all()
 
 
 def test_marks_and_ranks(comparison):

@@ -62,9 +62,9 @@ def test_a_trial_mixes_its_parent_with_one_mutant(x64):
 @pytest.mark.parametrize("dimension", [10, 30])
 def test_agrees_with_the_independent_reading(dimension, x64, optimised):
     expected = {
-        name: float(row["mean_evaluations"])
-        for (size, name, _), row in read_data("independent_reading.csv").items()
-        if size == dimension and float(row["success_rate"]) == 1
+        row["function"]: float(row["mean_evaluations"])
+        for row in read_data("independent_reading.csv").values()
+        if int(row["dimension"]) == dimension and float(row["success_rate"]) == 1
     }
     problems, keys = draw_experiment(list(expected), dimension, runs=50, seed=0)
     result = rdide_jax.run_many(problems, keys, target=SUCCESS_THRESHOLD)

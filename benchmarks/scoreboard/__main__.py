@@ -4,33 +4,22 @@ Choose defaults with --seeds choose. Keep the other seeds for reporting, so that
 """
 
 import json
-import multiprocessing
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import jax
-
 from benchmarks.quality import ours
+from benchmarks.scoreboard import suites
 from benchmarks.scoreboard.figures import Figure, verdict
-from benchmarks.scoreboard.suites import SUITES, Figures
+from benchmarks.scoreboard.suites import SUITES
 from rdide_jax._base.native.cores import core_count
 from rdide_jax._cli.parser import Parser
-from rdide_jax._cli.report import in_one_line, machine, note, table
+from rdide_jax._cli.report import in_one_line, machine, table
 
 _FIRST_SEEDS = {"choose": 1, "report": 501}
 _BASELINE = Path(__file__).parent / "baseline.json"
-
-
-def _measure(first: int, ablation: str, suite: str) -> Figures:
-    jax.config.update("jax_enable_x64", True)
-    began = time.perf_counter()
-    with ours.as_the_default(ours.ABLATIONS[ablation]):
-        figures = SUITES[suite](first)
-    note(f"{suite}: {time.perf_counter() - began:.0f} s")
-    return figures
 
 
 def main() -> int:
@@ -44,10 +33,10 @@ def main() -> int:
     if options.store and options.without:
         parser.error("A baseline is of the defaults, so --store does not go with --without.")
     ablation = f"no {options.without}" if options.without else "extended"
-    measure = partial(_measure, _FIRST_SEEDS[options.seeds], ablation)
+    measure = partial(suites.measure, _FIRST_SEEDS[options.seeds], ablation)
     chosen, found = [name for name in SUITES if name in options.suites], {}
     others = [name for name in chosen if name != "speed"]
-    with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(core_count(), max_tasks_per_child=1) as pool:  # never a fork
         found = dict(zip(others, pool.map(measure, others), strict=True))
     if "speed" in chosen:  # with nothing beside it
         found["speed"] = measure("speed")

@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import re
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,7 @@ import rdide_jax
 from benchmarks.quality import ours
 from benchmarks.quality.meter import FUNCTIONS, TARGETS, Meter
 from benchmarks.scoreboard.figures import Figure
-from rdide_jax._cli.report import device_name
+from rdide_jax._cli.report import device_name, note
 
 Figures = dict[str, Figure]
 _DRIFT = 0.1  # of a ratio of speeds, from one hour to the next. One run's samples do not show it
@@ -194,3 +195,12 @@ SUITES: dict[str, Callable[[int], Figures]] = {
     "fits": fits,
     "speed": speed,
 }
+
+
+def measure(first: int, ablation: str, suite: str) -> Figures:
+    jax.config.update("jax_enable_x64", True)
+    began = time.perf_counter()
+    with ours.as_the_default(ours.ABLATIONS[ablation]):
+        figures = SUITES[suite](first)
+    note(f"{suite}: {time.perf_counter() - began:.0f} s")
+    return figures

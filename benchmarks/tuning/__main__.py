@@ -66,10 +66,10 @@ SOLVERS = {
 }
 
 
-def measure(solve: Any, task: Task, seed: int, trials: int) -> tuple[np.ndarray, float, float]:
-    """The score after each trial; the CPU seconds for one of the last trials, and for all."""
+def measure(solve: Any, task: Task, seed: int, trials: int) -> tuple[np.ndarray, float]:
+    """The score after each trial; and the CPU seconds for one of the last trials."""
     seen: list[float] = []
-    times, began = [], time.process_time()
+    times: list[float] = []
 
     def watched(settings: np.ndarray) -> np.ndarray:
         seen.extend(values := task.loss(settings))
@@ -78,7 +78,7 @@ def measure(solve: Any, task: Task, seed: int, trials: int) -> tuple[np.ndarray,
 
     solve(task._replace(loss=watched), seed, trials)
     least = np.minimum.accumulate(np.pad(seen, (0, trials), "edge")[:trials])
-    return task.score(least), (times[-1] - times[-1 - _TIMED]) / _TIMED, times[-1] - began
+    return task.score(least), (times[-1] - times[-1 - _TIMED]) / _TIMED
 
 
 def main() -> None:
@@ -106,13 +106,12 @@ def main() -> None:
             measure(SOLVERS[name], task, 100 * seed + place, options.trials)
             for place, (task, seed) in enumerate(runs)
         ]
-        scores, last, whole = map(np.array, zip(*found, strict=True))
+        scores, last = map(np.array, zip(*found, strict=True))
         means, errors = scores.mean(axis=0), scores.std(axis=0) / np.sqrt(len(runs))
         cells = [f"{means[count - 1]:.1f} ± {errors[count - 1]:.1f}" for count in stages]
-        extra = whole[0] - np.median(whole)
-        rows.append([name, *cells, f"{1000 * np.median(last):.1f}", f"{extra:.1f}"])
+        rows.append([name, *cells, f"{1000 * np.median(last):.1f}"])
         note(" ".join(rows[-1]))
-    header = ["after", *map(str, stages), "CPU ms for a last trial", "first run's extra CPU s"]
+    header = ["after", *map(str, stages), "CPU ms for a last trial"]
     print(table(header, rows))
     print(f"\n{in_one_line(machine('optuna'))}")
 

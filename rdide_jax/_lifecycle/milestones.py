@@ -19,8 +19,8 @@ SLOTS = 128
 
 
 class Table(NamedTuple):
-    nfev: Any  # 0 in a slot that was never filled
-    values: Any
+    nfev: Any
+    values: Any  # infinite in a slot that was never filled
     history: Any
 
 
@@ -39,6 +39,10 @@ class Milestones:
         limits = np.geomspace(1, budget, others).round(), np.full(len(levels), budget)
         levels = np.concatenate([np.full(others, -np.inf, levels.dtype), levels])
         return Milestones(levels, np.concatenate(limits).astype(np.int32), recorder)
+
+    def __str__(self) -> str:
+        """A checkpoint holds a digest of this, so it must not depend on how NumPy prints."""
+        return str((self.levels.tolist(), self.limits.tolist(), self.recorder))
 
     @property
     def rows(self) -> int:

@@ -36,7 +36,8 @@ class Function:
             functools.partial(_leniently, source.sample),
             jax.eval_shape(as_key, np.zeros(2, np.uint32)),
         )
-        first, self.fn = staged(self._error, point, self.draw.outputs)
+        first, second = staged(self._error, point, self.draw.outputs)
+        self.fn = lambda x, *args: second(jnp.asarray(x, dtype), *args)
         self.arguments = trace(
             lambda own: (own.x_opt.astype(dtype), tuple(first(own))), self.draw.outputs
         )

@@ -67,7 +67,7 @@ def _run(runs: Runs, config: int, run: int) -> tuple[str, dict[str, Any]]:
     # Under noise, the course may claim more than the answer proved to be.
     errors = np.clip([*np.maximum(errors, final), final], -_WORST, _WORST).tolist()
     # Readers tell runs apart by a line for evaluation 1. It gets the first generation's best.
-    lines = {1: errors[0]} | dict(zip([*nfev.tolist(), last], errors, strict=True))
+    lines = {1: errors[0]} | dict(zip(np.maximum([*nfev, last], 1).tolist(), errors, strict=True))
     best = {"evals": min(count for count in lines if lines[count] == errors[-1]), "y": errors[-1]}
     best["x"] = np.nan_to_num(runs.x[config, run]).tolist()
     block = "".join(f"{count} {error!r}\n" for count, error in lines.items())

@@ -23,8 +23,8 @@ class Runs:
     values: np.ndarray  # at the answers, in the runs' own dtype; infinite where none is usable
     margins: np.ndarray  # under noise, by how much the true values may exceed those
     nfev: np.ndarray
-    course_nfev: np.ndarray  # when the best value changed. Some of these are 0, and say nothing
-    course_values: np.ndarray
+    course_nfev: np.ndarray  # when the best value changed
+    course_values: np.ndarray  # infinite in a slot that says nothing
 
     @functools.cached_property
     def reference(self) -> np.ndarray:
@@ -78,7 +78,7 @@ class Runs:
 
     @functools.cached_property
     def _is_usable(self) -> np.ndarray:
-        return (self.course_nfev > 0) & (self.course_values < np.inf)
+        return self.course_values < np.inf
 
     def _rounded(self, values: Any) -> np.ndarray:
         """As the runs themselves saw them."""
