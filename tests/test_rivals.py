@@ -177,6 +177,14 @@ def test_they_keep_to_constraints_beside_nan_in_a_box_of_any_scale(config):
     assert_allclose(jax.vmap(solve)(jnp.arange(3)), 1, atol=5e-3)
 
 
+def test_evosax_cma_es_finds_a_minimum_on_the_bounds():
+    weights, centre = 10 ** jnp.linspace(0, 1, 10), jnp.array([6.0, 1] * 5)
+    options = {"config": rivals.from_evosax(algorithms.CMA_ES, 20), "max_evaluations": 6000}
+    fn = lambda x: jnp.sum(weights * (x - centre) ** 2)
+    found = jax.vmap(lambda seed: rdide_jax.run(fn, [-5] * 10, 5, seed, **options).x)(jnp.arange(4))
+    assert_allclose(found, [[5, 1] * 5] * 4, atol=0.01)
+
+
 @pytest.mark.parametrize("name", ["RandomSearch", "SV_Open_ES", "PSO"])
 def test_evosax_algorithms_of_other_forms(name):
     config = rivals.from_evosax(getattr(algorithms, name), 8)
