@@ -61,6 +61,15 @@ def test_failures_and_outliers_steer_it_away(optimised, flaw):
     assert result.fun < 5e-3 and failed[10:].mean() < 0.3  # of the box, 0.55 fails
 
 
+def test_outliers_by_chance_cost_no_more_than_failures(optimised):
+    def error(flaw, seed):
+        calls = itertools.count()
+        return run(lambda x: flaw if next(calls) % 7 == 3 else bowl(x), seed=seed)[0].fun
+
+    failed, spoiled = (np.median([error(flaw, s) for s in range(3)]) for flaw in (np.nan, 1e10))
+    assert spoiled < min(3 * failed, 1e-3)
+
+
 def test_a_flat_or_failing_objective_still_gets_new_points(optimised):
     for value, status in [(1.0, Status.MAX_EVALUATIONS), (np.nan, Status.NO_FINITE_VALUE)]:
         result, points = run(lambda x, value=value: value, budget=15)

@@ -23,7 +23,7 @@ class Model(NamedTuple):
     points: Array
     values: Array  # (rows, objectives), warped
     held: Array
-    known: Array  # the row has finite values
+    known: Array  # the row has finite values, and no outlier. The others count as failed
     feasible: Array
     objectives: Process  # with a leading axis of objectives
     limits: Process | None
@@ -59,6 +59,8 @@ def fit(seen: Observations, room: int, unordered: Array | None, noisy: bool) -> 
     """With `room` for so many pending points."""
     dtype = seen.values.dtype
     known = seen.held & jnp.isfinite(seen.values).all(axis=1)
+    outlying = jax.vmap(warping.outlying, (1, None))(seen.values, known).any(axis=0)
+    known &= ~outlying | (seen.lags == 0)  # such as the only feasible point
     points, held, known, values, limits = jax.tree.map(
         lambda part: jnp.pad(part, [(0, room)] + [(0, 0)] * (part.ndim - 1)),
         (seen.points.astype(dtype), seen.held, known, seen.values, seen.limits),

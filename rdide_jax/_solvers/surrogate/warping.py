@@ -12,10 +12,13 @@ def warped_values(values: Array, rows: Array) -> Array:
 
     The better half keeps its shape, and the worse half is put on a logarithmic scale.
     """
-    values = jnp.where(rows, values / 2, jnp.nan)  # a difference can overflow
-    leads = values - jnp.nanmin(values)
-    leads = jnp.minimum(leads / _usual_size(leads), _WORST)
+    leads = jnp.minimum(_leads(values, rows), _WORST)
     return _standardised(jnp.where(leads > 1, 1 + jnp.log(leads), leads), rows)
+
+
+def outlying(values: Array, rows: Array) -> Array:
+    """The rows of one column that are too bad to say anything of the shape around them."""
+    return _leads(values, rows) > _WORST
 
 
 def warped_limits(limits: Array, rows: Array) -> Array:
@@ -24,6 +27,13 @@ def warped_limits(limits: Array, rows: Array) -> Array:
     size = _usual_size(jnp.where(usable, jnp.abs(limits), jnp.nan))
     warped = jnp.arcsinh(jnp.clip(limits / size, -_WORST, _WORST))
     return jnp.where(rows & ~jnp.isnan(limits), warped, 0)
+
+
+def _leads(values: Array, rows: Array) -> Array:
+    """How far each is from the best, in units of the median's distance."""
+    values = jnp.where(rows, values / 2, jnp.nan)  # a difference can overflow
+    leads = values - jnp.nanmin(values)
+    return leads / _usual_size(leads)
 
 
 def _usual_size(sizes: Array) -> Array:
