@@ -26,6 +26,7 @@ class Task(NamedTuple):
     widths: tuple[int, ...]
     loss: Callable[[Layers, Array], Array]  # on one minibatch or episode
     generations: int
+    step_size: float = STEP_SIZE
 
     def first_weights(self, seed: Array) -> Layers:
         keys = iter(jax.random.split(jax.random.key(seed), 2 * len(self.widths)))
@@ -97,30 +98,32 @@ TASKS = {
 
 
 def ours(noisy: Any, task: Task, seed: Array) -> Layers:
-    options = {"x0": task.first_weights(seed), "step_size": STEP_SIZE, "noisy": noisy}
+    options = {"x0": task.first_weights(seed), "step_size": task.step_size, "noisy": noisy}
     config, budget = rdide_jax.extended(BATCH), BATCH * task.generations
     return rdide_jax.run(
         task.loss, None, None, seed, config=config, max_evaluations=budget, **options
     ).x
 
 
-def evosax_strategy(name: str, rate: float | None, like: Any) -> tuple[Any, Any]:
+def evosax_strategy(
+    name: str, rate: float | None, like: Any, step_size: float = STEP_SIZE
+) -> tuple[Any, Any]:
     import optax
     from evosax import algorithms
 
     options: dict[str, Any] = {} if rate is None else {"optimizer": optax.adam(rate)}
     if name == "Open_ES":
         strategy = algorithms.Open_ES(
-            BATCH, like, std_schedule=optax.constant_schedule(STEP_SIZE), **options
+            BATCH, like, std_schedule=optax.constant_schedule(step_size), **options
         )
         return strategy, strategy.default_params
     strategy = getattr(algorithms, name)(BATCH, like, **options)
-    return strategy, strategy.default_params.replace(std_init=STEP_SIZE)
+    return strategy, strategy.default_params.replace(std_init=step_size)
 
 
 def evosax(name: str, rate: float | None, task: Task, seed: Array) -> Layers:
     first = task.first_weights(seed)
-    strategy, settings = evosax_strategy(name, rate, first)
+    strategy, settings = evosax_strategy(name, rate, first, task.step_size)
 
     def generation(state: Any, key: Array) -> tuple[Any, None]:
         asking, evaluating, telling = jax.random.split(key, 3)

@@ -41,6 +41,16 @@ def test_a_search_goes_as_far_as_it_needs_and_stays_finite_on_a_slope_without_en
     assert endless.fun < -100 and np.isfinite(spy.seen).all()
 
 
+@pytest.mark.parametrize("noisy", [False, True])
+def test_it_finds_its_way_off_a_plateau_that_is_hundreds_of_steps_wide(noisy):
+    def solve(seed):
+        fn = lambda x, *_: jnp.where(x[0] > 30, jnp.minimum(jnp.sum((x - 50) ** 2), 1e6), 2e6)
+        options = {"x0": [0.0, 0.0], "step_size": 0.1, "noisy": noisy, "max_evaluations": 3000}
+        return rdide_jax.run(fn, None, None, seed, config=alone("local"), **options).x
+
+    assert_allclose(jax.vmap(solve)(jnp.arange(4)), 50, atol=0.5)
+
+
 def test_narrow_floats_and_integers_stay_within_what_they_can_hold():
     fn = lambda x: -x["half"].astype(jnp.float32) * 1e3 - x["count"]
     x0, integer = {"half": jnp.float16(1), "count": 3.0}, {"half": False, "count": True}

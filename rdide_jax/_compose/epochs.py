@@ -15,8 +15,8 @@ from jax import Array
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import PyTree, select
 from rdide_jax._base.random import Purpose
-from rdide_jax._base.ranking import Score, no_worse
-from rdide_jax._compose import roughness
+from rdide_jax._base.ranking import Score, best_index, no_worse
+from rdide_jax._compose import plateau, roughness
 from rdide_jax._compose.kinds import every_finding, is_default
 from rdide_jax._compose.schedule import (
     Portfolio,
@@ -104,6 +104,11 @@ def restarted(state: State) -> State:
 def begin(state: State, running: Array) -> State:
     """Start the search whose drawn batch has just come in."""
     portfolio, view = state.learned, view_of(state)
+    if (
+        state.space.spread is not None
+    ):  # under noise, no draw is the run's best until it is assessed
+        has_left = plateau.was_met(state, opening_batches(state) + 1)
+        view = replace(view, record=jnp.where(has_left, portfolio.start / view.unit, view.record))
 
     def begun(search: Search) -> PyTree:
         scores = Score(state.values, portfolio.violations)
@@ -137,6 +142,7 @@ def propose(state: State) -> Trials:
 
     def drawn() -> Array:
         window = view.window[0] * view.unit, view.window[1] * view.unit
+        window = plateau.window(state, opening_batches(state), window)
         points = operators.uniform_points(state.stream, Purpose.RESTART, view.size, window)
         points = jnp.where(state.generation == 0, state.population, points)
         if not _is_noisy(state):
@@ -328,9 +334,13 @@ def _after_draw(state: State, view: View, batch: Batch) -> State:
             left == 0, opening(portfolio, state.config, traits), portfolio.position
         )
         portfolio = replace(portfolio, roughness=level, position=position)
-    return replace(
-        state, learned=replace(portfolio, fresh=left <= 0), age=(left <= 0).astype(jnp.int32)
-    )
+    begins = left <= 0
+    if state.space.spread is not None:
+        begins &= ~plateau.is_flat(state)
+        best = batch.points[best_index(batch.scores)] * view.unit
+        has_left = begins & plateau.was_met(state, opening_batches(state))
+        portfolio = replace(portfolio, start=jnp.where(has_left, best, portfolio.start))
+    return replace(state, learned=replace(portfolio, fresh=begins), age=begins.astype(jnp.int32))
 
 
 def _with_next_epoch(state: State, view: View) -> State:

@@ -83,6 +83,6 @@ def _with_candidate(
     return replace(
         old,
         candidate=before.algorithm.estimate(before, after, best_trial),
-        due=jnp.where(after.age == 0, before.generation + 1, old.due),
+        due=jnp.where((after.age == 0) & (before.age > 0), before.generation + 1, old.due),
         follows=old.follows & ((before.age > 0) | is_first),
     )
