@@ -269,3 +269,13 @@ def test_a_solver_begins_each_epoch_at_the_best_point_for_one_value():
     # The second epoch leads to the end with the least first objective, and the third to the other.
     second, third = (fn(points[0]) for points, _ in starts[1:3])
     assert second[0] < 0.1 and third[1] < 0.3
+
+
+def test_the_whole_front_of_a_choice_of_items_is_found():
+    """With items of equal weight, the best choice of any size takes the most profitable ones."""
+    profits = np.random.default_rng(0).permutation(np.arange(1.0, 25))
+    fn = lambda x: jnp.array([x.sum(), -x @ profits])
+    options = {"objectives": 2, "integer": True, "max_evaluations": 5000, "config": QUICK}
+    front = rdide_jax.run(fn, [0] * 24, 1, 0, **options).front
+    best = -np.cumsum([0, *range(24, 0, -1)])
+    np.testing.assert_array_equal(front.fun[: front.size, 1], best)

@@ -66,6 +66,8 @@ def propose(
     }
     nudged = (moves == _PERTURB_ONE)[:, None]
     chosen = jnp.select([moves[:, None] == move for move in mutants], list(mutants.values()))
+    if space.integer is not None:
+        chosen = jnp.where(nudged, _in_another_cell(space, parents, chosen), chosen)
     if space.categorical is not None:
         drawn = operators.uniform_points(stream, Purpose.CHOICE_REDRAW, size, window)
         chosen = jnp.where(space.categorical[None], jnp.where(nudged, drawn, near), chosen)
@@ -95,6 +97,15 @@ def learn(filling: Filling, archive: Archive, config: Config, stream: Array) -> 
         replicator.learn(filling.moves, moves, gains, rounds, 1, _FLOOR, learning_rate),
         rounds + 1,
     )
+
+
+def _in_another_cell(space: Space, parents: Array, mutants: Array) -> Array:
+    """A nudge that leaves a whole number as it was would be wasted, so it goes to the next."""
+    assert space.integer is not None
+    old = space.decode(parents)
+    up = (old <= space.lower[None]) | ((mutants > parents) & (old < space.upper[None]))
+    stays = space.integer[None] & (space.decode(mutants) == old)
+    return jnp.where(stays, space.encode(jnp.where(up, old + 1, old - 1)), mutants)
 
 
 def _choices(filling: Filling, stream: Array, size: int) -> tuple[Array, Array]:

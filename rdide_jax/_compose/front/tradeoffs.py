@@ -29,6 +29,8 @@ from rdide_jax._domain.outcome import Outcome
 # The share of the generations that fill the front rises towards the first number. It is half of
 # that after so many evaluations for each variable. Set on `benchmarks.fronts`.
 _MOST_FILLING, _HALF_TIME = 0.6, 10
+# Among whole numbers, a move of one or two variables gains as much as a search does.
+_MOST_INTEGER_FILLING, _INTEGER_HALF_TIME = 0.9, 2
 _GOLDEN = 0x9E3779B9  # over 2**32, its multiples spread evenly
 
 
@@ -158,7 +160,13 @@ class Tradeoffs(Algorithm):
         spent = generation.astype(jnp.float32) * (size / state.layout.size)
         turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32
         is_open = generation > self.opening_batches(_within(state))
-        return is_open & (turn < _MOST_FILLING * spent / (spent + _HALF_TIME))
+        most: Any = _MOST_FILLING
+        half_time: Any = _HALF_TIME
+        if state.space.integer is not None:
+            share = state.space.integer.astype(jnp.float32).mean()
+            most += share * (_MOST_INTEGER_FILLING - most)
+            half_time += share * (_INTEGER_HALF_TIME - half_time)
+        return is_open & (turn < most * spent / (spent + half_time))
 
 
 def _within(state: State) -> State:
