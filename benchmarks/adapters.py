@@ -16,6 +16,7 @@ import scipy.optimize
 
 import rdide_jax
 from benchmarks.quality.meter import FUNCTIONS, TARGETS, Meter
+from benchmarks.scoreboard.figures import Figure
 from rdide_jax._cli import report
 
 SOLVERS = {
@@ -69,7 +70,9 @@ def compare_solvers(options: argparse.Namespace) -> str:
                 runs.append((len(meter.hits), meter.evaluations, time.process_time() - began))
             hits, counts, seconds = np.transpose(runs)
             cells = f"{counts.mean():,.0f}", f"{np.median(counts):,.0f}", f"{seconds.sum():.0f}"
-            rows.append([dimension, name, f"{hits.mean() / len(TARGETS):.3f}", *cells])
+            shares = hits.reshape(options.instances, -1).T / len(TARGETS)
+            share = Figure.of(shares) if options.instances > 1 else f"{shares.mean():.3f}"
+            rows.append([dimension, name, share, *cells])
             report.note(str(rows[-1]))
     header = "D", "", "targets reached", "mean evaluations", "median", "CPU seconds in all"
     return report.table(header, rows)

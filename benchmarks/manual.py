@@ -42,10 +42,13 @@ SOURCES = {
     "hpobench": Source("benchmarks.tuning tables", _TUNERS),
     "short-bbob": Source("benchmarks.tuning bbob --runs 1", _TUNERS),
     "long-study": Source("benchmarks.adapters optuna"),
-    "drop-in": Source("benchmarks.adapters scipy --instances 2"),
+    "drop-in": Source("benchmarks.adapters scipy --instances 6"),
     "fronts": Source("benchmarks.fronts quality", "--solvers extended"),
     "solver-fronts": Source("benchmarks.fronts solver"),
     "optuna-fronts": Source("benchmarks.fronts optuna --runs 2"),
+    "biobj": Source("benchmarks.rival_fronts biobj --instances 2"),
+    "binary-fronts": Source("benchmarks.rival_fronts binary"),
+    "misleading": Source("benchmarks.misleading"),
     "networks": Source("benchmarks.networks", "--only ours"),
     "constraints": Source(
         "benchmarks.constraints --runs 5 --budget 100000", "--solvers extended published"

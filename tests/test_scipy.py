@@ -94,6 +94,14 @@ def test_a_tighter_tolerance_searches_longer():
     assert iterations(tol=0, atol=-1) == (150, False)
 
 
+def test_it_waits_longer_among_many_minima_but_maxiter_may_end_that_wait():
+    traps = lambda x: 1 + np.sum(np.sin(9 * np.cumsum(x)) ** 2) + 0.1 * (x @ x)
+    easy, hard = (differential_evolution(func, BOX, rng=1) for func in (lambda x: 1 + x @ x, traps))
+    assert easy.nit < 20 and hard.nit > 100 and hard.fun == pytest.approx(1)
+    cut = differential_evolution(traps, BOX, rng=1, maxiter=90)
+    assert cut.nit == 90 and cut.success
+
+
 def test_no_finite_value_is_no_success():
     result = differential_evolution(lambda x: np.nan, BOX, **SMALL | {"maxiter": 30})
     assert (result.success, result.nit, result.fun) == (False, 30, np.inf)

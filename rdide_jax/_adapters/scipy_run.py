@@ -17,6 +17,7 @@ from rdide_jax._drive.host.session import Session
 
 # Set on `benchmarks.adapters`.
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations
+_PATIENCE_IN_DOUBT = 130  # more iterations, while few epochs have ended at the best value
 _MOST_DIGITS = 16
 _AGREEING_EPOCHS, _OUTVOTING = 3, 6  # so many end a run, and so many more for each that disagrees
 _EPOCHS_PER_DIGIT = 0.6  # a tight tolerance takes more
@@ -165,6 +166,7 @@ class Convergence:
         if math.isnan(self._tol + self._atol):
             raise ValueError(f"tol and atol must be numbers, but are {tol} and {atol}.")
         self._level, self._since, self._spread = math.inf, 0.0, 0.0
+        self.may_end = False  # only doubt keeps the run going
 
     def update(self, run: Iterations) -> float:
         """The share of the wait that has passed. The run has converged at 1."""
@@ -189,10 +191,15 @@ class Convergence:
             end - best <= min(allowance, _AGREEMENT * self._spread) for end in run.epoch_ends
         )
         others = sum(end - best > allowance for end in run.epoch_ends)
+        waited = run.effort - self._since
+        self.may_end = waited >= patience
+        # There may be many minima, and the searches that cope with those come late.
+        if agreeing <= min(others, _AGREEING_EPOCHS - 1):
+            patience += _PATIENCE_IN_DOUBT
         unanimity = agreeing / (
             max(_AGREEING_EPOCHS, digits * _EPOCHS_PER_DIGIT) + _OUTVOTING * others
         )
-        return max((run.effort - self._since) / patience, unanimity)
+        return max(waited / patience, unanimity)
 
 
 def iterate(
@@ -218,6 +225,6 @@ def iterate(
             stopped = True
         if stopped:
             return "callback function requested stop early", False
-        if waited >= 1:
+        if waited >= 1 or (convergence.may_end and run.nit >= maxiter):
             return "Optimization terminated successfully.", True
     return "Maximum number of iterations has been exceeded.", False
