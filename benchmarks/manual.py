@@ -5,6 +5,7 @@ file is what the benchmark printed. The peers do not change with our code, so wh
 leave them out, their stored rows stay, unless --peers is given.
 """
 
+import json
 import re
 import shlex
 import subprocess
@@ -13,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.scoreboard.figures import BASELINE, Figure
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import table
 
@@ -32,7 +34,6 @@ class Source(NamedTuple):
 _TUNERS = "--solvers costly RDIDESampler extended"
 _FITS = "benchmarks.fits DATA/nist --runs 5 --budget 1000"
 SOURCES = {
-    "scoreboard": Source("benchmarks.scoreboard"),
     "bbob": Source("benchmarks.quality"),
     "ablation": Source("benchmarks.ablation"),
     "rivals": Source("benchmarks.rivals"),
@@ -141,12 +142,20 @@ def _headlines() -> Table:
         ),
         ("Evolving 1,210 weights", "final loss", networks, "extended", "digits", "{:.2f}"),
         (
-            "Several objectives, 20,000 evaluations",
+            "Several objectives that we tuned on, 20,000 evaluations",
             "volume missing from the front",
             long_fronts,
             "extended",
             "mean",
             "{:.0f}%",
+        ),
+        (
+            "Several objectives whose variables interact, 5,000 evaluations",
+            "volume missing from the front",
+            stored("biobj")[0],
+            "extended",
+            "all",
+            "{:.1f}%",
         ),
         (
             "Deceptive space trajectories",
@@ -171,7 +180,16 @@ def _headlines() -> Table:
     ]
 
 
+def _baseline() -> Table:
+    figures = {
+        name: Figure(*own) for name, own in json.loads(BASELINE.read_text())["report"].items()
+    }
+    rows = [[name, own.better, str(own)] for name, own in figures.items()]
+    return [["figure", "better is", "baseline"], *rows]
+
+
 _OURS = "extended", "published", "costly", "RDIDE"
+_DERIVED = {"headlines": _headlines, "scoreboard": _baseline}
 
 
 def written(page: Path) -> str:
@@ -179,7 +197,7 @@ def written(page: Path) -> str:
 
     def fill(found: re.Match[str]) -> str:
         mark, name, number, _ = found.groups()
-        header, *rows = _headlines() if name == "headlines" else stored(name)[int(number or 1) - 1]
+        header, *rows = _DERIVED[name]() if name in _DERIVED else stored(name)[int(number or 1) - 1]
         return f"{mark}{table(header, rows)}\n"
 
     return MARKED.sub(fill, page.read_text(encoding="utf-8"))

@@ -8,18 +8,16 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 from benchmarks.quality import ours
 from benchmarks.scoreboard import suites
-from benchmarks.scoreboard.figures import Figure, verdict
+from benchmarks.scoreboard.figures import BASELINE, Figure, verdict
 from benchmarks.scoreboard.suites import SUITES
 from rdide_jax._base.native.cores import core_count
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, table
 
 _FIRST_SEEDS = {"choose": 1, "report": 501}
-_BASELINE = Path(__file__).parent / "baseline.json"
 
 
 def main() -> int:
@@ -43,10 +41,10 @@ def main() -> int:
     figures = {name: figure for own in found.values() for name, figure in own.items()}
     figures = dict(sorted(figures.items(), key=lambda item: item[0].partition(":")[0].lower()))
 
-    stored = json.loads(_BASELINE.read_text()) if _BASELINE.exists() else {}
+    stored = json.loads(BASELINE.read_text()) if BASELINE.exists() else {}
     baseline = {name: Figure(*own) for name, own in stored.get(options.seeds, {}).items()}
     rows = [
-        [name, "lower" if now.is_loss else "higher", now, old or "", verdict(now, old)]
+        [name, now.better, now, old or "", verdict(now, old)]
         for name, now in figures.items()
         for old in [baseline.get(name)]
     ]
@@ -56,7 +54,7 @@ def main() -> int:
     )
     if options.store:
         stored[options.seeds] = baseline | figures
-        _BASELINE.write_text(json.dumps(stored, indent=1) + "\n")
+        BASELINE.write_text(json.dumps(stored, indent=1) + "\n")
     return int(not options.store and any(row[-1] == "FELL" for row in rows))
 
 

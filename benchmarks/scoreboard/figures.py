@@ -1,9 +1,11 @@
 """A figure with its standard error, and whether it has fallen."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+BASELINE = Path(__file__).parent / "baseline.json"
 STANDARD_ERRORS = 3  # of the difference. By chance, one figure in 700 falls so far
 
 
@@ -19,6 +21,10 @@ class Figure(NamedTuple):
         samples = np.atleast_2d(np.asarray(samples, float))
         error = np.sqrt(samples.var(axis=1, ddof=1).mean() / samples.size)
         return Figure(float(samples.mean()), float(error), is_loss)
+
+    @property
+    def better(self) -> str:
+        return "lower" if self.is_loss else "higher"
 
     def __str__(self) -> str:
         return f"{self.mean:.3f} ± {self.error:.3f}"

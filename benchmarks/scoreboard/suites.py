@@ -182,11 +182,11 @@ def _processor() -> str:
 
 # The longest come first, since two run at a time.
 SUITES: dict[str, Callable[[int], Figures]] = {
+    "drop-in": drop_in,
     "bbob-20": partial(bbob, 20, 12),
     "rough": rough,
     "bbob-10": partial(bbob, 10, 30),
     "constrained": constrained,
-    "drop-in": drop_in,
     "fronts": fronts,
     "tuning": tuning,
     "mixed-integer": mixed_integer,
