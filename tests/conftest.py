@@ -13,7 +13,7 @@ from tests import quick_compiling
 from tests.support import SETUPS
 
 os.environ["MPLBACKEND"] = "Agg"
-jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS") or "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
