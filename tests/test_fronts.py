@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from matplotlib import pyplot
 
 import rdide_jax
 from rdide_jax import Status
+from rdide_jax._compose.front import filling
 from tests.solvers import hill_climber
 from tests.support import BOX, assert_identical, pick
 
@@ -279,3 +281,14 @@ def test_the_whole_front_of_a_choice_of_items_is_found():
     front = rdide_jax.run(fn, [0] * 24, 1, 0, **options).front
     best = -np.cumsum([0, *range(24, 0, -1)])
     np.testing.assert_array_equal(front.fun[: front.size, 1], best)
+
+
+def test_filling_never_proposes_a_whole_number_point_that_it_started_from():
+    """With one member, every move but a nudge leads back to it."""
+    state = rdide_jax.init([0] * 9, 1, 0, config=QUICK, objectives=2, integer=True)
+    archive = replace(state.archive, members=jnp.zeros_like(state.archive.members))
+    archive = replace(archive, alive=archive.alive.at[0].set(True))
+    trials = filling.propose(
+        state.learned.filling, archive, state.space, state.config, state.stream
+    )
+    assert (state.space.decode(trials).sum(axis=1) >= 1).all()

@@ -66,15 +66,14 @@ def propose(
     }
     nudged = (moves == _PERTURB_ONE)[:, None]
     chosen = jnp.select([moves[:, None] == move for move in mutants], list(mutants.values()))
-    if space.integer is not None:
-        chosen = jnp.where(nudged, _in_another_cell(space, parents, chosen), chosen)
     if space.categorical is not None:
         drawn = operators.uniform_points(stream, Purpose.CHOICE_REDRAW, size, window)
         chosen = jnp.where(space.categorical[None], jnp.where(nudged, drawn, near), chosen)
     rate = operators.look_up(config.crossover_rates, rates)[:, None]
     rate = jnp.where(nudged, _MORE_PERTURBED / space.lower.size, rate)
     crossed = operators.binomial_mask(stream, rate, parents.shape)
-    return jnp.where(crossed, operators.clamp(chosen, space.search_box), parents)
+    trials = jnp.where(crossed, operators.clamp(chosen, space.search_box), parents)
+    return trials if space.integer is None else _without_repeats(trials, archive, space, stream)
 
 
 def learn(filling: Filling, archive: Archive, config: Config, stream: Array) -> Filling:
@@ -99,13 +98,16 @@ def learn(filling: Filling, archive: Archive, config: Config, stream: Array) -> 
     )
 
 
-def _in_another_cell(space: Space, parents: Array, mutants: Array) -> Array:
-    """A nudge that leaves a whole number as it was would be wasted, so it goes to the next."""
+def _without_repeats(trials: Array, archive: Archive, space: Space, stream: Array) -> Array:
+    """A trial that rounds to a member would be wasted, so one variable moves to the next cell."""
     assert space.integer is not None
-    old = space.decode(parents)
-    up = (old <= space.lower[None]) | ((mutants > parents) & (old < space.upper[None]))
-    stays = space.integer[None] & (space.decode(mutants) == old)
-    return jnp.where(stays, space.encode(jnp.where(up, old + 1, old - 1)), mutants)
+    old, known = space.decode(trials), space.decode(archive.members)
+    repeats = (old[:, None] == known[None]).all(axis=2).any(axis=1, keepdims=True)
+    draws = random.uniform(stream, Purpose.AXIS, trials.shape, trials.dtype) - 0.5
+    sizes = jnp.where(space.integer[None], jnp.abs(draws), -1)
+    up = (old <= space.lower[None]) | ((draws > 0) & (old < space.upper[None]))
+    moved = operators.clamp(space.encode(jnp.where(up, old + 1, old - 1)), space.search_box)
+    return jnp.where(repeats & (sizes == sizes.max(axis=1, keepdims=True)), moved, trials)
 
 
 def _choices(filling: Filling, stream: Array, size: int) -> tuple[Array, Array]:

@@ -1,9 +1,7 @@
 """A scalarisation makes one value of several objectives, for one epoch.
 
-It leads first to a balanced point, then to each end of the front, and then to points at random.
+It leads first to the middle of the front, then to each end, and then mostly to points at random.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +11,13 @@ from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree
 from rdide_jax._base.random import Purpose
 from rdide_jax._core.archive import extent
-from rdide_jax._core.relaxation import has_equalities
 from rdide_jax._core.state import State
 
 # Set on `benchmarks.fronts`.
 _SOFTNESS = 0.1  # of the front's extent, over which a scalarisation rounds its corners
 _SUM_WEIGHT = 0.02  # so that no objective counts for nothing
 _FAR = 1e3  # extents. At an end of the front, the other objectives have so much leeway
-_RETURN = 3  # with equalities, one epoch in so many goes to an end
+_FIRST_END, _RETURN = 2, 3  # the first epoch that goes to an end. Later, one in so many does
 
 
 @pytree
@@ -29,11 +26,11 @@ class Scalarisation:
     scale: Array
     number: Array  # of those before it
 
-    def value(self, values: Array, with_equalities: Any) -> Array:
+    def value(self, values: Array) -> Array:
         """A smooth maximum, which unlike a weighted sum can reach the hollow parts of a front."""
         shares = (values / 2 - self.origin[None]) / self.scale[None]
         count = shares.shape[1]
-        end = _end_of(self.number, count, with_equalities)
+        end = _end_of(self.number, count)
         spare = (end >= 0) & (jnp.arange(count, dtype=jnp.int32) != end)
         largest = jax.nn.logsumexp(
             jnp.where(spare[None], shares - _FAR, shares) / _SOFTNESS, axis=1
@@ -57,15 +54,16 @@ def scalarisation_of(state: State, number: Array) -> Scalarisation:
     weights = -jnp.log1p(
         -random.uniform(state.stream, Purpose.SCALARISATION, scale.shape, scale.dtype)
     )
-    is_random = (number > 0) & (_end_of(number, scale.size, has_equalities(state.slack)) < 0)
+    is_random = (number > 0) & (_end_of(number, scale.size) < 0)
     offset = jnp.where(is_random, weights / weights.sum(), 0)
     return Scalarisation(origin + offset * scale, scale, number)
 
 
-def _end_of(number: Array, count: int, with_equalities: Any) -> Array:
-    """The objective whose end of the front a scalarisation leads to, or -1.
+def _end_of(number: Array, count: int) -> Array:
+    """The objective whose end of the front a scalarisation leads to, or a negative number.
 
-    Filling seldom gets past an end along an equality, so there the ends come again.
+    Filling seldom gets past an end, or into another basin, so the ends come again.
     """
-    again = jnp.where(with_equalities & (number % _RETURN == 0), number // _RETURN % count, -1)
-    return jnp.where(number <= count, number - 1, again)
+    place = number - _FIRST_END
+    again = jnp.where(number % _RETURN == 0, number // _RETURN % count, -1)
+    return jnp.where(place < count, place, again)

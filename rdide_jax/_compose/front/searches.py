@@ -1,7 +1,8 @@
 """The searches of `extended`, in a run with several objectives.
 
 A search need only bring a point near the front, since filling spreads that gain and refines it. So
-epochs are cut short, and the searches that start from a known point get most of the turns.
+epochs are cut short. Filling never leaves the basins that it is given, so the patient search, which
+starts afresh and sees past small minima, gets the largest share and so the first turn.
 """
 
 from dataclasses import replace
@@ -17,19 +18,18 @@ from rdide_jax._core.relaxation import has_equalities
 from rdide_jax._core.replicator import Replicators
 from rdide_jax._core.state import State
 
-# Set on `benchmarks.fronts`. A search's share of the evaluations, and the most that one of its
-# epochs gets for each variable.
+# Set on `benchmarks.fronts` and `benchmarks.rival_fronts`. A search's share of the evaluations, and
+# the most that one of its epochs gets for each variable.
 _TERMS = {
-    "quasi-newton": (1, 12),
+    "quasi-newton": (0.6, 12),
     "coordinate": (2, 120),
-    "local": (0.3, 100),
-    "differential": (0.5, 300),
+    "patient": (2.1, 50),
     "gradient": (1, 50),
 }
 _EQUALITY_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow one
 _OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
 _GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard parts are reached
-_DELAY = 0.25  # a search's first turn comes when it is owed this share of an epoch
+_DELAY = 5  # a search's first turn comes when it is owed so many evaluations for each variable
 
 
 class SearchTradeoffs(Tradeoffs):
@@ -44,12 +44,13 @@ class SearchTradeoffs(Tradeoffs):
         return (after.age == 0) | (before.age.astype(length.dtype) * len(before.values) >= length)
 
     def next_epoch(self, before: State, after: State) -> State:
-        old, (shares, lengths) = before.learned, _terms(before)
+        old, shares = before.learned, _terms(before)[0]
         spent = old.spent.at[old.position].add(
             (before.age + 1).astype(shares.dtype) * len(before.values)
         )
         usable = usable_places(old, before.config)
-        position = jnp.argmin(jnp.where(usable, (spent + _DELAY * lengths) / shares, jnp.inf))
+        turns = (spent + _DELAY * before.layout.size) / shares
+        position = jnp.argmin(jnp.where(usable, turns, jnp.inf))
         portfolio = replace(
             after.learned,
             position=position.astype(jnp.int32),

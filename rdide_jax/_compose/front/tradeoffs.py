@@ -21,14 +21,13 @@ from rdide_jax._compose.front.filling import Filling
 from rdide_jax._compose.front.scalarisation import Scalarisation, scalarisation_of
 from rdide_jax._core.config import Config
 from rdide_jax._core.interface import Algorithm, Needs
-from rdide_jax._core.relaxation import has_equalities
 from rdide_jax._core.state import State, Trials
 from rdide_jax._core.user_code import Shapes, Traced
 from rdide_jax._domain.outcome import Outcome
 
 # The share of the generations that fill the front rises towards the first number. It is half of
 # that after so many evaluations for each variable. Set on `benchmarks.fronts`.
-_MOST_FILLING, _HALF_TIME = 0.6, 10
+_MOST_FILLING, _HALF_TIME = 0.7, 150
 # Among whole numbers, a move of one or two variables gains as much as a search does.
 _MOST_INTEGER_FILLING, _INTEGER_HALF_TIME = 0.9, 2
 _GOLDEN = 0x9E3779B9  # over 2**32, its multiples spread evenly
@@ -93,7 +92,7 @@ class Tradeoffs(Algorithm):
             scalarisation_of(state, old.scalarisation.number),
             old.scalarisation,
         )
-        score = score._replace(value=scalarisation.value(score.value, has_equalities(state.slack)))
+        score = score._replace(value=scalarisation.value(score.value))
         after = self.inner.tell(
             before, trials, replace(outcome, value=score.value), score, searching
         )
@@ -182,7 +181,7 @@ def _with_next_scalarisation(state: State) -> State:
     archive, old = state.archive, state.learned
     assert archive is not None
     scalarisation = scalarisation_of(state, old.scalarisation.number + 1)
-    values = scalarisation.value(archive.values, has_equalities(state.slack))
+    values = scalarisation.value(archive.values)
     slot = jnp.argmin(jnp.where(archive.alive, values, jnp.inf))
     return replace(
         state,
