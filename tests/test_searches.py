@@ -120,7 +120,7 @@ def test_the_pace_falls_where_updates_contradict_each_other(signal, least, most)
     updates = signal + np.random.default_rng(0).normal(size=(500, 10)).astype(np.float32)
     first = learning_rate.full_rate(10, jnp.float32(0.05))
     last = jax.lax.scan(
-        lambda old, update: (learning_rate.adapt(old, update, learning_rate.Rule(1.4, 0.5)), None),
+        lambda old, update: (learning_rate.adapt(old, update, 1.4), None),
         first,
         updates,
     )[0]

@@ -24,10 +24,10 @@ from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, V
 # Set on `benchmarks.quality`.
 _POINTS_PER_LINE, _LEAST_ROUNDS = 100, 4
 # By how much a parabola must beat the best value, as a share of the line's range.
-_LEAST_GAIN = 1e-3
+_LEAST_GAIN = 1e-4
 _HIGHEST = 4  # values count as at most this many times the line's range above the best
 _SHUFFLE = 5  # columns by which each round moves its new intervals further along
-_MISSES = 2  # lines in a row with no new basin, after which the problem seems not to be separable
+_MISSES = 3  # lines in a row with no new basin, after which the problem seems not to be separable
 
 
 class Intervals(NamedTuple):

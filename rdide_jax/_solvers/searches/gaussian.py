@@ -21,11 +21,13 @@ from rdide_jax._core.operators import clamp, rows
 from rdide_jax._solvers.searches import directions, ending
 from rdide_jax._solvers.searches.discrete import cells, choices
 from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
-from rdide_jax._solvers.searches.learning_rate import LearningRate, Rule, adapt, full_rate
+from rdide_jax._solvers.searches.learning_rate import LearningRate, adapt, full_rate
 
 # Set on `benchmarks.quality`, and those for noise on `benchmarks.noise`.
 _MARGIN = 0.1  # of a half-width, over which a bound bends the samples
 _WIDEST = 0.6  # deviation, in half-widths. Wider samples are uniform once folded
+_SPEED_UP = 1.5  # of the learning of a full matrix, which negative weights keep stable
+_MEAN_POWER, _SHAPE_POWER = 0.8, 0.65  # of the learning rate, in their updates
 _RADIAL_SHARE = 0.3  # of the evidence on the width, beside that on the mean, in adapting the rate
 _FASTEST_AVERAGING, _TAIL = 0.03, 2  # the estimate is a mean over about the later half of the epoch
 # An epoch has stalled after this many generations without progress, and as many again for each
@@ -34,19 +36,12 @@ _PATIENCE, _PATIENCE_POWER = 30, 0.7
 _PATIENCE_OF_A_HALF = 5  # generations, before a better half that agrees can end an epoch
 
 
-class Exponents(NamedTuple):
-    """The first four are the powers of the learning rate that scale each kind of update."""
-
-    mean: float
-    shape: float
-    path: float  # the width, by the path's length
-    dilation: float  # the width, by the better samples' distance from the mean
-    cooling: float  # the width falls by this for each D evaluations at the lowest rate
-    rule: Rule
-
-
 class Style(NamedTuple):
-    exponents: Exponents
+    # The powers of the learning rate that scale the two updates of the width.
+    path_power: float  # by the path's length
+    dilation_power: float  # by the better samples' distance from the mean
+    cooling: float  # the width falls by this for each D evaluations at the lowest rate
+    wanted_ratio: float  # see `learning_rate.adapt`
     widest: float  # deviation, in half-widths
     # It weighs samples evenly by rank, lets its rate fall freely, and keeps a mean of its means.
     averages: bool
@@ -54,14 +49,9 @@ class Style(NamedTuple):
 
 
 # Among many minima, the width must go on falling.
-SELECTING = Style(
-    Exponents(1, 0.6, 0.75, 0.2, 0.0008, Rule(wanted_ratio=1.4, inertia=0.5)), _WIDEST, False
-)
-# A faint signal is lost if the width falls, or if the samples are nearly uniform. The shape must
-# keep learning, or the flattest directions stay narrow and never find that signal.
-AVERAGING = Style(
-    Exponents(0.8, 0.65, 0.95, 1.15, 0, Rule(wanted_ratio=0.9, inertia=1)), 0.25, True
-)
+SELECTING = Style(0.75, 0.2, cooling=0.0008, wanted_ratio=1.7, widest=_WIDEST, averages=False)
+# A faint signal is lost if the width falls, or if the samples are nearly uniform.
+AVERAGING = Style(0.95, 1.15, cooling=0, wanted_ratio=0.9, widest=0.25, averages=True)
 
 
 class Settings(NamedTuple):
@@ -197,7 +187,7 @@ def _tell(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory
 def update(memory: Memory, view: View, places: Array) -> Memory:
     """Move towards the best samples, and stretch along them."""
     dimension, dtype = view.dimension, memory.mean.dtype
-    usual, exponents = rates(view.size, dimension, view.style.averages), view.style.exponents
+    usual, style = rates(view.size, dimension, view.style.averages), view.style
 
     def by_pair(weights: np.ndarray) -> Array:
         earned = rows(jnp.asarray(weights, dtype), places)
@@ -225,23 +215,23 @@ def update(memory: Memory, view: View, places: Array) -> Memory:
         stretch -= level * jnp.eye(dimension, dtype=dtype)
 
     evidence = jnp.append(selected, _RADIAL_SHARE / usual.rank_mu * radial)
-    learning_rate = adapt(memory.learning_rate, evidence, exponents.rule)
+    learning_rate = adapt(memory.learning_rate, evidence, style.wanted_ratio)
     rate = learning_rate.rate
-    cooling = exponents.cooling * view.size / dimension * (1 - rate)
+    cooling = style.cooling * view.size / dimension * (1 - rate)
     widening = jnp.exp(
-        rate**exponents.path * growth + rate**exponents.dilation * dilation / 2 - cooling
+        rate**style.path_power * growth + rate**style.dilation_power * dilation / 2 - cooling
     )
     step = (
         weighted_sum(selected, memory.factor)
         if full
         else _stretched(memory, selected[None])[0] * memory.factor
     )
-    mean = memory.mean + rate**exponents.mean * step
-    factor = widening * (memory.factor + rate**exponents.shape / 2 * _times(stretch, memory.factor))
+    mean = memory.mean + rate**_MEAN_POWER * step
+    factor = widening * (memory.factor + rate**_SHAPE_POWER / 2 * _times(stretch, memory.factor))
     factor = _within_limits(factor, mean, view)
     if memory.directions is not None:
         standard = selected / jnp.sqrt(weighted_sum(pull, pull))
-        learned = directions.learn(memory.directions, standard, view.size, rate**exponents.shape)
+        learned = directions.learn(memory.directions, standard, view.size, rate**_SHAPE_POWER)
         memory = replace(memory, directions=learned)
     return replace(memory, mean=mean, factor=factor, path=path, learning_rate=learning_rate)
 
@@ -286,7 +276,7 @@ def rates(size: int, dimension: int, evenly: bool = False) -> Rates:
     elite, rest = elite / elite.sum(), rest / rest.sum()
     effective = float(1 / np.sum(elite**2))
     # A diagonal has fewer numbers to learn, so it can learn faster (Ros and Hansen).
-    speed_up = 1 if dimension <= FULL_MATRIX_LIMIT else (dimension + 2) / 3
+    speed_up = _SPEED_UP if dimension <= FULL_MATRIX_LIMIT else (dimension + 2) / 3
     rank_one = speed_up * 2 / ((dimension + 1.3) ** 2 + effective)
     rank_mu = speed_up * 2 * (effective - 1.75 + 1 / effective) / ((dimension + 2) ** 2 + effective)
     rank_mu = min(rank_mu, 1 - rank_one)

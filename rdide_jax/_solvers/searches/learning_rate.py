@@ -14,11 +14,6 @@ from rdide_jax._base.arithmetic import weighted_sum
 _FORGETTING = 0.1
 
 
-class Rule(NamedTuple):
-    wanted_ratio: float  # of signal to noise, for a rate of 1
-    inertia: float  # the rate changes at this power of itself
-
-
 class LearningRate(NamedTuple):
     rate: Array
     slowest: Array
@@ -31,14 +26,15 @@ def full_rate(size: int, slowest: Array) -> LearningRate:
     return LearningRate(zero + 1, slowest, jnp.zeros(size, zero.dtype), zero)
 
 
-def adapt(learning_rate: LearningRate, update: Array, rule: Rule) -> LearningRate:
+def adapt(learning_rate: LearningRate, update: Array, wanted_ratio: float) -> LearningRate:
+    """`wanted_ratio` is that of signal to noise, for a rate of 1."""
     drift = (1 - _FORGETTING) * learning_rate.drift + _FORGETTING * update
     power = (1 - _FORGETTING) * learning_rate.power + _FORGETTING * weighted_sum(update, update)
     signal = weighted_sum(drift, drift)
     noise = jnp.maximum(power - signal, jnp.finfo(power.dtype).tiny)
     ratio = (signal - _FORGETTING / (2 - _FORGETTING) * power) / noise
-    excess = jnp.clip(ratio / (rule.wanted_ratio * learning_rate.rate) - 1, -1, 1)
-    rate = learning_rate.rate * jnp.exp(_FORGETTING * learning_rate.rate**rule.inertia * excess)
+    excess = jnp.clip(ratio / (wanted_ratio * learning_rate.rate) - 1, -1, 1)
+    rate = learning_rate.rate * jnp.exp(_FORGETTING * learning_rate.rate * excess)
     return LearningRate(
         jnp.clip(rate, learning_rate.slowest, 1), learning_rate.slowest, drift, power
     )
