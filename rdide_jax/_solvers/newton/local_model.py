@@ -20,8 +20,8 @@ from rdide_jax._domain.space import Box
 from rdide_jax._solvers.newton import limited_memory, quadratic_program
 
 # Set on `benchmarks.fits`, `benchmarks.constraints` and `benchmarks.quality`.
-_FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
-_TRUSTED, _DOUBTED = 0.15, 8  # factors on the damping, after a good step and after a bad one
+_FIRST_DAMPING, _MOST_DAMPING = 3e-3, 1e4
+_TRUSTED, _DOUBTED = 0.1, 4  # factors on the damping, after a good step and after a bad one
 _LEAST_BEND = 0.2  # of the expected curvature, below which Powell's damping sets in
 _PRICE = 1.5  # a violation costs at least this many times its multiplier
 _LEAST_PRICE = 0.01  # and at least this share of what the gradient could gain by it

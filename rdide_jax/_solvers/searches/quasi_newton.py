@@ -36,11 +36,10 @@ _FULL = 0.9  # of the planned step. One so long shows that the model can be trus
 _SHORTEST_GUESS = 0.1  # of the planned step. A shorter one is found by a line search
 _SHORTEST = 1e-4  # of the planned step. A line search that has come down to this has failed
 _DESCENT = 1e-4  # a step must gain this share of what the slope promised (Armijo's rule)
-_LINE_GROWTH = 60  # a line search reaches at most this many times as far as the last step
 # Neighbours on a line are this many times apart in a batch of 6, and closer in a larger one.
 _LINE_RATIO, _LINE_POINTS, _LEAST_LINE_RATIO = 3, 6, 1.3
 _GAIN_MEMORY = 0.8  # the share of the recent gain that is remembered after each step
-_WIDE = 0.2  # half-widths. The first differences are this wide, to see the trend and no ripples
+_WIDE = 0.3  # half-widths. The first differences are this wide, to see the trend and no ripples
 _LONGEST = 8.0  # times the planned step, in a line search that may go beyond it
 # The probes' distance after each line search that found nothing, in units of the usual one. A
 # narrow valley needs them closer than that; a value with more error than its rounding does not.
@@ -115,13 +114,16 @@ def _init(
     count, places = _descents(view), ranks(drawn.scores)
     numbers = jnp.arange(count, dtype=places.dtype)
     fallbacks = rows(drawn.points, first_places(places, count))
-    # At first nothing is known, and the better half's mean is likelier than any of its members.
-    weights = (places < view.size // 2).astype(view.record.dtype) / (view.size // 2)
-    mean = clamp(weighted_sum(weights, drawn.points)[None], view.box)[0]
-    mean, starts = cells.where_whole(view, fallbacks[0], mean), fallbacks
     if view.style.crosses_starts:
         starts = _crossed(view, drawn.points[:count], fallbacks)
-    first = jnp.where(is_new_record, view.record, jnp.where(view.opening, mean, starts[0]))
+        first = starts[0]
+    else:
+        # At first nothing is known, and the better half's mean is likelier than any of its members.
+        weights = (places < view.size // 2).astype(view.record.dtype) / (view.size // 2)
+        mean = clamp(weighted_sum(weights, drawn.points)[None], view.box)[0]
+        mean, starts = cells.where_whole(view, fallbacks[0], mean), fallbacks
+        first = jnp.where(view.opening, mean, starts[0])
+    first = jnp.where(is_new_record, view.record, first)
     starts = jnp.where((numbers == 0)[:, None], first[None], starts)
     return jax.vmap(lambda *own: _new_descent(view, *own))(
         starts, fallbacks, is_new_record & (numbers == 0)
@@ -317,10 +319,6 @@ def _arrive(descent: Descent, view: View, there: Slopes, off_valley: Array) -> D
     if there.limits is not None or there.residual_slopes is not None:
         searches = jnp.array(False)
 
-    longest = jnp.where(
-        descent.length > 0, jnp.minimum(_LINE_GROWTH * descent.length, _LONGEST), _LONGEST
-    )
-
     lag = (ending.lag(model.value, view) * model.scale).astype(gain.dtype)
     give_up = view.config.extension.give_up
     gives_up = (
@@ -332,7 +330,7 @@ def _arrive(descent: Descent, view: View, there: Slopes, off_valley: Array) -> D
     moved = replace(
         _with_trial(replace(descent, model=model), view, jnp.ones_like(gain)),
         on_line=searches,
-        length=jnp.where(searches, longest, 1).astype(gain.dtype),
+        length=jnp.where(searches, _LONGEST, 1).astype(gain.dtype),
         central=descent.central & (descent.failures > 0),
         reach=jnp.where(descent.failures > 0, descent.reach, 0),
         forget=jnp.array(False),
