@@ -1,32 +1,46 @@
-"""extended() on 10-D BBOB, without one of its parts at a time. All rows get the same instances."""
+"""extended() without one of its parts at a time, on the scoreboard's suites.
 
-import jax
+All rows get the same instances and seeds. BBOB has more of them than on the scoreboard.
+"""
 
-import rdide_jax
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
 from benchmarks.quality import ours
-from benchmarks.scoreboard.figures import Figure
+from benchmarks.scoreboard import suites
+from rdide_jax._base.native.cores import core_count
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 
-_DIMENSION, _BUDGETS = 10, (100, 1000, 10_000)
+_USUAL = ["rough", "constrained", "mixed-integer", "fits", "noisy"]
 
 
 def main() -> None:
     parser = Parser(prog="benchmarks.ablation", description=__doc__)
-    parser.add_argument("--instances", type=whole_number(2), default=25)
-    parser.add_argument("--first-seed", type=whole_number(0), default=101, help="tune below it")
-    options, rows = parser.parse_args(), []
-    jax.config.update("jax_enable_x64", True)
-    seeds = range(options.first_seed, options.first_seed + options.instances)
-    problems = rdide_jax.problems.bbob(_DIMENSION, seeds)
-    for name, config in ours.ABLATIONS.items():
-        with ours.as_the_default(config):
-            found = rdide_jax.compare({name: config}, problems, seeds, progress=False)
-        shares = ((found.evaluations[0] <= n * _DIMENSION).mean(axis=2) for n in _BUDGETS)
-        rows.append([name, *(str(Figure.of(own)) for own in shares)])
-        note(" ".join(rows[-1]))
-    print(table(["share of the targets", *(f"{budget:,} D" for budget in _BUDGETS)], rows))
-    print(f"\n{in_one_line(machine('bbobax'))}")
+    add = parser.add_argument
+    add("--instances", type=whole_number(2), default=70, help="of BBOB in 10-D (70)")
+    add("--suites", nargs="*", choices=list(suites.SUITES), default=_USUAL, help="the others")
+    add("--first-seed", type=whole_number(1), default=701, help="tune below 500")
+    add("--processes", type=whole_number(1), default=core_count())
+    options = parser.parse_args()
+    groups = [[partial(suites.bbob, 10, options.instances)], options.suites]
+    for group in filter(None, groups):
+        rows, header = [], []
+        for name in ours.ABLATIONS:
+            measure = partial(suites.measure, options.first_seed, name)
+            with ProcessPoolExecutor(options.processes, max_tasks_per_child=1) as pool:
+                figures = {key: own[key] for own in pool.map(measure, group) for key in own}
+            header = [_short(key, len(group)) for key in figures]
+            rows.append([name, *map(str, figures.values())])
+            note(" ".join(rows[-1]))
+        print(table(["", *header], rows), end="\n\n", flush=True)
+    print(in_one_line(machine("bbobax")))
+
+
+def _short(name: str, suite_count: int) -> str:
+    """What tells a figure from the others in its table."""
+    suite, _, measure = name.partition(": ")
+    return measure if suite_count == 1 else suite
 
 
 if __name__ == "__main__":

@@ -57,16 +57,16 @@ def _each(solve: Any, meters: list[Meter]) -> None:
         solve(meter)
 
 
-def _ablated(config: rdide_jax.Config, meters: list[Meter]) -> None:
-    with ours.as_the_default(config):
-        ours.solve(config, meters)
+def _ablated(name: str, meters: list[Meter]) -> None:
+    with ours.ablated(name):
+        ours.solve(rdide_jax.extended(), meters)
 
 
 SOLVERS = {
     "extended": lambda meters: ours.solve(rdide_jax.extended(), meters),
     **{name: partial(_each, RIVALS[name]) for name in ("L-SHADE", "ARRDE")},
 }
-_ABLATIONS = {name: partial(_ablated, config) for name, config in ours.ABLATIONS.items()}
+_ABLATIONS = {name: partial(_ablated, name) for name in ours.ABLATIONS}
 
 
 def compare(

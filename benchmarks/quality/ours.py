@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -12,26 +11,17 @@ import numpy as np
 
 import rdide_jax
 from benchmarks.quality.meter import Meter
-from rdide_jax._compose import kinds
+from rdide_jax._compose import kinds, schedule
 
 _SCHEDULE = rdide_jax.extended().extension.schedule
-
-
-def _altered(**settings: float) -> rdide_jax.Config:
-    config = rdide_jax.extended()
-    return replace(config, extension=replace(config.extension, **settings))
-
-
-WITHOUT_A_SEARCH = {
-    f"no {kind}": rdide_jax.extended(schedule=[name for name in _SCHEDULE if name != kind])
-    for kind in _SCHEDULE
-    if kind not in ("fast", "gradient")  # they do not run on a small, smooth problem
-}
-ABLATIONS = {
-    "extended": rdide_jax.extended(),
-    **WITHOUT_A_SEARCH,
-    "replicators frozen": rdide_jax.extended(learning_rate=0),
-    "no giving up": _altered(give_up=0.0),
+# The other two do not run on a small, smooth problem.
+SEARCHES = [name for name in _SCHEDULE if name not in ("fast", "gradient")]
+# For each, the settings of `extended` and the library's own numbers that it changes.
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "extended": {},
+    **{f"no {left}": {"schedule": tuple(n for n in _SCHEDULE if n != left)} for left in SEARCHES},
+    "shares frozen": {"speed": 0},
+    "all replicators frozen": {"learning_rate": 0.0},
 }
 
 
@@ -58,11 +48,14 @@ def solve(
 
 
 @contextmanager
-def as_the_default(config: rdide_jax.Config) -> Iterator[None]:
-    """For an ablation. A schedule that a user names would otherwise lose the default's delays."""
-    schedule = config.extension.schedule
+def ablated(name: str) -> Iterator[None]:
+    """Make it the default. A schedule that a user names would lose the default's delays."""
+    settings = dict(ABLATIONS[name])
     with (
-        mock.patch.object(kinds, "DEFAULT_SCHEDULE", schedule),
-        mock.patch.dict(rdide_jax.extended.__kwdefaults__, schedule=schedule),
+        mock.patch.object(schedule, "_SPEED", settings.pop("speed", schedule._SPEED)),
+        mock.patch.object(kinds, "DEFAULT_SCHEDULE", settings.get("schedule", _SCHEDULE)),
+        mock.patch.dict(rdide_jax.extended.__kwdefaults__, settings),
     ):
+        jax.clear_caches()  # the library's own numbers are in no program's key
         yield
+    jax.clear_caches()

@@ -22,10 +22,10 @@ _FIRST_SEEDS = {"choose": 1, "report": 501}
 
 def main() -> int:
     parser = Parser(prog="scripts/scoreboard", description=__doc__)
-    add, schedules = parser.add_argument, [name[3:] for name in ours.WITHOUT_A_SEARCH]
+    add = parser.add_argument
     add("--seeds", choices=list(_FIRST_SEEDS), default="report", help="(report)")
     add("--suites", nargs="+", choices=list(SUITES), default=list(SUITES), help="(all)")
-    add("--without", choices=schedules, help="leave this search out of extended()")
+    add("--without", choices=ours.SEARCHES, help="leave this search out of extended()")
     add("--store", action="store_true", help="make the figures the new baseline")
     options, began = parser.parse_args(), time.perf_counter()
     if options.store and options.without:

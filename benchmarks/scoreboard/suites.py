@@ -197,10 +197,10 @@ SUITES: dict[str, Callable[[int], Figures]] = {
 }
 
 
-def measure(first: int, ablation: str, suite: str) -> Figures:
+def measure(first: int, ablation: str, suite: str | Callable[[int], Figures]) -> Figures:
     jax.config.update("jax_enable_x64", True)
     began = time.perf_counter()
-    with ours.as_the_default(ours.ABLATIONS[ablation]):
-        figures = SUITES[suite](first)
-    note(f"{suite}: {time.perf_counter() - began:.0f} s")
+    with ours.ablated(ablation):
+        figures = (SUITES[suite] if isinstance(suite, str) else suite)(first)
+    note(f"{next(iter(figures)).partition(':')[0]}: {time.perf_counter() - began:.0f} s")
     return figures
