@@ -56,6 +56,11 @@ def _many_variables(path):
     rdide_jax.run(jnp.sum, None, None, 0, config=config, checkpoint=path, **options)
 
 
+def _step_size(path):
+    options = {"x0": [0.0, 0.0], "step_size": 0.1, "max_evaluations": 12, "checkpoint": path}
+    rdide_jax.run(jnp.sum, None, None, 0, config=rdide_jax.extended(schedule=["fast"]), **options)
+
+
 def _costly(path):
     options = {"config": rdide_jax.costly(2), "max_evaluations": 8, "checkpoint": path}
     rdide_jax.run(jnp.sum, [0, 0], 1, 0, **options)
@@ -94,7 +99,7 @@ def documented(state):
 
 def write(folder):
     folder.mkdir()  # and refuse one that is there
-    built_in = _searches, _plain_python, _many, _many_variables, _costly, _front
+    built_in = _searches, _plain_python, _many, _many_variables, _step_size, _costly, _front
     for make in (*built_in, _solver, _solver_front):
         make(folder / make.__name__[1:])
     for name in ("searches", "plain_python"):

@@ -15,11 +15,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
-from rdide_jax._checkpoint import folder, store
+from rdide_jax._checkpoint import defaults, folder, format, store, version_4
 from rdide_jax._checkpoint.format import VERSION
 from rdide_jax._checkpoint.identity import describe_config
 from rdide_jax._checkpoint.names import STORED
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.space import unit_lengths
+from rdide_jax._lifecycle.start import read_start
 from tests import make_checkpoints
 from tests.make_checkpoints import BUDGET, FOLDER, LIMITS, documented
 from tests.support import farthest, pick
@@ -154,6 +156,17 @@ def test_later_versions_open_whole_and_go_on(version, tmp_path):
 
 def test_a_job_that_took_the_default_schedule_still_knows_its_checkpoint():
     saved = rdide_jax.load(FOLDER / "version_2" / "searches").config
-    today = rdide_jax.init([0], [1], key=0, config=rdide_jax.extended(8)).config
+    start = read_start(Options(lower=[0], upper=[1], config=rdide_jax.extended(8)))
+    today = defaults.as_job_began(start, FOLDER / "version_2" / "searches").config
     assert saved.extension.schedule != today.extension.schedule
     assert describe_config(saved) == describe_config(today)
+
+
+def test_the_learned_share_of_version_4_stays_with_hopping():
+    description, arrays = store.read(FOLDER / "version_4" / "searches")
+    description = format.edited(description, lambda name, _: name)
+    portfolio = description["state"]["fields"]["learned"]["fields"]
+    portfolio["luck"] = format.added(np.float32(-0.45), arrays := dict(arrays))
+    state = version_4.decode(description, arrays, None)["state"]
+    assert state.config.extension.schedule[-1] == "hopping"
+    assert_array_equal(state.learned.log_weights, np.float32([0] * 8 + [-0.45]))

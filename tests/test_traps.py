@@ -1,4 +1,4 @@
-"""Hopping between false minima, and learning whether that suits the problem."""
+"""Hopping between false minima, and learning which searches suit the problem."""
 
 from dataclasses import replace
 
@@ -37,28 +37,31 @@ def test_a_hop_starts_near_the_best_point_but_for_some_variables():
     assert (reach[~redrawn[:, 9], 9] < 1e-6).all()  # a choice is kept or drawn, never nudged
 
 
-def test_the_share_of_hopping_against_worked_numbers():
-    def after(*turns, rate=0.1):
+def test_the_shares_against_worked_numbers():
+    def after(*turns, rate=0.025, before=1200):
+        """The patient search has had so many evaluations `before` these turns of 600."""
         config = rdide_jax.extended(schedule=["patient", "hopping"], learning_rate=rate)
         portfolio = rdide_jax.init([0], [1], key=0, config=config).learned
+        portfolio = replace(portfolio, spent=jnp.float32([before, 0]))
         for place, won in turns:
-            before, won = replace(portfolio, position=jnp.int32(place)), jnp.array(won)
-            portfolio = hand_over(before, config, Traits(), jnp.float32(600), won, won)
+            ended, won = replace(portfolio, position=jnp.int32(place)), jnp.array(won)
+            portfolio = hand_over(ended, config, Traits(), jnp.float32(600), won, won)
         return portfolio
 
-    patient, win, loss = (0, True), (1, True), (1, False)
-    for turns, log_weight in [
-        ([patient], 0),
-        ([loss, loss, patient], -0.2),
-        ([loss, loss, win], 0.5),
-        ([win] * 3, np.log(2)),
-        ([loss] * 30, -np.log(16)),
+    patient_win, win, loss = (0, True), (1, True), (1, False)
+    for turns, log_weights in [
+        ([patient_win], [0.7, 0]),
+        ([loss, loss, patient_win], [0.7, -0.2]),
+        ([loss, loss, win], [0, 0.5]),
+        ([win] * 3, [0, np.log(4)]),
+        ([loss] * 30, [0, -np.log(16)]),
     ]:
-        assert_allclose(after(*turns).log_weight, log_weight, atol=1e-6)
-    assert after(win, rate=0).log_weight == 0
-    # The patient turn is at (600 + 900) / 6 = 250, and the next hop's at 155 + 1200 / 16 / weight.
-    assert after(patient, loss, loss, rate=0.1).position == 1  # 247
-    assert after(patient, loss, loss, rate=0.2).position == 0  # 267
+        assert_allclose(after(*turns).log_weights, log_weights, atol=1e-6)
+    assert not after(win, rate=0).log_weights.any()
+    assert_allclose(after(win, win, loss, before=0).log_weights, [0, -0.1], atol=1e-6)  # warm-up
+    # A named search has no delay. The patient turn is at 1200 / 6, a hop's at 1200 / 16 / weight.
+    assert after(loss, loss, rate=0.12).position == 1  # 196
+    assert after(loss, loss, rate=0.13).position == 0  # 212
 
 
 def test_hops_leave_a_false_minimum_and_give_way_when_they_find_no_more():
@@ -73,4 +76,4 @@ def test_hops_leave_a_false_minimum_and_give_way_when_they_find_no_more():
     options = {"config": config, "x0": start, "max_evaluations": 60_000}
     runs = jax.vmap(lambda s: rdide_jax.run(traps, [-5] * 10, 5, s, **options))(jnp.arange(9))
     assert traps(start) == 5 and np.median(runs.fun) < 1
-    assert np.median(runs.state.learned.log_weight) < -1
+    assert np.median(runs.state.learned.log_weights) < -1

@@ -1,5 +1,7 @@
 """`step_size`, missing bounds, shared noise, and the searches for many variables."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,8 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from benchmarks import networks
 from rdide_jax import Status
+from rdide_jax._base.ranking import Score
+from rdide_jax._compose import step_sizes
 from rdide_jax._solvers.newton import limited_memory
 from rdide_jax._solvers.searches import directions
 from tests.support import EXTENDED, PUBLISHED, Spy, assert_identical, farthest, sphere
@@ -49,6 +53,32 @@ def test_it_finds_its_way_off_a_plateau_that_is_hundreds_of_steps_wide(noisy):
         return rdide_jax.run(fn, None, None, seed, config=alone("local"), **options).x
 
     assert_allclose(jax.vmap(solve)(jnp.arange(4)), 50, atol=0.5)
+
+
+def test_one_step_size_does_for_variables_twelve_orders_apart(x64):
+    sizes = np.geomspace(3e-6, 5e6, 6)
+
+    def valley(x):
+        z = x / sizes
+        return jnp.sum(100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2)
+
+    options = {"x0": np.zeros(6), "step_size": 1.0, "target": 1e-6, "max_evaluations": 10_000}
+    options["config"] = alone("quasi-newton")
+    runs = jax.vmap(lambda s: rdide_jax.run(valley, None, None, s, **options))(jnp.arange(5))
+    assert runs.success.all()
+    assert_allclose(runs.x / sizes[None], 1, atol=0.01)
+
+
+def test_the_correction_of_steps_against_worked_numbers():
+    options = {"x0": np.zeros(6), "step_size": 1.0, "config": rdide_jax.extended(6)}
+    state = rdide_jax.init(None, None, 0, **options)
+    known = replace(state.learned, start_score=Score(jnp.float32(7), None))
+    state = replace(state, learned=replace(known, correction=step_sizes.due(known.correction)))
+    effects = jnp.array([0, 1 / 1024, 0.5, 1, 400, np.nan])  # of a step in each variable
+    values = 7 + effects[step_sizes.probes(state).argmax(axis=1)]
+    corrected = step_sizes.after_probes(state, values)
+    assert_allclose(corrected.factors, [100, 32, 1, 1, 1 / 20, 1 / 100], rtol=1e-5)
+    assert corrected.rounds > 0 == step_sizes.after_probes(state, jnp.full(6, 8.0)).rounds
 
 
 def test_narrow_floats_and_integers_stay_within_what_they_can_hold():

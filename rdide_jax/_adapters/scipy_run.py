@@ -170,7 +170,7 @@ class Convergence:
 
     def update(self, run: Iterations) -> float:
         """The share of the wait that has passed. The run has converged at 1."""
-        population = run.population
+        population, self.may_end = run.population, False
         best = float(population.values[0])
         if population.violations[0] == 0 and best == -math.inf:
             return 1.0

@@ -26,29 +26,29 @@ class Defaults(NamedTuple):
     size_for: Callable[[int], int]  # the batch of `extended`, in so many variables
 
 
+_FORMAT_3 = Defaults(
+    extended={
+        "crossover_rates": (0.1, 0.3, 0.5, 0.8, 1.0),
+        "scale_factors": (0.5, 0.7, 0.9),
+        "floor": 0.03,
+        "memory_length": 10,
+        "learning_rate": 0.15,
+        "schedule": FORMAT_3_SCHEDULE,
+        "archive_share": 0.5,
+        "give_up": 1e-2,
+    },
+    costly={
+        "crossover_rates": (0.2, 0.5, 0.9),
+        "scale_factors": (0.6,),
+        "floor": 0.1,
+        "memory_length": 4,
+        "population_size": 1,
+    },
+    size_for=lambda count: max(2 * math.ceil((count + 1) / (2 * math.ceil((count + 1) / 24))), 6),
+)
 RELEASED = [
-    Defaults(
-        extended={
-            "crossover_rates": (0.1, 0.3, 0.5, 0.8, 1.0),
-            "scale_factors": (0.5, 0.7, 0.9),
-            "floor": 0.03,
-            "memory_length": 10,
-            "learning_rate": 0.15,
-            "schedule": FORMAT_3_SCHEDULE,
-            "archive_share": 0.5,
-            "give_up": 1e-2,
-        },
-        costly={
-            "crossover_rates": (0.2, 0.5, 0.9),
-            "scale_factors": (0.6,),
-            "floor": 0.1,
-            "memory_length": 4,
-            "population_size": 1,
-        },
-        size_for=lambda count: max(
-            2 * math.ceil((count + 1) / (2 * math.ceil((count + 1) / 24))), 6
-        ),
-    )
+    _FORMAT_3,
+    _FORMAT_3._replace(extended=_FORMAT_3.extended | {"scale_factors": (0.65, 0.85, 1.05)}),
 ]
 
 

@@ -5,11 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint import store, version_1, version_2, version_3
+from rdide_jax._checkpoint import store, version_1, version_2, version_3, version_4
 from rdide_jax._checkpoint.format import VERSION, decode, encode
 from rdide_jax._core.state import State
 
-_READERS = {1: version_1.decode, 2: version_2.decode, 3: version_3.decode, VERSION: decode}
+_READERS = {
+    1: version_1.decode,
+    2: version_2.decode,
+    3: version_3.decode,
+    4: version_4.decode,
+    VERSION: decode,
+}
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:

@@ -18,7 +18,7 @@ from rdide_jax._core.user_code import Traced
 from rdide_jax._domain.cache import Cache
 from rdide_jax._domain.layout import Layout
 
-VERSION = 4
+VERSION = 5
 _USUAL_DTYPES = set(map(np.dtype, "?bhilqBHILQefd"))
 
 Arrays = dict[str, np.ndarray]

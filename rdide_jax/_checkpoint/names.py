@@ -13,6 +13,7 @@ from rdide_jax._compose.front.solver import SolverTradeoffs
 from rdide_jax._compose.front.tradeoffs import Scalarised
 from rdide_jax._compose.kinds import KINDS
 from rdide_jax._compose.schedule import Portfolio
+from rdide_jax._compose.step_sizes import Correction
 from rdide_jax._core.archive import Archive, Front
 from rdide_jax._core.assessment import Assessment
 from rdide_jax._core.config import Config, Extension
@@ -62,7 +63,8 @@ STORED: dict[type, str] = {
     Replicator: "replicator: weights tried won",
     Slack: "slack: tolerance allowance kinds",
     Portfolio: "portfolio: memories position fresh spent informed start start-score "
-    "sizes violations residuals roughness contracted last-span starts luck",
+    "sizes violations residuals roughness contracted last-span starts log-weights correction",
+    Correction: "correction: factors rounds",
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch draw",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",

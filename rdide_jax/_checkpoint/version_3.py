@@ -3,7 +3,7 @@
 from typing import Any
 
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._checkpoint import format
+from rdide_jax._checkpoint import format, version_4
 
 _NO_OTHERS = {"scale-probabilities": None, "mutation-probabilities": None}
 _NEW_FIELDS: dict[str, dict[str, Any]] = {
@@ -36,7 +36,7 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
             fields["learned"], pending["notes"] = map(_alone, (fields["learned"], pending["notes"]))
         return name if fields["cache"] is None else "cached-state"
 
-    return format.decode(format.edited(description, complete), arrays, like)
+    return version_4.decode(format.edited(description, complete), arrays, like)
 
 
 def _alone(crossover: Any) -> dict[str, Any]:

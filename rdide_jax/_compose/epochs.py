@@ -16,7 +16,7 @@ from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import PyTree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, no_worse
-from rdide_jax._compose import plateau, roughness
+from rdide_jax._compose import plateau, roughness, step_sizes
 from rdide_jax._compose.kinds import every_finding, is_default
 from rdide_jax._compose.schedule import (
     Portfolio,
@@ -40,6 +40,7 @@ from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, V
 # With a step size, the window of the restarts widens by its first width whenever the run has spent
 # so many evaluations for each variable.
 _WIDENING_TIME = 300
+_FIT_DRAWS = 20  # before its first descent, which from a wild start would cost many times more
 _BESIDE = 1e-5  # half-widths
 
 
@@ -61,7 +62,8 @@ def first_state(state: State, needs: Needs, x0: Array | None) -> State:
         contracted=jnp.array(False),
         last_span=jnp.array(jnp.inf, state.values.dtype),
         starts=x0,
-        log_weight=jnp.zeros((), dtype),
+        log_weights=jnp.zeros(len(kinds), dtype),
+        correction=None,
     )
     state = replace(state, learned=portfolio)
     view, traits = view_of(state), traits_of(state)
@@ -71,7 +73,11 @@ def first_state(state: State, needs: Needs, x0: Array | None) -> State:
     ]
     searches = dict.fromkeys(kind.search for kind in suited or kinds)
     blanks = {search.name: search.blank(styled(view, state, search)) for search in searches}
-    portfolio = replace(portfolio, memories={name: blanks[name][0] for name in blanks})
+    portfolio = replace(
+        portfolio,
+        memories={name: blanks[name][0] for name in blanks},
+        correction=step_sizes.first_correction(traits, portfolio.start),
+    )
     position = opening(portfolio, state.config, traits._replace(starts=_given(portfolio)))
     return replace(
         state,
@@ -92,7 +98,7 @@ def restarted(state: State) -> State:
         position=opening(old, state.config, traits_of(state)._replace(starts=1)),
         fresh=jnp.array(False),
         contracted=jnp.array(False),
-        log_weight=jnp.zeros_like(old.log_weight),
+        log_weights=jnp.zeros_like(old.log_weights),
         spent=jnp.zeros_like(old.spent),
         has_seen_record=jnp.zeros_like(old.has_seen_record),
         start=state.kept_member,
@@ -104,9 +110,8 @@ def restarted(state: State) -> State:
 def begin(state: State, running: Array) -> State:
     """Start the search whose drawn batch has just come in."""
     portfolio, view = state.learned, view_of(state)
-    if (
-        state.space.spread is not None
-    ):  # under noise, no draw is the run's best until it is assessed
+    if state.space.spread is not None:
+        # Under noise, no draw is the run's best until it is assessed.
         has_left = plateau.was_met(state, opening_batches(state) + 1)
         view = replace(view, record=jnp.where(has_left, portfolio.start / view.unit, view.record))
 
@@ -149,6 +154,8 @@ def propose(state: State) -> Trials:
             points = operators.clamp(
                 roughness.with_line(points / view.unit[None], view) * view.unit[None], box
             )
+        if (correction := state.learned.correction) is not None:
+            points = jnp.where(correction.rounds > 0, step_sizes.probes(state), points)
         if (starts := state.learned.starts) is None:
             return points
         places = state.generation * view.size + jnp.arange(view.size, dtype=jnp.int32)
@@ -190,9 +197,8 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
     def told(search: Search) -> tuple[PyTree, Array]:
         memory, own = portfolio.memories[search.name], styled(view, state, search)
         memory, over = search.tell(memory, own, batch, trials.notes[search.name])
-        if (
-            _is_noisy(state) and search.estimate
-        ):  # values that agree are a sign that luck cannot give
+        if _is_noisy(state) and search.estimate:
+            # Values that agree are a sign that luck cannot give.
             over = is_spent(batch.scores, view)
         return memory, over
 
@@ -211,6 +217,11 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
     state = replace(state, learned=portfolio)
     state = replace(state, age=state.age + searching.astype(jnp.int32))
     drawn = running & ~searching
+    if (correction := portfolio.correction) is not None:
+        probed = drawn & (correction.rounds > 0)
+        correction = select(probed, step_sizes.after_probes(state, batch.scores.value), correction)
+        state = replace(state, learned=replace(portfolio, correction=correction))
+        drawn &= ~probed
     state = when(drawn, partial(_after_draw, state, view, batch), state)
     return when(over, partial(_with_next_epoch, state, view), state)
 
@@ -253,7 +264,10 @@ def with_memories(state: State, memories: dict[str, PyTree]) -> State:
 def view_of(state: State) -> View:
     portfolio, (lower, upper) = state.learned, state.space.search_box
     unit, spent = state.space.unit, portfolio.spent.sum()
-    window = state.space.window(1 + spent / (_WIDENING_TIME * unit.size), portfolio.start)
+    widening = 1 + spent / (_WIDENING_TIME * unit.size)
+    if portfolio.correction is not None:
+        widening *= portfolio.correction.factors
+    window = state.space.window(widening, portfolio.start)
     is_opening = state.generation <= opening_batches(state)
     return View(
         box=(lower / unit, upper / unit),
@@ -293,7 +307,9 @@ def traits_of(state: State) -> Traits:
 
 def opening_batches(state: State) -> int:
     """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
-    count = _given(state.learned) + roughness.LINE * (not _is_noisy(state))
+    count = _given(state.learned)
+    if not _is_noisy(state):
+        count = (count or _FIT_DRAWS * state.learned.residuals) + roughness.LINE
     return max(-(-count // len(state.values)), 1)
 
 
@@ -351,7 +367,12 @@ def _with_next_epoch(state: State, view: View) -> State:
     portfolio = hand_over(
         portfolio, state.config, traits_of(state), spent, improved, improved & moved
     )
-    portfolio = replace(portfolio, start=state.kept_member, start_score=state.kept_score)
+    portfolio = replace(
+        portfolio,
+        start=state.kept_member,
+        start_score=state.kept_score,
+        correction=step_sizes.due(portfolio.correction),
+    )
     return replace(state, learned=portfolio, age=jnp.int32(0))
 
 

@@ -37,7 +37,7 @@ def extended(
     population_size: int | None = None,
     *,
     crossover_rates: Sequence[float] | ArrayLike = (0.1, 0.3, 0.5, 0.8, 1.0),
-    scale_factors: Sequence[float] | ArrayLike = (0.5, 0.7, 0.9),
+    scale_factors: Sequence[float] | ArrayLike = (0.65, 0.85, 1.05),
     learning_rate: ArrayLike = 0.15,
     floor: ArrayLike = 0.03,
     memory_length: int = 10,
@@ -49,8 +49,8 @@ def extended(
     searches along the coordinates, Gaussian steps with a learned shape, differential evolution
     in which two replicators choose Cr and F, hops from the best point to other minima, or among
     many variables, steps along an estimated gradient. Each search gets a share of the evaluations
-    that suits the kind of problem, and a third replicator learns the share of the hops. The best
-    point survives. Nothing depends on the budget.
+    that suits the kind of problem, and a third replicator learns which of them pay. The best point
+    survives. Nothing depends on the budget.
 
     Args:
         population_size: how many points to evaluate at a time, at least 4. By default about
@@ -58,7 +58,7 @@ def extended(
         crossover_rates: the rates to choose among. Without integers, one above 0.9 acts as 0.9.
         scale_factors: the values of F to choose among; each trial adds up to 0.1 either way.
         learning_rate: a weight changes by this share of its payoff's relative lead. With 0, no
-            replicator moves, not even the one for the hops.
+            replicator moves, not even the one for the searches.
         floor: a weight below it does not fall further.
         memory_length: the generations over which payoffs are counted.
         schedule: the searches to choose among: "quasi-newton", "coordinate", "differential",

@@ -89,14 +89,14 @@ def _fast_terms(traits: Traits) -> Terms:
 
 def _differential_terms(traits: Traits) -> Terms:
     if not traits.integers:
-        return Terms(share=9, delay=2500)
+        return Terms(share=9, delay=1500)
     return Terms(share=24, delay=750) if traits.constraints else Terms(share=8, delay=250)
 
 
 def _hopping_terms(traits: Traits) -> Terms:
     """Its first turn follows the first patient epoch, which is better if there is one funnel."""
     share = 4 if traits.integers or traits.constraints or traits.residuals else 16
-    return Terms(share, delay=155 * share)
+    return Terms(share, delay=200 * share)
 
 
 def _gradient_priority(traits: Traits) -> Any:
@@ -136,12 +136,12 @@ KINDS = {
     ),
     "patient": Kind(
         gaussian.SEARCH,
-        lambda _: Terms(share=6, delay=900),
+        lambda _: Terms(share=6, delay=270),
         Settings(0.15, 0.4, effective_size=20.0, joins_consensus=True),
     ),
     "central": Kind(
         gaussian.SEARCH,
-        lambda _: Terms(share=1, delay=600),
+        lambda _: Terms(share=2, delay=1200),
         Settings(0.005, 0.02, from_consensus=True),
     ),
     "differential": Kind(
@@ -162,7 +162,6 @@ KINDS = {
         _hopping_terms,
         differential.Settings(hops=True),
         suits=_can_probe,
-        adapts_share=True,
     ),
 }
 DEFAULT_SCHEDULE = tuple(KINDS)

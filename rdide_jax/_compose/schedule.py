@@ -3,9 +3,9 @@
 An epoch is the life of one search, from a batch that is drawn uniformly until the search has
 nothing more to give. The next epoch goes to the search that is owed the most evaluations.
 
-No fixed share suits hopping, which pays among traps and is wasted elsewhere. So it and the rest are
-the two options of a replicator. With two options, the replicator equation moves the logarithm of
-their weights' ratio by the difference of their payoffs.
+No fixed shares suit every problem, so the searches are the options of a replicator. In logarithms,
+the replicator equation moves each weight by its payoff, less a term that is the same for all.
+That term cancels, since only the weights' ratios decide a turn.
 """
 
 import itertools
@@ -19,12 +19,17 @@ from jax import Array
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._compose.kinds import KINDS, is_default
+from rdide_jax._compose.step_sizes import Correction
 from rdide_jax._compose.traits import Kind, Terms, Traits
 from rdide_jax._core.config import Config
 
 # Set on `benchmarks.trajectories` and `benchmarks.quality`.
-_SUCCESS_PAYOFF = 8  # a share holds if one epoch in so many finds a better minimum
-_LEAST_WEIGHT, _MOST_WEIGHT = 1 / 16, 2
+_SUCCESS_PAYOFF = 8  # a share holds if one epoch in so many finds a better point
+_SPEED = 4  # times `learning_rate`, since a run has far fewer epochs than generations
+_LEAST_WEIGHT, _MOST_WEIGHT = 1 / 16, 4
+# The evaluations for each variable before the weights move. Until then the order of turns is
+# known, so a short run need not compile the searches that come late.
+_WARM_UP = 1000
 
 
 @pytree
@@ -47,7 +52,8 @@ class Portfolio:
     contracted: Array  # the last epoch to end was of a search whose points close in together
     last_span: Array  # of the values in the batch that ended the last period; see `ending.py`
     starts: Array | None  # the points of `x0`, which are evaluated before all others
-    log_weight: Array  # of the shares that adapt
+    log_weights: Array  # of the shares, for each place in the schedule
+    correction: Correction | None  # of the step size
 
 
 def scheduled(config: Config) -> list[Kind]:
@@ -105,12 +111,10 @@ def hand_over(
 
     terms = zip(*(kind.terms(traits) for kind in kinds), strict=True)
     shares, delays = (jnp.stack([jnp.asarray(part, dtype) for part in parts]) for parts in terms)
-    adapts_share = [kind.adapts_share for kind in kinds]
-    log_weight = _log_weight_after(
-        portfolio.log_weight, is_at(portfolio.position, adapts_share), changed_basin, config
-    )
-    charged = jnp.where(np.array(adapts_share), all_spent * jnp.exp(-log_weight), all_spent)
-    turns = (charged + delays * portfolio.start.size) / shares
+    dimension = portfolio.start.size
+    learns = here & (portfolio.spent.sum() >= _WARM_UP * dimension)
+    log_weights = _log_weights_after(portfolio.log_weights, learns, improved, config)
+    turns = (all_spent * jnp.exp(-log_weights) + delays * dimension) / shares
     finishers = (np.array([kind.finishes for kind in kinds]) & usable) & ~here & improved
     # A search whose delay is endless still comes before one that cannot be used.
     turns = jnp.where(usable, jnp.minimum(turns, jnp.finfo(dtype).max), jnp.inf)
@@ -119,7 +123,7 @@ def hand_over(
         portfolio,
         position=position,
         spent=all_spent,
-        log_weight=log_weight,
+        log_weights=log_weights,
         has_seen_record=has_seen_record & ~finishers,
         contracted=is_at(portfolio.position, contracting_places(config)),
     )
@@ -132,13 +136,13 @@ def kinds_within(portfolio: Portfolio, config: Config, traits: Traits, budget: i
 
     def least_spent(waiting: Kind) -> float:
         """By the others, when none of them is owed more than this one, which has had no turn."""
-        turn, spent = _first_turn(waiting, traits), 0.0
-        for kind in usable:
-            if (lead := turn - _first_turn(kind, traits)) > 0:
-                spent += (
-                    lead * kind.terms(traits).share * (_LEAST_WEIGHT if kind.adapts_share else 1)
-                )
-        return spent
+        turn = _first_turn(waiting, traits)
+        spent = sum(
+            lead * kind.terms(traits).share
+            for kind in usable
+            if (lead := turn - _first_turn(kind, traits)) > 0
+        )
+        return max(min(spent, _WARM_UP * traits.dimension), _LEAST_WEIGHT * spent)
 
     return [
         kind for kind in usable if kind is first or kind.finishes or least_spent(kind) <= budget
@@ -150,11 +154,11 @@ def _first_turn(kind: Kind, traits: Traits) -> float:
     return delay * traits.dimension / share
 
 
-def _log_weight_after(log_weight: Array, adapts: Array, won: Array, config: Config) -> Array:
+def _log_weights_after(log_weights: Array, learns: Array, won: Array, config: Config) -> Array:
     assert config.extension is not None
-    rate = jnp.asarray(config.extension.learning_rate, log_weight.dtype)
-    change = jnp.where(adapts, rate * (_SUCCESS_PAYOFF * won.astype(log_weight.dtype) - 1), 0)
-    return jnp.clip(log_weight + change, math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT))
+    rate = _SPEED * jnp.asarray(config.extension.learning_rate, log_weights.dtype)
+    change = jnp.where(learns, rate * (_SUCCESS_PAYOFF * won.astype(log_weights.dtype) - 1), 0)
+    return jnp.clip(log_weights + change, math.log(_LEAST_WEIGHT), math.log(_MOST_WEIGHT))
 
 
 def contracting_places(config: Config) -> list[bool]:

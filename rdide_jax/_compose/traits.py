@@ -37,7 +37,6 @@ class Kind(NamedTuple):
         settings: what the search's `init` is given.
         priority: a whole number. The first entry with the highest one opens the run.
         finishes: it comes next whenever another search has found a better point.
-        adapts_share: its share rises when it finds a better minimum, and otherwise falls.
         suits: whether it can work. One that cannot is left out, unless none can.
         suits_by_default: whether it is also worth having, for a user who has not named it.
     """
@@ -47,6 +46,5 @@ class Kind(NamedTuple):
     settings: PyTree = None
     priority: Callable[[Traits], Any] = lambda traits: 0
     finishes: bool = False
-    adapts_share: bool = False
     suits: Callable[[Traits], bool] = lambda traits: True
     suits_by_default: Callable[[Traits], bool] = lambda traits: True

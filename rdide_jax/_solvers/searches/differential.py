@@ -50,8 +50,7 @@ _PATIENCE, _PATIENCE_PER_VARIABLE = 200, 10  # passes over all members
 # A hop draws a uniform share of the variables anew. The others stay within a distance that is
 # log-uniform in this range, in half-widths.
 _NEAREST, _FARTHEST = 0.07, 0.6
-# It is over before the replicator could learn Cr, and its few members need longer steps.
-_HOP_RATE, _HOP_STRIDE = 0.9, 0.13
+_HOP_RATE = 0.9  # it is over before the replicator could learn Cr
 _HOP_PERIOD = 0.6  # of the usual one
 _HOP_GAIN = 0.01  # of the way that the run has come. A period that gains less is the hop's last
 
@@ -127,7 +126,7 @@ def _ask(memory: Memory, view: View) -> tuple[Array, Array]:
         )
         own = start.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32)
         donors = operators.distinct_donors(stream, _slices(memory, view) * size, 2, own)
-        return jnp.stack([crossover, scale]), _scale_factors(memory, view, scale), winners, donors
+        return jnp.stack([crossover, scale]), _scale_factors(view, scale), winners, donors
 
     options, scale, winners, donors = apart(view.age > 0, draw)
     parents, scale = _slice(members, start, size), scale[:, None]
@@ -157,7 +156,7 @@ def _tell(memory: Memory, view: View, batch: Batch, options: Array) -> tuple[Mem
     rate = config.extension.learning_rate / slices.astype(members.dtype)
     rules = view.age - slices, _WARM_UP, config.floor, rate
     # Long steps succeed less often, so F's payoff is weighted by F.
-    lengths = _scale_factors(memory, view, options[1]).astype(payoffs.dtype)
+    lengths = _scale_factors(view, options[1]).astype(payoffs.dtype)
     crossover = replicator.learn(memory.crossover, options[0], payoffs, *rules)
     crossover = select(filled & ~memory.hops, crossover, memory.crossover)
     scale = replicator.learn(memory.scale, options[1], payoffs * lengths, *rules)
@@ -185,14 +184,13 @@ class _Manner(NamedTuple):
     slices: Any
     period: Any  # in generations
     rates: Any  # the least and the greatest Cr
-    stride: Any  # added to F
 
 
 def _manner(memory: Memory, view: View) -> _Manner:
     slices, (passes, more) = len(memory.members) // view.size, view.style.period
     period = passes + more * view.dimension
-    usual = _Manner(slices, slices * period, (0.0, view.style.highest_rate), 0.0)
-    hop = _Manner(1, round(_HOP_PERIOD * period), (_HOP_RATE, _HOP_RATE), _HOP_STRIDE)
+    usual = _Manner(slices, slices * period, (0.0, view.style.highest_rate))
+    hop = _Manner(1, round(_HOP_PERIOD * period), (_HOP_RATE, _HOP_RATE))
     return jax.tree.map(lambda a, b: a if a == b else jnp.where(memory.hops, a, b), hop, usual)
 
 
@@ -225,10 +223,10 @@ def _with_slice(tree: T, parts: T, start: Array, everywhere: Array | bool) -> T:
     return jax.tree.map(put, tree, parts)
 
 
-def _scale_factors(memory: Memory, view: View, options: Array) -> Array:
+def _scale_factors(view: View, options: Array) -> Array:
     offset = random.uniform(view.stream, Purpose.SCALE_OFFSET, options.shape, view.record.dtype)
     scale = operators.look_up(view.config.scale_factors, options) + _SCALE_OFFSET * (2 * offset - 1)
-    return jnp.abs(scale + _manner(memory, view).stride)
+    return jnp.abs(scale)
 
 
 _STORED = {Memory: "differential: members scores archive crossover scale progress last-lap hops"}
