@@ -104,7 +104,7 @@ def test_damage_to_any_file_is_harmless_or_reported(saved, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 4', '"version": 99', "version 99.*upgrade"),
+        ('"version": 5', '"version": 99', "version 99.*upgrade"),
         ('"crc32": ', '"crc32": 1', "checksum"),
     ],
 )

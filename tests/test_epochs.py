@@ -108,7 +108,7 @@ def test_a_coordinate_epoch():
         "each line helps": lambda x, t: jnp.where(t == 0, 0, -abs(x).sum(axis=1)),
     }
     lengths = epoch_lengths("coordinate", cases, 35, dimension=6)
-    assert lengths["no line helps"][0] == 1 + 2 * 5 and lengths["each line helps"] == [1 + 6 * 5]
+    assert lengths["no line helps"][0] == 1 + 3 * 5 and lengths["each line helps"] == [1 + 6 * 5]
 
 
 def test_a_quasi_newton_epoch(x64):

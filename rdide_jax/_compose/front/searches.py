@@ -28,6 +28,7 @@ _TERMS = {
 }
 _EQUALITY_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow one
 _OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
+_PATIENT_HALF_TIME = 150  # filling starts slowly, until that search has chosen the basins
 _GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard parts are reached
 _DELAY = 5  # a search's first turn comes when it is owed so many evaluations for each variable
 
@@ -37,6 +38,11 @@ class SearchTradeoffs(Tradeoffs):
 
     def opening_batches(self, state: State) -> int:
         return epochs.opening_batches(state)
+
+    def half_time(self, state: State) -> float:
+        assert state.config.extension is not None
+        waits = "patient" in state.config.extension.schedule
+        return _PATIENT_HALF_TIME if waits else super().half_time(state)
 
     def is_over(self, before: State, after: State) -> Array:
         portfolio = before.learned

@@ -27,7 +27,7 @@ from rdide_jax._domain.outcome import Outcome
 
 # The share of the generations that fill the front rises towards the first number. It is half of
 # that after so many evaluations for each variable. Set on `benchmarks.fronts`.
-_MOST_FILLING, _HALF_TIME = 0.7, 150
+_MOST_FILLING, _HALF_TIME = 0.7, 10
 # Among whole numbers, a move of one or two variables gains as much as a search does.
 _MOST_INTEGER_FILLING, _INTEGER_HALF_TIME = 0.9, 2
 _GOLDEN = 0x9E3779B9  # over 2**32, its multiples spread evenly
@@ -60,6 +60,9 @@ class Tradeoffs(Algorithm):
 
     def opening_batches(self, state: State) -> int:
         return 1
+
+    def half_time(self, state: State) -> float:
+        return _HALF_TIME
 
     def filling_config(self, state: State) -> Config:
         return state.config
@@ -160,7 +163,7 @@ class Tradeoffs(Algorithm):
         turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32
         is_open = generation > self.opening_batches(_within(state))
         most: Any = _MOST_FILLING
-        half_time: Any = _HALF_TIME
+        half_time: Any = self.half_time(state)
         if state.space.integer is not None:
             share = state.space.integer.astype(jnp.float32).mean()
             most += share * (_MOST_INTEGER_FILLING - most)
