@@ -17,14 +17,14 @@ from rdide_jax._core.state import State
 _SOFTNESS = 0.1  # of the front's extent, over which a scalarisation rounds its corners
 _SUM_WEIGHT = 0.02  # so that no objective counts for nothing
 _FAR = 1e3  # extents. At an end of the front, the other objectives have so much leeway
-_FIRST_END, _RETURN = 2, 3  # the first epoch that goes to an end. Later, one in so many does
+_RETURN = 3  # one epoch in so many goes to an end
 
 
 @pytree
 class Scalarisation:
     origin: Array  # in halves of the objectives' units, as is the next
     scale: Array
-    number: Array  # of those before it
+    number: Array  # it counts the epochs. Up to 0, they lead to the middle
 
     def value(self, values: Array) -> Array:
         """A smooth maximum, which unlike a weighted sum can reach the hollow parts of a front."""
@@ -64,6 +64,5 @@ def _end_of(number: Array, count: int) -> Array:
 
     Filling seldom gets past an end, or into another basin, so the ends come again.
     """
-    place = number - _FIRST_END
     again = jnp.where(number % _RETURN == 0, number // _RETURN % count, -1)
-    return jnp.where(place < count, place, again)
+    return jnp.where(number <= count, number - 1, again)

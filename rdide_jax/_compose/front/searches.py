@@ -28,21 +28,25 @@ _TERMS = {
 }
 _EQUALITY_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow one
 _OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
-_PATIENT_HALF_TIME = 150  # filling starts slowly, until that search has chosen the basins
+_SLOW_FILLING = (
+    0.7,
+    150,
+)  # see `tradeoffs.py`. It waits until the patient search has chosen the basins
 _GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard parts are reached
 _DELAY = 5  # a search's first turn comes when it is owed so many evaluations for each variable
 
 
 class SearchTradeoffs(Tradeoffs):
     title, pauses, inner = Extended.title, True, Extended()
+    middle_epochs = 2  # the opening one is too short to choose a basin
 
     def opening_batches(self, state: State) -> int:
         return epochs.opening_batches(state)
 
-    def half_time(self, state: State) -> float:
+    def filling_terms(self, state: State) -> tuple[float, float]:
         assert state.config.extension is not None
         waits = "patient" in state.config.extension.schedule
-        return _PATIENT_HALF_TIME if waits else super().half_time(state)
+        return _SLOW_FILLING if waits else super().filling_terms(state)
 
     def is_over(self, before: State, after: State) -> Array:
         portfolio = before.learned

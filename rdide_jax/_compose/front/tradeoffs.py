@@ -27,7 +27,7 @@ from rdide_jax._domain.outcome import Outcome
 
 # The share of the generations that fill the front rises towards the first number. It is half of
 # that after so many evaluations for each variable. Set on `benchmarks.fronts`.
-_MOST_FILLING, _HALF_TIME = 0.7, 10
+_MOST_FILLING, _HALF_TIME = 0.6, 10
 # Among whole numbers, a move of one or two variables gains as much as a search does.
 _MOST_INTEGER_FILLING, _INTEGER_HALF_TIME = 0.9, 2
 _GOLDEN = 0x9E3779B9  # over 2**32, its multiples spread evenly
@@ -49,6 +49,7 @@ class Tradeoffs(Algorithm):
     """
 
     inner: ClassVar[Algorithm]
+    middle_epochs: ClassVar[int] = 1  # before the first that leads to an end of the front
 
     @abc.abstractmethod
     def is_over(self, before: State, after: State) -> Array:
@@ -61,8 +62,8 @@ class Tradeoffs(Algorithm):
     def opening_batches(self, state: State) -> int:
         return 1
 
-    def half_time(self, state: State) -> float:
-        return _HALF_TIME
+    def filling_terms(self, state: State) -> tuple[Any, Any]:
+        return _MOST_FILLING, _HALF_TIME
 
     def filling_config(self, state: State) -> Config:
         return state.config
@@ -70,7 +71,9 @@ class Tradeoffs(Algorithm):
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         state = self.inner.first_state(blank, needs, x0)
         ones = jnp.ones(needs.objectives, blank.values.dtype)
-        scalarisation = Scalarisation(ones, ones, jnp.int32(0))  # the first batch sets it
+        scalarisation = Scalarisation(
+            ones, ones, jnp.int32(1 - self.middle_epochs)
+        )  # until the first batch
         first = filling.first_filling(self.filling_config(blank))
         return replace(state, learned=Scalarised(state.learned, scalarisation, first))
 
@@ -162,8 +165,7 @@ class Tradeoffs(Algorithm):
         spent = generation.astype(jnp.float32) * (size / state.layout.size)
         turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32
         is_open = generation > self.opening_batches(_within(state))
-        most: Any = _MOST_FILLING
-        half_time: Any = self.half_time(state)
+        most, half_time = self.filling_terms(state)
         if state.space.integer is not None:
             share = state.space.integer.astype(jnp.float32).mean()
             most += share * (_MOST_INTEGER_FILLING - most)
