@@ -33,8 +33,9 @@ def first_state(problem, config=CONFIG):
         # The coordinate search's first turn comes when quasi-Newton steps have had 16 * 200 + 300.
         ("fit", 3400, {"quasi_newton"}),
         ("fit", 3500, {"quasi_newton", "coordinate"}),
-        ("plain", 1000, {"quasi_newton", "coordinate", "gaussian"}),
-        ("plain", 2000, {"quasi_newton", "coordinate", "gaussian", "differential"}),
+        # The differential one's comes at 15,000 / 9, when the others have had 967 + 220 + 7,300.
+        ("plain", 8400, {"quasi_newton", "coordinate", "gaussian"}),
+        ("plain", 8500, {"quasi_newton", "coordinate", "gaussian", "differential"}),
     ],
 )
 def test_worked_budgets(problem, budget, searches):

@@ -63,7 +63,7 @@ def test_one_step_size_does_for_variables_twelve_orders_apart(x64):
         return jnp.sum(100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2)
 
     options = {"x0": np.zeros(6), "step_size": 1.0, "target": 1e-6, "max_evaluations": 10_000}
-    options["config"] = alone("quasi-newton")
+    options["config"] = rdide_jax.extended()
     runs = jax.vmap(lambda s: rdide_jax.run(valley, None, None, s, **options))(jnp.arange(5))
     assert runs.success.all()
     assert_allclose(runs.x / sizes[None], 1, atol=0.01)
