@@ -153,3 +153,33 @@ def test_a_traced_bound_that_has_no_logarithm_ends_only_its_run():
     assert result.status.tolist() == [Status.MAX_EVALUATIONS] + [Status.INVALID_BOUNDS] * 2
     assert pick(result, 0).fun < 1e-6 and np.isfinite(spy.seen).all()
     assert_identical(np.asarray(result.state.best_x[0]), pick(result, 0).x)
+
+
+NESTED = {"model": {"width": 1, "rates": [1, 1], "layers": ({"size": 1, "gain": 1},)}, "decay": 1}
+
+
+@pytest.mark.parametrize(
+    ("mask", "marked"),  # in the order decay, gain, size, rates, width
+    [
+        ({}, []),
+        ({"decay": True}, [0]),
+        ({"model": True}, [1, 2, 3, 4, 5]),
+        ({"model": {"rates": [False, True], "layers": ({"size": True},)}}, [2, 4]),
+    ],
+)
+def test_a_mask_may_name_only_some_variables(mask, marked):
+    points = first_points(NESTED, 9, integer=mask)
+    columns = np.column_stack(jax.tree.leaves(points))
+    assert np.flatnonzero((columns == columns.round()).all(axis=0)).tolist() == marked
+
+
+@pytest.mark.parametrize(
+    ("mask", "message"),
+    [
+        ({"model": {"widht": True}}, r"log\['model'\] names 'widht'.*Did you mean 'width'\?"),
+        ({"width": True}, "log names 'width'.*They have 'decay', 'model'"),
+    ],
+)
+def test_a_mask_that_names_no_variable_is_told_the_near_names(mask, message):
+    with pytest.raises(ValueError, match=message):
+        first_points(NESTED, 9, log=mask)

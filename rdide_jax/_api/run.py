@@ -82,6 +82,7 @@ def run(
         integer: booleans shaped like `lower`, true for the variables that are whole numbers.
         log: booleans shaped like `lower`, true for the variables to search on a log scale.
         categorical: booleans shaped like `lower`, true for whole numbers that have no order.
+            In these three, a dict may name only the variables that it concerns.
         x0: a point to put in the first population, or several along a leading axis.
         x0_values: `fn`'s values at the points of `x0`, which then do not count in `nfev`.
         step_size: the first spread around `x0`, in the units of `x`: a scalar, or shaped like `x0`.

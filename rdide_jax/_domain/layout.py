@@ -88,7 +88,7 @@ class Layout:
 
     def leaves_like(self, name: str, tree: PyTree) -> list[Any]:
         """`leaves_of`, where a scalar may stand for the whole tree, or for a whole leaf."""
-        if _is_scalar(tree):
+        if is_scalar(tree):
             return [as_array(name, tree)] * len(self.shapes)
         leaves = self.leaves_of(name, tree)
         for leaf, shape, path in zip(leaves, self.shapes, leaf_paths(self.structure), strict=True):
@@ -155,7 +155,7 @@ def read_bounds(lower: PyTree, upper: PyTree, x0: PyTree = None) -> tuple[Layout
     If one is None and the other has no structure either, `x0` gives it.
     """
     if lower is None or upper is None:
-        shapeless = all(bound is None or _is_scalar(bound) for bound in (lower, upper))
+        shapeless = all(bound is None or is_scalar(bound) for bound in (lower, upper))
         if x0 is None and lower is upper:
             raise ValueError("lower and upper are both None, so x0 and step_size are needed.")
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
@@ -167,9 +167,9 @@ def read_bounds(lower: PyTree, upper: PyTree, x0: PyTree = None) -> tuple[Layout
             return layout, layout.flatten(low, layout.dtype), layout.flatten(high, layout.dtype)
     (lows, structure), (highs, upper_structure) = _split(lower), _split(upper)
     if structure != upper_structure:
-        if _is_scalar(lower):
+        if is_scalar(lower):
             lows, structure = lows * len(highs), upper_structure
-        elif _is_scalar(upper):
+        elif is_scalar(upper):
             highs = highs * len(lows)
         else:
             raise ValueError(
@@ -217,7 +217,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:
     """The shape of a scalar or a rectangular nest of lists and tuples of scalars, else None."""
-    if _is_scalar(node):
+    if is_scalar(node):
         return ()
     if type(node) in (list, tuple):
         shapes = {_list_shape(item) for item in node}
@@ -226,7 +226,7 @@ def _list_shape(node: Any) -> tuple[int, ...] | None:
     return None
 
 
-def _is_scalar(node: Any) -> bool:
+def is_scalar(node: Any) -> bool:
     return isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
 
 

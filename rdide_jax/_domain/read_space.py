@@ -6,6 +6,7 @@ import numpy as np
 
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._domain.layout import Layout, array_module, cast, first_failure, leaf_paths
+from rdide_jax._domain.masks import read_mask
 from rdide_jax._domain.read_spread import with_finite_bounds
 from rdide_jax._domain.space import LogScale, Space
 
@@ -18,9 +19,9 @@ def read_space(
     `masks` are the arguments integer, categorical and log. `points` and `steps` are flat, or None.
     """
     integer, categorical, log = masks
-    whole = _read_mask(layout, "integer", integer)
-    choices = _read_mask(layout, "categorical", categorical)
-    scaled = _read_mask(layout, "log", log)
+    whole = read_mask(layout, "integer", integer)
+    choices = read_mask(layout, "categorical", categorical)
+    scaled = read_mask(layout, "log", log)
     xp = array_module(low, high, whole, choices, scaled, points, steps)
     lower, upper, spread, checks = low, high, None, []
     if choices is not None:
@@ -75,19 +76,6 @@ def check_x0(layout: Layout, low: Any, high: Any, points: Any) -> tuple[Any, Any
             f"[{low[index]!s}, {high[index]!s}]. Move it inside, or widen the bounds."
         )
     return xp.clip(points, low[None], high[None]), inside.all()
-
-
-def _read_mask(layout: Layout, name: str, mask: PyTree) -> Any:
-    if mask is None:
-        return None
-    leaves = layout.leaves_like(name, mask)
-    for leaf, path in zip(leaves, leaf_paths(layout.structure), strict=True):
-        if leaf.dtype != bool:
-            raise TypeError(
-                f"{name}{path} must hold booleans, one for each variable, but has dtype "
-                f"{leaf.dtype}."
-            )
-    return layout.flatten(leaves, bool)
 
 
 def read_points(layout: Layout, x0: PyTree) -> Any:
