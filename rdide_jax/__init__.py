@@ -5,6 +5,7 @@ from typing import Any as _Any
 
 from rdide_jax import problems
 from rdide_jax._api.ask_tell import ask, init, step, tell
+from rdide_jax._api.covariance import covariance
 from rdide_jax._api.many import run_many
 from rdide_jax._api.plain_python import resume_python, run_python
 from rdide_jax._api.problem import Problem
@@ -38,6 +39,7 @@ __all__ = [
     "ask",
     "compare",
     "costly",
+    "covariance",
     "differential",
     "extended",
     "init",
