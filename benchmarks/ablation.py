@@ -19,14 +19,15 @@ def main() -> None:
     parser = Parser(prog="benchmarks.ablation", description=__doc__)
     add = parser.add_argument
     add("--instances", type=whole_number(2), default=70, help="of BBOB in 10-D (70)")
-    add("--suites", nargs="*", choices=list(suites.SUITES), default=_USUAL, help="the others")
+    add("--suites", nargs="+", choices=list(suites.SUITES), default=_USUAL, help="the others")
+    add("--rows", nargs="+", choices=ours.ABLATIONS, help="of the second table (all)")
     add("--first-seed", type=whole_number(1), default=701, help="tune below 500")
     add("--processes", type=whole_number(1), default=core_count())
     options = parser.parse_args()
-    groups = [[partial(suites.bbob, 10, options.instances)], options.suites]
-    for group in filter(None, groups):
+    bbob = [partial(suites.bbob, 10, options.instances)]
+    for group, names in ((bbob, None), (options.suites, options.rows)):
         rows, header = [], []
-        for name in ours.ABLATIONS:
+        for name in names or ours.ABLATIONS:
             measure = partial(suites.measure, options.first_seed, name)
             with ProcessPoolExecutor(options.processes, max_tasks_per_child=1) as pool:
                 figures = {key: own[key] for own in pool.map(measure, group) for key in own}
