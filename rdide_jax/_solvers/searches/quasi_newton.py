@@ -50,7 +50,7 @@ _FAILURES = len(_FINENESS)
 _FIRST_NOISE_FACTOR, _NOISE_FACTOR_RISE = 4, 16
 _CORRECTION_DAMPING = 200  # times the damping, in the step that leads back into a curved valley
 # Where a step meets points with no value: the factor on the damping, and the most that may help.
-_EDGE_DAMPING_RISE, _MOST_EDGE_DAMPING = 30, 1
+_EDGE_DAMPING_RISE, _MOST_EDGE_DAMPING = 30, 0.1
 _CORRECTED = 0.95  # the length of a full step that was so corrected
 _CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
 _STEPS, _STEPS_PER_VARIABLE = 40, 15  # after which a descent is stopped
