@@ -1,7 +1,6 @@
 """The uncertainty of fitted parameters."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdide_jax._base.arithmetic import product
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._domain.layout import read_bounds
 from rdide_jax._domain.options import Options
 
 _ROUNDING = 16  # times eps, in a singular value of a Jacobian whose columns have length 1
-_matmul = partial(jnp.matmul, precision="highest")
 
 
 def covariance(fn: Callable[..., PyTree], x: PyTree, args: tuple[Any, ...] = ()) -> Array:
@@ -75,7 +74,7 @@ def _from_jacobian(jacobian: Array, residuals: Array) -> Array:
     undetermined = jnp.where(is_flat, ways**2, 0).sum(axis=0) > least
     noise = _length(residuals) / (count - dimension) ** 0.5
     root = jnp.where(is_flat, 0, ways / singular[:, None]) * (noise / lengths)[None]
-    return jnp.where(undetermined[:, None] | undetermined[None], jnp.inf, _matmul(root.T, root))
+    return jnp.where(undetermined[:, None] | undetermined[None], jnp.inf, product(root.T, root))
 
 
 def _length(columns: Array) -> Array:
