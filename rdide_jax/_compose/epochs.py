@@ -219,7 +219,9 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
     drawn = running & ~searching
     if (correction := portfolio.correction) is not None:
         probed = drawn & (correction.rounds > 0)
-        correction = select(probed, step_sizes.after_probes(state, batch.scores.value), correction)
+        correction = when(
+            probed, partial(step_sizes.after_probes, state, batch.scores.value), correction
+        )
         state = replace(state, learned=replace(portfolio, correction=correction))
         drawn &= ~probed
     state = when(drawn, partial(_after_draw, state, view, batch), state)
