@@ -164,7 +164,6 @@ def test_a_job_that_took_the_default_schedule_still_knows_its_checkpoint():
 
 def test_the_learned_share_of_version_4_stays_with_hopping():
     description, arrays = store.read(FOLDER / "version_4" / "searches")
-    description = format.edited(description, lambda name, _: name)
     portfolio = description["state"]["fields"]["learned"]["fields"]
     portfolio["luck"] = format.added(np.float32(-0.45), arrays := dict(arrays))
     state = version_4.decode(description, arrays, None)["state"]

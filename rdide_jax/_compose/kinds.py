@@ -94,7 +94,7 @@ def _differential_terms(traits: Traits) -> Terms:
 
 
 def _hopping_terms(traits: Traits) -> Terms:
-    """Its first turn follows the first patient epoch, which is better if there is one funnel."""
+    """Its first turn follows the patient search, which is better if there is one funnel."""
     share = 4 if traits.integers or traits.constraints or traits.residuals else 16
     return Terms(share, delay=200 * share)
 

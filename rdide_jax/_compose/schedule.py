@@ -3,9 +3,8 @@
 An epoch is the life of one search, from a batch that is drawn uniformly until the search has
 nothing more to give. The next epoch goes to the search that is owed the most evaluations.
 
-No fixed shares suit every problem, so the searches are the options of a replicator. In logarithms,
-the replicator equation moves each weight by its payoff, less a term that is the same for all.
-That term cancels, since only the weights' ratios decide a turn.
+No fixed shares suit every problem, so the searches are the options of a replicator. After each
+epoch, the logarithm of that search's weight moves by its payoff, less a constant.
 """
 
 import itertools

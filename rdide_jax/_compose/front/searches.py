@@ -28,10 +28,8 @@ _TERMS = {
 }
 _EQUALITY_TERMS = {"quasi-newton": (8, 20)}  # only its steps can follow one
 _OTHER_TERMS, _NAMED_TERMS = (0.01, 300), (0.5, 300)  # in the default schedule, and in a user's
-_SLOW_FILLING = (
-    0.7,
-    150,
-)  # see `tradeoffs.py`. It waits until the patient search has chosen the basins
+# The most filling, and its half time. It waits until the patient search has chosen the basins.
+_SLOW_FILLING = 0.7, 150
 _GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard parts are reached
 _DELAY = 5  # a search's first turn comes when it is owed so many evaluations for each variable
 

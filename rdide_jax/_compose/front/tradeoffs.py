@@ -71,9 +71,8 @@ class Tradeoffs(Algorithm):
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         state = self.inner.first_state(blank, needs, x0)
         ones = jnp.ones(needs.objectives, blank.values.dtype)
-        scalarisation = Scalarisation(
-            ones, ones, jnp.int32(1 - self.middle_epochs)
-        )  # until the first batch
+        # The first batch sets its origin and scale.
+        scalarisation = Scalarisation(ones, ones, jnp.int32(1 - self.middle_epochs))
         first = filling.first_filling(self.filling_config(blank))
         return replace(state, learned=Scalarised(state.learned, scalarisation, first))
 
