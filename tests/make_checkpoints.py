@@ -33,12 +33,12 @@ def fn(x):
 
 def _searches(path):
     config = rdide_jax.extended(8)
-    options = {"has_aux": True, "history": 10, "max_evaluations": BUDGET}
+    options = {"has_aux": True, "history": 10, "max_evaluations": BUDGET, "patience": BUDGET}
     rdide_jax.run(fn, **SPACE, **LIMITS, key=0, config=config, checkpoint=path, **options)
 
 
 def _plain_python(path):
-    options = {"has_aux": True, "cache": True, "max_evaluations": BUDGET // 10}
+    options = {"has_aux": True, "cache": True, "max_evaluations": BUDGET // 10, "record": True}
     rdide_jax.run_python(
         fn, **SPACE, **LIMITS, key=0, config=rdide_jax.published(8), checkpoint=path, **options
     )

@@ -115,7 +115,6 @@ def test_init_and_run_many_take_one_point_or_residuals():
         ({"x0_values": [1]}, "no x0"),
         ({"x0": [2, 0, 0], "x0_values": 1}, r"x\[0\] = 2.0, outside"),
         ({"x0": [0, 0, 0], "x0_values": "low"}, "x0_values must hold real numbers"),
-        ({"x0": [0, 0, 0], "x0_values": 1, "has_aux": True}, "x0_values.*has_aux"),
     ],
 )
 def test_refusals(options, message):

@@ -90,7 +90,7 @@ def ask(state: State, *, config: Config | Solver | None = None) -> tuple[PyTree,
     """
     check_state(state)
     points, asked = _call(_ask, _ready(state, config))
-    return points, with_host_parts(asked, state.aux, cache_of(state))
+    return points, with_host_parts(asked, state.aux, cache_of(state), state.trials)
 
 
 @fit_for_shard_map
@@ -157,7 +157,7 @@ def tell(
     outcome = Outcome.of(
         told, rows("constraints", constraints), rows("equalities", equalities), residuals
     )
-    return with_host_parts(_call(_tell, ready, outcome), None, cache_of(state))
+    return with_host_parts(_call(_tell, ready, outcome), None, cache_of(state), state.trials)
 
 
 @fit_for_shard_map
@@ -223,7 +223,8 @@ def _ask(state: State) -> tuple[PyTree, State]:
 def _step(state: State, objective: Objective) -> State:
     state = with_aux(forget_ask(state), outcome_form(objective, len(state.values), state.layout))
     running = is_running(state, NEVER)
-    return advance(prepare(state, running), objective, running)
+    after = advance(prepare(replace(state, trials=None), running), objective, running)
+    return replace(after, trials=state.trials)
 
 
 def _masked(values: Any) -> Any:

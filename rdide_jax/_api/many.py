@@ -13,6 +13,7 @@ import numpy as np
 from rdide_jax._api.problem import Problem, options_of
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
+from rdide_jax._base.memory import host_memory
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, take
@@ -26,7 +27,8 @@ from rdide_jax._drive.compiled.many.finished import Finished
 from rdide_jax._drive.compiled.many.task import Task, grouped, read_task
 from rdide_jax._drive.supervision import losing_nothing
 from rdide_jax._lifecycle.plan import Plan, read_plan
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._lifecycle.record import refuse_large, row_bytes
+from rdide_jax._lifecycle.result import Result, in_layout
 from rdide_jax._solvers.custom.solver import Solver
 
 
@@ -47,13 +49,15 @@ def run_many(
     keep_state: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60,
+    patience: int | None = None,
+    record: bool = False,
 ) -> Result:
     """Run every problem with every seed. Entry `[f, r]` is `run` on problem f with seed r.
 
     Problems of one dimension share compiled programs, if they agree in dtype and in their
     options' shapes. Each is evaluated only on its own runs. On a CPU, each core does one run at a
     time, so results do not depend on `chunk_size` or `devices` in any bit. On an accelerator, a
-    run that reaches its `target` or `tolerance` gives its place to one that has not begun.
+    run that ends before its budget is spent gives its place to one that has not begun.
 
     Args:
         problems: a list of `Problem`.
@@ -70,7 +74,8 @@ def run_many(
 
     Returns:
         A `Result` of NumPy arrays with leading axes (problem, run). If the problems differ in
-        the shape of `x`, `history` or `state`, that field is a tuple with one entry for each.
+        the shape of `x`, `history`, `trials` or `state`, that field is a tuple with one entry for
+        each.
 
     >>> problems = [
     ...     rdide_jax.Problem(lambda x: jnp.sum(x**2), [-5, -5], [5, 5]),
@@ -81,11 +86,12 @@ def run_many(
     ((2, 20, 2), True)
     """
     shared = {"config": config, "max_evaluations": max_evaluations, "tolerance": tolerance}
-    shared |= {"polish": polish, "history": history}
+    shared |= {"polish": polish, "history": history, "patience": patience, "record": record}
     refuse_forked_process()
     words = read_seeds(seeds)
     settings = [shared | {"target": own} for own in read_targets(problems, target)]
     batches = read_batches(problems, settings, words, devices, chunk_size, keep_state, checkpoint)
+    check_records(batches)
     finished = Finished(batches, checkpoint, checkpoint_seconds)
     results = run_batches(batches, finished, show_progress if progress else lambda _: None)
     if progress:
@@ -126,6 +132,16 @@ def read_batches(
         Batch(task, groups[task], plan, words, chunking, bool(keep_state))
         for task, plan in zip(tasks, plans, strict=True)
     ]
+
+
+def check_records(batches: list[Batch]) -> None:
+    tables = [
+        (rows, row_bytes(task.objective, task.start.config.population_size, task.start.layout))
+        for task, rows in ((batch.task, batch.plan.trial_rows) for batch in batches)
+        if rows is not None
+    ]
+    if tables:
+        refuse_large(tables, host_memory(), len(batches[0].words))
 
 
 def run_batches(
@@ -192,8 +208,8 @@ def _as_users_see_it(result: Result | None, task: Task) -> Result | None:
         return None
     layout = task.objective.layout
     state = result.state and replace(result.state, layout=layout)
-    front = result.front and replace(result.front, x=layout.unflatten(result.front.x))
-    return replace(result, x=layout.unflatten(result.x), state=state, front=front)
+    front, trials = in_layout(result.front, layout), in_layout(result.trials, layout)
+    return replace(result, x=layout.unflatten(result.x), state=state, front=front, trials=trials)
 
 
 def stacked(results: list[Result]) -> Result:

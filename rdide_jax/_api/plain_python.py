@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from rdide_jax._api.states import read_state
+from rdide_jax._base.memory import host_memory
 from rdide_jax._base.precision import on_the_cpu, with_users_settings
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
@@ -23,12 +24,14 @@ from rdide_jax._domain.options import Options
 from rdide_jax._drive.host.calls.mapping import Map, Pool, open_calls
 from rdide_jax._drive.host.calls.python_calls import PythonCalls, raw_call
 from rdide_jax._drive.host.overlapping import OverlappingRunner, calls_in_flight
+from rdide_jax._drive.host.recheck import known_aux
 from rdide_jax._drive.host.runner import PythonRunner
 from rdide_jax._drive.host.session import first_on_host, start_on_host
 from rdide_jax._drive.supervision import supervise
 from rdide_jax._lifecycle.configs import with_config
 from rdide_jax._lifecycle.history import read_history
 from rdide_jax._lifecycle.plan import read_plan
+from rdide_jax._lifecycle.record import refuse_large
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start
 from rdide_jax._solvers.custom.solver import Solver
@@ -72,6 +75,8 @@ def run_python(
     x0_values: ArrayLike | None = None,
     objectives: int | None = None,
     front_size: int = 100,
+    patience: int | None = None,
+    record: bool = False,
 ) -> Result:
     """`run` for a plain Python function: a simulator, scikit-learn, a subprocess.
 
@@ -141,6 +146,8 @@ def resume_python(
     objectives: int | None = None,
     front_size: int | None = None,
     config: Config | Solver | None = None,
+    patience: int | None = None,
+    record: bool | None = None,
 ) -> Result:
     """`resume` for a plain Python function. The arguments are those of `run_python`.
 
@@ -165,6 +172,9 @@ def _launch(origin: Start | State, options: Options) -> Result:
             "The runner for plain Python cannot be used under jit or vmap; use run or run_many."
         )
     plan, call = read_plan(options, origin), raw_call(options)
+    if plan.trial_rows is not None:
+        numbers = origin.layout.size + (options.objectives or 1) + 1
+        refuse_large([(plan.trial_rows, numbers * origin.layout.dtype.itemsize + 1)], host_memory())
     options = replace(options, callback=options.callback and with_users_settings(options.callback))
     with open_calls(call, options.map, options.workers, options.call_seconds) as calls:
         python = PythonCalls(options, calls)
@@ -188,7 +198,9 @@ def _first(start: Start, calls: PythonCalls) -> State:
         x, values = start.layout.unflatten(np.array(start.x0)), np.asarray(start.known.value)
         names, answers = point_keys(x), calls.known_answers(x, values)
         found = calls.outcome(answers, start.layout.dtype)
-        start = replace(start, known=replace(found, value=values, residuals=None))
+        start = replace(start, known=replace(found, value=values, residuals=None, aux=None))
         if calls.options.cache and not calls.options.residuals:
             cache = Cache(zip(names, answers, strict=True))
-    return with_host_parts(first_on_host(start), None, cache)
+    state = first_on_host(start)
+    aux = known_aux(calls, state) if start.known is not None and calls.options.has_aux else None
+    return with_host_parts(state, aux, cache)

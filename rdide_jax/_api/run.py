@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
 
 from rdide_jax._api.states import narrowed, read_state
+from rdide_jax._base.memory import default_memory, for_each_vmap
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.defaults import as_job_began
 from rdide_jax._core.config import Config
@@ -22,7 +24,8 @@ from rdide_jax._drive.supervision import supervise
 from rdide_jax._lifecycle.configs import with_config
 from rdide_jax._lifecycle.plan import read_plan
 from rdide_jax._lifecycle.recheck import rechecked
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._lifecycle.record import refuse_large, row_bytes
+from rdide_jax._lifecycle.result import Result, without_spare_rows
 from rdide_jax._lifecycle.start import Start, for_values, read_start
 from rdide_jax._solvers.custom.solver import Solver
 
@@ -63,6 +66,8 @@ def run(
     x0_values: ArrayLike | None = None,
     objectives: int | None = None,
     front_size: int = 100,
+    patience: ArrayLike | None = None,
+    record: bool = False,
 ) -> Result:
     """Minimise `fn`, in one compiled program. It works under `jit` and `vmap`.
 
@@ -85,6 +90,7 @@ def run(
             In these three, a dict may name only the variables that it concerns.
         x0: a point to put in the first population, or several along a leading axis.
         x0_values: `fn`'s values at the points of `x0`, which then do not count in `nfev`.
+            With `has_aux`, `fn` is called at the best of them, uncounted, for its aux.
         step_size: the first spread around `x0`, in the units of `x`: a scalar, or shaped like `x0`.
             The search goes from there as far as it needs.
 
@@ -108,6 +114,9 @@ def run(
         tolerance: stop when, in every variable, the population spans at most this share of
             the box, or of `step_size` where there is none, or when its values, having improved,
             agree to the dtype's resolution.
+        patience: stop when so many evaluations have brought no gain worth having: none above a
+            hundred-thousandth of the value's size, or of the run's whole gain if that is less.
+            Less violation is a gain, and so is a larger front. Noise is not.
         max_seconds: stop after about so long. Compiling does not count.
         callback: called with the `Result` so far after each generation. A true value, or
             `StopIteration`, ends the run.
@@ -124,6 +133,7 @@ def run(
     Watching and saving:
         progress: show a bar on standard error; one for a whole batch.
         history: True, to record a `History` of every generation, or k for every k-th.
+        record: keep every evaluation, as `result.trials`.
         checkpoint: a folder to save the run in. If it holds this run, go on from there.
         checkpoint_seconds: how often to save, apart from at the end.
 
@@ -169,12 +179,15 @@ def resume(
     objectives: int | None = None,
     front_size: int | None = None,
     config: Config | Solver | None = None,
+    patience: ArrayLike | None = None,
+    record: bool | None = None,
 ) -> Result:
     """Go on from `state`. The arguments are those of `run`.
 
     `max_evaluations` is a total, counted from the start of the run. A state holds no function
     and no stopping rule, so pass those again; it does hold its `equality_tolerance`,
-    `objectives` and `front_size`. A history begins at the first new generation.
+    `objectives` and `front_size`. A history begins at the first new generation. A table of trials
+    goes on, unless `record=False`, and so does the count for `patience`.
 
     It also holds its `config`. But a state from `load` lacks the functions of a `Solver`, and
     mutations of your own, so pass such a `config` again.
@@ -198,12 +211,17 @@ def _launch(origin: Start | State, options: Options) -> Result:
     mesh = None if options.devices is None else read_devices(options.devices)
     share = -(-origin.config.population_size // (1 if mesh is None else mesh.size))
     objective = read_objective(options, origin.layout, [share] + [1] * options.polishes)
+    if plan.trial_rows is not None:
+        table = plan.trial_rows, row_bytes(objective, share, origin.layout)
+        for_each_vmap(partial(refuse_large, [table], default_memory()), (origin, objective, plan))
+    elif isinstance(origin, State):
+        origin = replace(origin, trials=None)
     if isinstance(origin, Start):
         origin = for_values(origin, objective.dtype)
     elif not options.noisy and (is_traced(origin.nfev) or origin.nfev):
         origin = call_on(mesh, rechecked, origin, spread(objective, mesh))
     if not options.needing_the_host:
-        return run_whole(mesh, origin, spread(objective, mesh), plan)
+        return without_spare_rows(run_whole(mesh, origin, spread(objective, mesh), plan))
     options.refuse_tracers(origin, objective, plan)
     runner = CompiledRunner(mesh, origin, objective, replace(plan, progress=False))
     options.refuse_tracers(runner.loop)  # `jit` makes tracers of constants too

@@ -36,6 +36,10 @@ def read_state(options: Options, told: Collection[str] = ()) -> tuple[State, Opt
     """Each with what it takes from the other. `told` names constraints that come as values."""
     check_state(state := options.state)
     options = _with_objectives_of(state, options)
+    if options.record is None:
+        options = replace(options, record=state.trials is not None)
+    if state.trials is not None and not options.has_aux:
+        state = replace(state, trials=replace(state.trials, aux=None))
     if options.has_aux and _lacks_aux(state):
         raise ValueError(
             "has_aux=True, but the state's best point has no aux; pass has_aux from the run's "
@@ -78,14 +82,14 @@ def _with_objectives_of(state: State, options: Options) -> Options:
 
 def narrowed(state: State) -> State:
     """A state for JAX's own precision: one from `run_python` may be wider, and hold a cache."""
-    aux, state = state.aux, bare(state)
+    aux, trials, state = state.aux, state.trials, bare(state)
     if state.layout.python_floats and not has_x64():
         state = replace(state, config=replace(state.config, functions=None))  # traced in 64 bits
         state = jax.tree.map(
             lambda leaf: cast(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), state
         )
         state = replace(state, layout=state.layout.narrowed())
-    return replace(state, aux=aux)
+    return replace(state, aux=aux, trials=trials)
 
 
 def _lacks_aux(state: State) -> bool:

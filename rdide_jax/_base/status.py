@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     INVALID_BUDGET = 12
     TELL_WITHOUT_ASK = 13
     MAX_SECONDS = 14
+    NO_IMPROVEMENT = 15
 
     @property
     def message(self) -> str:
@@ -49,10 +50,11 @@ _MESSAGES = {
     Status.UNBOUNDED: "the objective is -inf at x",
     Status.INVALID_BOUNDS: "a bound is not allowed, or no allowed value lies between two bounds",
     Status.INVALID_X0: "x0 is outside the box",
-    Status.INVALID_SETTING: "target, tolerance or a setting of config is NaN or out of range",
+    Status.INVALID_SETTING: "a stopping rule or a setting of config is NaN or out of range",
     Status.INVALID_BUDGET: "max_evaluations is below one population or above 2,147,483,647",
     Status.TELL_WITHOUT_ASK: "tell was given a state that ask had not returned",
     Status.MAX_SECONDS: "the time limit was reached",
+    Status.NO_IMPROVEMENT: "the last `patience` evaluations brought no gain worth having",
 }
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint import store, version_1, version_2, version_3, version_4
+from rdide_jax._checkpoint import store, version_1, version_2, version_3, version_4, version_5
 from rdide_jax._checkpoint.format import VERSION, decode, encode
 from rdide_jax._core.state import State
 
@@ -14,6 +14,7 @@ _READERS = {
     2: version_2.decode,
     3: version_3.decode,
     4: version_4.decode,
+    5: version_5.decode,
     VERSION: decode,
 }
 

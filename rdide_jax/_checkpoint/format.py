@@ -18,7 +18,7 @@ from rdide_jax._core.user_code import Traced
 from rdide_jax._domain.cache import Cache
 from rdide_jax._domain.layout import Layout
 
-VERSION = 5
+VERSION = 6
 _USUAL_DTYPES = set(map(np.dtype, "?bhilqBHILQefd"))
 
 Arrays = dict[str, np.ndarray]
@@ -56,6 +56,8 @@ def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
             return {"key": each([jax.random.key_data(node), str(jax.random.key_impl(node))], name)}
         if type(node) is complex:
             return {"complex": [node.real, node.imag]}
+        if isinstance(node, np.ndarray) and node.dtype == object and node.ndim == 1:
+            return {"objects": each(node, name)}
         if not isinstance(node, jax.Array | np.ndarray | np.generic) or node.dtype.hasobject:
             raise TypeError(
                 f"A checkpoint holds no code, so aux may hold only arrays, numbers and strings, "
@@ -96,6 +98,8 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
             return jax.random.wrap_key_data(build(parts[0]), impl=parts[1])
         if kind == "complex":
             return complex(*parts)
+        if kind == "objects":
+            return np.fromiter(map(build, parts), object, len(parts))
         if kind == "dict":
             return {key: build(part) for key, part in parts}
         return {"list": list, "tuple": tuple}[kind](map(build, parts))
@@ -155,7 +159,7 @@ def _build_dtype(text: str) -> np.dtype:
 
 def for_jax(state: State) -> State:
     """With JAX's arrays in place of NumPy's, unless it is to stay wider than JAX is."""
-    bare = dataclasses.replace(state, aux=None)
+    bare = dataclasses.replace(state, aux=None, trials=None)
     for leaf in jax.tree.leaves(bare):
         if jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype:
             if state.layout.python_floats:
@@ -164,7 +168,7 @@ def for_jax(state: State) -> State:
                 f"it holds {leaf.dtype}, which would be cut short; first call "
                 'jax.config.update("jax_enable_x64", True)'
             )
-    return dataclasses.replace(jax.tree.map(jnp.asarray, bare), aux=state.aux)
+    return dataclasses.replace(jax.tree.map(jnp.asarray, bare), aux=state.aux, trials=state.trials)
 
 
 def _columns(cache: Cache) -> list[tuple[Any, ...]]:

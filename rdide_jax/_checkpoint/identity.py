@@ -21,6 +21,7 @@ from rdide_jax._domain.options import Options
 from rdide_jax._lifecycle.start import Start
 
 SETUP = "the bounds, x0 or config"
+RULES = "the stopping rules, history, polish or keep_state"
 _FORMAT_2_SCHEDULE = (
     "quasi-newton",
     "coordinate",

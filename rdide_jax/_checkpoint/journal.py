@@ -11,7 +11,7 @@ import numpy as np
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import encode
-from rdide_jax._checkpoint.identity import differences_between
+from rdide_jax._checkpoint.identity import RULES, differences_between
 from rdide_jax._core.state import State
 from rdide_jax._domain.ranges import Range
 
@@ -91,4 +91,7 @@ class Journal:
         )
 
 
-_IN_WORDS = {"fn": "fn, its constraints, its args or the data that they read"}
+_IN_WORDS = {
+    "fn": "fn, its constraints, its args or the data that they read",
+    RULES: "the stopping rules, record, history, polish or keep_state",
+}

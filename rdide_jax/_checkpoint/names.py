@@ -18,9 +18,11 @@ from rdide_jax._core.archive import Archive, Front
 from rdide_jax._core.assessment import Assessment
 from rdide_jax._core.config import Config, Extension
 from rdide_jax._core.host_state import CachedState
+from rdide_jax._core.patience import LastGain
 from rdide_jax._core.relaxation import Slack
 from rdide_jax._core.replicator import Replicator, Replicators
 from rdide_jax._core.state import State, Trials
+from rdide_jax._core.trial_table import TrialTable
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.space import LogScale, Space, Spread
 from rdide_jax._lifecycle.history import History, Row
@@ -33,7 +35,8 @@ from rdide_jax._solvers.surrogate.observations import Observations
 
 _STATE = (
     "members values violations generations evaluations settings learned age space stream "
-    "best-member best-score first-best slack pending asked fault layout aux archive assessment"
+    "best-member best-score first-best slack pending asked fault layout aux archive assessment "
+    "last-gain trials"
 )
 STORED: dict[type, str] = {
     State: f"state: {_STATE}",
@@ -66,11 +69,13 @@ STORED: dict[type, str] = {
     "sizes violations residuals roughness contracted last-span starts log-weights correction",
     Correction: "correction: factors rounds",
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch draw",
+    LastGain: "last-gain: member score first-value nfev idle",
+    TrialTable: "trial-table: x fun violation failed aux size",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",
     Row: "history-table: nit nfev fun violation crossover-probabilities search hypervolume "
     "scale-probabilities mutation-probabilities",
     History: "history: crossover-rates nit nfev fun violation crossover-probabilities search "
     "schedule hypervolume scale-factors scale-probabilities mutations mutation-probabilities",
-    Result: "result: x fun violation success status nfev njev nit history state aux front",
+    Result: "result: x fun violation success status nfev njev nit history state aux front trials",
 } | {kind: names for entry in KINDS.values() for kind, names in entry.search.stored.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._checkpoint import format
+from rdide_jax._checkpoint import format, version_5
 
 
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
             portfolio["correction"] = None
         return name
 
-    return format.decode(format.edited(description, complete), arrays, like)
+    return version_5.decode(format.edited(description, complete), arrays, like)
 
 
 def _class_of(node: Any) -> str | None:

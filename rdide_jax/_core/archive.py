@@ -156,6 +156,12 @@ def in_order(archive: Archive) -> Front:
     return Front(*_rows(archive, jnp.take_along_axis(order, places, axis=-1)), size)
 
 
+def in_use(archive: Archive) -> Array:
+    """The slots that hold a point."""
+    is_first = jnp.arange(len(archive.alive), dtype=jnp.int32) == 0
+    return archive.alive | (is_first & ~archive.alive.any())
+
+
 def is_sampled(archive: Archive) -> Array:
     return archive.sampled >= _SAMPLE
 

@@ -11,9 +11,10 @@ from jax import Array
 from rdide_jax._base import random
 from rdide_jax._base.pytree import PyTree, select, take
 from rdide_jax._base.ranking import Score
-from rdide_jax._core import archive, noise
+from rdide_jax._core import archive, noise, patience
 from rdide_jax._core.relaxation import EQUALITIES, INEQUALITIES
 from rdide_jax._core.state import State, Trials, tolerance_of
+from rdide_jax._core.trial_table import appended, rows_of
 from rdide_jax._domain.objective import Evaluator, noise_words
 from rdide_jax._domain.outcome import Outcome
 
@@ -24,8 +25,13 @@ _traced_once = partial(jax.jit, inline=True)
 def advance(state: State, evaluate: Evaluator, running: Array) -> State:
     """One generation of a state that its algorithm has prepared."""
     trials = propose(state)
-    outcome = evaluate(state.space.decode(trials.members), noise_keys(state, evaluate.shares_keys))
-    return _accept_once(state, trials, outcome.astype(state.values.dtype), running)
+    points = state.space.decode(trials.members)
+    outcome = evaluate(points, noise_keys(state, evaluate.shares_keys)).astype(state.values.dtype)
+    after = _accept_once(replace(state, trials=None), trials, outcome, running)
+    if state.trials is None:
+        return after
+    rows = rows_of(points, outcome.score(tolerance_of(state)), outcome.aux)
+    return replace(after, trials=appended(state.trials, rows, running))
 
 
 @_traced_once
@@ -46,8 +52,13 @@ def noise_keys(state: State, shared: Any) -> Array:
     return jnp.where(shared & ~noise.is_assessing(state), words[:1], words)
 
 
-def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> State:
-    """Learn from the trials, and count them. A run that is not `running` stays as it is."""
+def accept(
+    state: State, trials: Trials, outcome: Outcome, running: Array, calls: Array | None = None
+) -> State:
+    """Learn from the trials, and count them. A run that is not `running` stays as it is.
+
+    `calls` is how many of them count as evaluations, if not all do.
+    """
     score = outcome.score(tolerance_of(state))
     if state.archive is not None:
         state = replace(state, archive=archive.add(state.archive, trials.members, score, running))
@@ -55,7 +66,7 @@ def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> St
     counted = replace(
         learned,
         generation=state.generation + 1,
-        nfev=state.nfev + len(trials.members),
+        nfev=state.nfev + (len(trials.members) if calls is None else calls),
         stream=random.next_stream(state.stream),
         slack=learned.slack and replace(learned.slack, kinds=jnp.int32(_kinds_of(outcome))),
     )
@@ -64,6 +75,8 @@ def accept(state: State, trials: Trials, outcome: Outcome, running: Array) -> St
         counted = replace(counted, first_best=first_best)
     if outcome.aux is not None:
         counted = replace(counted, aux=_kept_aux(learned, trials.members, score, outcome.aux))
+    if state.last_gain is not None:
+        counted = replace(counted, last_gain=patience.after(state, counted))
     return select(running, counted, learned)
 
 

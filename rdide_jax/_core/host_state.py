@@ -1,10 +1,10 @@
-"""What only the host can hold: a cache of answers, and an aux of any Python objects."""
+"""What only the host can hold: a cache of answers, and an aux and trials of any Python objects."""
 
 import dataclasses
-from dataclasses import replace
 
 from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._core.state import State
+from rdide_jax._core.trial_table import TrialTable
 from rdide_jax._domain.cache import Cache
 
 
@@ -19,11 +19,12 @@ def cache_of(state: State) -> Cache | None:
     return state.cache if isinstance(state, CachedState) else None
 
 
-def with_host_parts(state: State, aux: PyTree, cache: Cache | None) -> State:
+def with_host_parts(
+    state: State, aux: PyTree, cache: Cache | None, trials: TrialTable | None = None
+) -> State:
     arrays = {field.name: getattr(state, field.name) for field in dataclasses.fields(State)}
-    return replace(
-        State(**arrays) if cache is None else CachedState(**arrays, cache=cache), aux=aux
-    )
+    arrays |= {"aux": aux, "trials": trials}
+    return State(**arrays) if cache is None else CachedState(**arrays, cache=cache)
 
 
 def bare(state: State) -> State:

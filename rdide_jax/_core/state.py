@@ -16,6 +16,7 @@ from rdide_jax._core.assessment import Assessment
 from rdide_jax._core.config import Config
 from rdide_jax._core.relaxation import Slack
 from rdide_jax._core.replicator import Replicator
+from rdide_jax._core.trial_table import TrialTable
 from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.space import Space
 
@@ -69,6 +70,8 @@ class State:
     aux: PyTree = None
     archive: Archive | None = None  # None for one objective
     assessment: Assessment | None = None  # under noise, if the algorithm has asked for it
+    last_gain: Any = None  # a `LastGain`, with `patience`
+    trials: TrialTable | None = None  # with `record`. No algorithm sees it
 
     @property
     def nit(self) -> Array:

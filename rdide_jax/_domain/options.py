@@ -13,7 +13,7 @@ from rdide_jax._domain.ranges import Range, read_count
 
 EQUALITY_TOLERANCE, FRONT_SIZE = 1e-4, 100
 _MAX_SECONDS = Range("max_seconds", 0, np.inf)
-_OTHER_STOPS = "Stop with max_evaluations, max_seconds, or a callback that looks at result.front."
+_OTHER_STOPS = "Stop with max_evaluations, patience, max_seconds or a callback."
 _FOR_ONE_VALUE = {
     "target": _OTHER_STOPS,
     "tolerance": _OTHER_STOPS,
@@ -59,6 +59,7 @@ class Options:
     max_evaluations: Any = None
     target: Any = None
     tolerance: Any = None
+    patience: Any = None
     max_seconds: float | None = None
     callback: Callable[..., Any] | None = None
     polish: Any = False
@@ -74,6 +75,7 @@ class Options:
     # Watching and saving.
     progress: bool = False
     history: bool | int = False
+    record: bool | None = False
     checkpoint: str | os.PathLike[str] | None = None
     checkpoint_seconds: float = 60
 
@@ -156,11 +158,6 @@ class Options:
                     raise ValueError(
                         f"{name} is for a single value, so it does not go with objectives. {mend}"
                     )
-        if self.x0_values is not None and self.has_aux:
-            raise ValueError(
-                "x0_values holds no aux, so with has_aux=True, result.aux could be unknown. Leave "
-                "one of them out."
-            )
         if self.noisy and self.polishes:
             raise ValueError(
                 "polish needs repeatable values, but noisy=True; turn one of them off."

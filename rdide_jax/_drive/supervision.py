@@ -14,6 +14,7 @@ from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.format import encode
 from rdide_jax._checkpoint.identity import code_digests
 from rdide_jax._checkpoint.journal import Journal
+from rdide_jax._core.trial_table import trimmed
 from rdide_jax._domain.options import Options
 from rdide_jax._lifecycle.plan import Loop, Plan
 from rdide_jax._lifecycle.result import Result
@@ -180,7 +181,10 @@ def _asks_to_stop(callback: Callable[[Result], Any], runner: Runner) -> bool:
 
 def _content(runner: Runner) -> dict[str, Any]:
     loop, recorder = runner.loop, runner.plan.recorder
-    content = {"state": loop.state, **runner.beside_state()}
+    state = replace(
+        loop.state, trials=loop.state.trials and trimmed(jax.device_get(loop.state.trials))
+    )
+    content = {"state": state, **runner.beside_state()}
     if recorder is None:
         return content
     rows = int(loop.recorded) // recorder.stride + 1

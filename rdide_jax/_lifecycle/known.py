@@ -48,7 +48,7 @@ def the_best_of_many(
     room = max(_MOST_ROWS, size, 2 * needs.front_size + 2)
     if len(points) <= room:
         return points, known
-    score, count = known.score(tolerance), len(points)
+    score, count, distinct = known.score(tolerance), len(points), _before_repeats(points)
     score = score._replace(value=score.value.reshape(count, -1))
     blocks = jnp.arange(-(-count // room) * room, dtype=jnp.int32).reshape(-1, room)
     on_front = jnp.zeros(count, bool)
@@ -65,7 +65,7 @@ def the_best_of_many(
 
     def keep(kept: Array, block: Array) -> tuple[Array, None]:
         rows = jnp.concatenate([kept, jnp.minimum(block, count - 1)])
-        lags = dominators(*score.take(rows), jnp.concatenate([kept, block]) < count)
+        lags = dominators(*score.take(rows), jnp.concatenate([kept, block]) < distinct)
         is_first = on_front[rows] & (lags < len(rows))
         return rows[jnp.sort(jnp.argsort(jnp.where(is_first, -1, lags))[:room])], None
 
@@ -85,12 +85,19 @@ def with_known(blank: State, needs: Needs, members: Array, known: Outcome) -> St
     return replace(state, nfev=blank.nfev)
 
 
+def _before_repeats(points: Array) -> Array:
+    """How many rows count. A table of trials or a front may be filled up with its last one."""
+    differs = (points != points[-1:]).any(axis=1)
+    return jnp.where(differs, jnp.arange(len(points), dtype=jnp.int32), -1).max() + 2
+
+
 def _best_batch(state: State, members: Array, known: Outcome) -> tuple[Array, Outcome]:
     """If there are too few, uniform members fill it. They rank worst, and are soon replaced."""
     size, count = len(state.values), len(members)
     if count > size:
         value, violation = known.score(tolerance_of(state))
-        lags = dominators(value.reshape(count, -1), violation, jnp.ones(count, bool))
+        distinct = jnp.arange(count, dtype=jnp.int32) < _before_repeats(members)
+        lags = dominators(value.reshape(count, -1), violation, distinct)
         return take((members, known), jnp.argsort(lags)[:size])
 
     def padded(part: Array) -> Array:

@@ -1,17 +1,20 @@
 """What a loop is to do, where it has got to, and the result that it ends with."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from rdide_jax._base.compile import is_under_jit
 from rdide_jax._base.pytree import is_traced, pytree, static
+from rdide_jax._core import patience
 from rdide_jax._core.interface import Needs
 from rdide_jax._core.state import State
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._domain.options import Options
 from rdide_jax._lifecycle.history import Row, read_history
 from rdide_jax._lifecycle.polish.polish import before_polish, polish_best
+from rdide_jax._lifecycle.record import read_record
 from rdide_jax._lifecycle.result import Result, summarise
 from rdide_jax._lifecycle.start import Start
 from rdide_jax._lifecycle.stopping import Stop, read_stop, reason
@@ -29,6 +32,7 @@ class Plan:
     noisy: bool = static()  # and the algorithm allows for it
     # Under the user's `jit`, a budget that is a constant. Elsewhere one program serves them all.
     known_budget: int | None = static(default=None)
+    trial_rows: int | None = static(default=None)  # with `record`
 
 
 class Loop(NamedTuple):
@@ -39,7 +43,9 @@ class Loop(NamedTuple):
 
 def read_plan(options: Options, origin: Start | State) -> Plan:
     size, polish = origin.config.population_size, options.polish if options.polishes else None
-    stop = read_stop(origin, options.max_evaluations, options.target, options.tolerance)
+    stop = read_stop(
+        origin, options.max_evaluations, options.target, options.tolerance, options.patience
+    )
     recorder = read_history(options.history, stop, size)
     generations = stop if polish is None else before_polish(stop, size)
     is_known = options.max_evaluations is not None and not is_traced(stop.max_evaluations)
@@ -51,7 +57,15 @@ def read_plan(options: Options, origin: Start | State) -> Plan:
         polish,
         origin.config.algorithm.relevant_needs(Needs(noisy=bool(options.noisy))).noisy,
         int(generations.max_evaluations) if is_known and is_under_jit() else None,
+        read_record(options.record, stop),
     )
+
+
+def with_patience(state: State, plan: Plan) -> State:
+    """A state notes its last gain only while that is asked for."""
+    if plan.stop.patience is None:
+        return replace(state, last_gain=None)
+    return replace(state, last_gain=state.last_gain or patience.from_now(state))
 
 
 def finish(

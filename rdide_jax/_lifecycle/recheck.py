@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rdide_jax._base.pytree import PyTree, select, take
 from rdide_jax._base.ranking import Score, worst_like
-from rdide_jax._core import archive
+from rdide_jax._core import archive, patience
 from rdide_jax._core.state import State, best_member, best_of_run, scores, tolerance_of
 from rdide_jax._domain.cache import point_keys
 from rdide_jax._domain.layout import array_module
@@ -123,6 +123,22 @@ def score_at(evaluate: Evaluator, point: Array, size: int, tolerance: Array | No
     return outcome.score(None if tolerance is None else tolerance.astype(evaluate.dtype))
 
 
+def with_known_aux(state: State, evaluate: Evaluator) -> State:
+    """`x0_values` holds no aux, so `fn` is called at the best point, or at each one of a front."""
+    copies = len(state.values) if evaluate.is_vectorized else 1
+
+    def aux_at(member: Array) -> PyTree:
+        return outcome_at(evaluate, state.space.decode(member), copies).aux
+
+    if (front := state.archive) is None:
+        return replace(state, aux=aux_at(best_member(state)))
+
+    def of_slot(own: tuple[Array, Array, PyTree]) -> PyTree:
+        return lax.cond(own[0], aux_at, lambda _: own[2], own[1])
+
+    return replace(state, aux=lax.map(of_slot, (archive.in_use(front), front.members, state.aux)))
+
+
 def rechecked(state: State, evaluate: Evaluator) -> State:
     """The state to go on from."""
     copies, used = len(state.values) if evaluate.is_vectorized else 1, state.nfev > 0
@@ -159,4 +175,5 @@ def forgotten(state: State, score: Score) -> State:
         kept_member=member,
         kept_score=score,
     )
-    return state.algorithm.restarted(state)
+    state = state.algorithm.restarted(state)
+    return replace(state, last_gain=state.last_gain and patience.from_now(state))

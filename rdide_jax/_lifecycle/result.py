@@ -1,6 +1,7 @@
 """What a run returns."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from rdide_jax._base.pytree import PyTree, is_traced, pytree, take
 from rdide_jax._base.status import Status, first_failing_status
 from rdide_jax._core.archive import Front, balanced
 from rdide_jax._core.state import State, best_score
+from rdide_jax._core.trial_table import TrialTable, filled, trimmed
+from rdide_jax._domain.layout import Layout
 from rdide_jax._lifecycle.history import History
 from rdide_jax._lifecycle.stopping import Stop, has_reached_target
 
@@ -34,6 +37,8 @@ class Result:
         aux: with `has_aux`, what `fn` returned beside its value at `x`.
         front: with `objectives`, the best trade-offs: their `x`, their `fun`, and their number,
             `size`. `x` is then a balanced one of them, and `fun` its values.
+        trials: with `record`, every evaluation: `x`, `fun`, `violation`, `failed`, `aux`, and their
+            number, `size`. Its `to_pandas()` gives a data frame.
     """
 
     x: PyTree
@@ -48,6 +53,7 @@ class Result:
     state: State
     aux: PyTree = None
     front: Front | None = None
+    trials: TrialTable | None = None
 
     @property
     def message(self) -> Any:
@@ -112,7 +118,7 @@ def summarise(
     best = best_score(state)
     violation = jnp.zeros_like(state.first_best) if best.violation is None else best.violation
     # A bad input or an interruption is the better explanation of a missing answer.
-    finished = (ended_by < Status.INTERRUPTED.value) | (ended_by == Status.MAX_SECONDS.value)
+    finished = (ended_by < Status.INTERRUPTED.value) | (ended_by >= Status.MAX_SECONDS.value)
     flaw = first_failing_status(
         (violation == 0, Status.INFEASIBLE),
         ((best.value < jnp.inf).all(), Status.NO_FINITE_VALUE),
@@ -135,4 +141,17 @@ def summarise(
         state=state,
         aux=state.aux if state.archive is None else take(state.aux, balanced(state.archive)),
         front=state.front,
+        trials=state.trials and in_layout(filled(state.trials), state.layout),
     )
+
+
+def in_layout(table: Any, layout: Layout) -> Any:
+    """A front or a table of trials, whose flat points get the user's structure."""
+    return table and replace(table, x=layout.unflatten(table.x))
+
+
+def without_spare_rows(result: Result) -> Result:
+    """Of one run. While it is traced, its shapes cannot depend on when it ended."""
+    if result.trials is None or is_traced(result):
+        return result
+    return replace(result, trials=trimmed(result.trials))

@@ -18,6 +18,7 @@ from rdide_jax._lifecycle.start import Start
 EVALUATION_LIMIT = 2**31 - 1  # the counters are int32, which every accelerator has
 _TARGET = Range("target", -np.inf, np.inf)
 _TOLERANCE = Range("tolerance", 0, 1)
+_PATIENCE = Range("patience", 1, np.inf)
 
 
 @pytree
@@ -25,12 +26,19 @@ class Stop:
     max_evaluations: Any
     target: Any = None
     tolerance: Any = None
+    patience: Any = None
+
+    @property
+    def is_only_a_budget(self) -> bool:
+        return self.target is None and self.tolerance is None and self.patience is None
 
 
 NEVER = Stop(np.int32(EVALUATION_LIMIT))
 
 
-def read_stop(origin: Start | State, max_evaluations: Any, target: Any, tolerance: Any) -> Stop:
+def read_stop(
+    origin: Start | State, max_evaluations: Any, target: Any, tolerance: Any, patience: Any = None
+) -> Stop:
     size = origin.config.population_size
     given = len(origin.x0) if isinstance(origin, Start) and origin.x0 is not None else 0
     given *= not getattr(origin, "known", None)
@@ -48,7 +56,14 @@ def read_stop(origin: Start | State, max_evaluations: Any, target: Any, toleranc
         budget,
         None if target is None else _TARGET.read(target),
         None if tolerance is None else _TOLERANCE.read(tolerance),
+        None if patience is None else _read_patience(patience),
     )
+
+
+def _read_patience(patience: Any) -> Any:
+    if isinstance(patience, bool | np.bool_):
+        raise TypeError(f"patience must be a number of evaluations, or None, but is {patience}.")
+    return _PATIENCE.read(patience)
 
 
 def _read_budget(value: Any, size: int) -> Any:
@@ -80,13 +95,17 @@ def reason(state: State, stop: Stop) -> Array:
     """Why the run must end now, or RUNNING."""
     size = state.config.population_size
     checks = [(stop.max_evaluations >= size, Status.INVALID_BUDGET)]
-    for setting, allowed in ((stop.target, _TARGET), (stop.tolerance, _TOLERANCE)):
+    settings = (stop.target, _TARGET), (stop.tolerance, _TOLERANCE), (stop.patience, _PATIENCE)
+    for setting, allowed in settings:
         if setting is not None:
             checks.append((allowed.holds(setting.astype(float)), Status.INVALID_SETTING))
     if stop.target is not None:
         checks.append((~has_reached_target(state, stop), Status.TARGET_REACHED))
     if stop.tolerance is not None:
         checks.append((~_converged(state, stop.tolerance), Status.CONVERGED))
+    if stop.patience is not None:
+        idle = state.last_gain.idle.astype(float)
+        checks.append((idle < stop.patience.astype(float), Status.NO_IMPROVEMENT))
     checks.append((state.nfev <= stop.max_evaluations - size, Status.MAX_EVALUATIONS))
     return jnp.where(
         state.fault == Status.RUNNING.value, first_failing_status(*checks), state.fault

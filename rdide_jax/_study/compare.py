@@ -13,7 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._api.many import read_batches, read_seeds, read_targets, run_batches, stacked
+from rdide_jax._api.many import (
+    check_records,
+    read_batches,
+    read_seeds,
+    read_targets,
+    run_batches,
+    stacked,
+)
 from rdide_jax._api.problem import Problem
 from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.meshes import outside_callers_mesh
@@ -51,6 +58,8 @@ def compare(
     keep_state: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60,
+    patience: int | None = None,
+    record: bool = False,
 ) -> Comparison:
     """Run every configuration on every problem with every seed, and compare them.
 
@@ -80,7 +89,13 @@ def compare(
         least + TARGETS[-1] if own is None and least is not None else own
         for own, least in zip(given, minima, strict=True)
     ]
-    shared = {"tolerance": tolerance, "polish": polish, "history": history}
+    shared = {
+        "tolerance": tolerance,
+        "polish": polish,
+        "history": history,
+        "patience": patience,
+        "record": record,
+    }
 
     def read(name: str, budgets: list[Any]) -> list[Batch]:
         stops = (
@@ -104,6 +119,8 @@ def compare(
         batches = list(map(_with_milestones, read(name, budgets), minima))
         with _about(name):
             jobs[name] = batches, Finished(batches, _folder(checkpoint, name), checkpoint_seconds)
+
+    check_records([batch for batches, _ in jobs.values() for batch in batches])
 
     def report(done: int, share: float) -> None:
         if progress:

@@ -12,11 +12,14 @@ from jax import Array, lax
 from rdide_jax._base.lanes import given_any_lane, max_over_lanes
 from rdide_jax._core.generation import advance, forget_ask, prepare
 from rdide_jax._core.state import State
+from rdide_jax._core.trial_table import with_room
 from rdide_jax._core.user_code import work_of
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._drive.compiled.blocks import BLOCK, block, whole_blocks
 from rdide_jax._lifecycle.history import row
-from rdide_jax._lifecycle.plan import Loop, Plan, finish
+from rdide_jax._lifecycle.plan import Loop, Plan, finish, with_patience
+from rdide_jax._lifecycle.recheck import with_known_aux
+from rdide_jax._lifecycle.record import form_of_rows
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start, first_state, fitted
 from rdide_jax._lifecycle.stopping import is_running, reason
@@ -37,6 +40,13 @@ def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
     else:
         state = forget_ask(origin)
     state = fitted(state, outcome_form(evaluate, len(state.values), state.layout), plan.noisy)
+    if isinstance(origin, Start) and origin.known is not None and state.aux is not None:
+        state = with_known_aux(state, evaluate)
+    trials = None
+    if plan.trial_rows is not None:
+        form = form_of_rows(evaluate, len(state.values), state.layout)
+        trials = with_room(state.trials, form, plan.trial_rows)
+    state = replace(with_patience(state, plan), trials=trials)
     return Loop(state, jnp.int32(0), None if plan.recorder is None else plan.recorder.blank(state))
 
 
@@ -60,7 +70,8 @@ def proceed(
         return running if until is None else running & (loop.recorded < until)
 
     def prepared(loop: Loop, running: Array) -> Loop:
-        return loop._replace(state=prepare(loop.state, running))
+        state = prepare(replace(loop.state, trials=None), running)
+        return loop._replace(state=replace(state, trials=loop.state.trials))
 
     def generation(loop: Loop, running: Array, counted: Array | int = 1) -> Loop:
         state, recorded = advance_once(loop.state, running), loop.recorded + counted
@@ -96,10 +107,7 @@ def proceed(
     # A block may do generations that are then dropped, so they must be cheap, and go unseen.
     if not evaluate.is_cheap or algorithm.is_model_based or work_of(loop.state.config).calls_back:
         return one_by_one(loop)
-    only_a_budget = all(
-        part is None for part in (plan.stop.target, plan.stop.tolerance, loop.table)
-    )
-    if only_a_budget and not algorithm.pauses:
+    if plan.stop.is_only_a_budget and loop.table is None and not algorithm.pauses:
         unfrozen = partial(generation, running=jnp.array(True))
         return one_by_one(whole_blocks(unfrozen, has_room, loop))
     return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, one_block))

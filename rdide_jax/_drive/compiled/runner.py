@@ -15,6 +15,7 @@ from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.pytree import take
 from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.identity import objective_digests, origin_digests
+from rdide_jax._core.host_state import bare
 from rdide_jax._core.state import State, tolerance_of
 from rdide_jax._domain.objective import Evaluator, Objective
 from rdide_jax._drive.compiled.devices import call_on, spread
@@ -29,7 +30,7 @@ from rdide_jax._lifecycle.recheck import (
     still_agrees,
     usual_sizes,
 )
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._lifecycle.result import Result, without_spare_rows
 from rdide_jax._lifecycle.start import Start
 
 
@@ -80,8 +81,8 @@ class CompiledRunner:
         if not with_history:
             loop, plan = loop._replace(table=None), replace(plan, recorder=None)
         if status is None:
-            return self._call(finish, loop, self._evaluate, plan)
-        return self._call(finish, loop, None, plan, np.int32(status))
+            return without_spare_rows(self._call(finish, loop, self._evaluate, plan))
+        return without_spare_rows(self._call(finish, loop, None, plan, np.int32(status)))
 
     def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
         if self._mesh is None or not self._mesh.is_multi_process:
@@ -100,7 +101,7 @@ class CompiledRunner:
         """A digest tells all about a function that JAX computes, but not about a callback in it."""
         if self._objective.is_cheap or self._objective.noisy:
             return None
-        state = replace(saved["state"], aux=None)
+        state = bare(saved["state"])
         points, known = jax.device_get(call_on(self._mesh, best_and_members, state))
         if not len(rows := evaluated_rows(points, known, given_points(self._origin))):
             return None

@@ -3,7 +3,7 @@
 `_lifecycle/recheck.py` says why, and does the same for a function that JAX can trace.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,8 +13,9 @@ from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._base.ranking import Score
+from rdide_jax._core.archive import in_use
 from rdide_jax._core.host_state import bare
-from rdide_jax._core.state import State, tolerance_of
+from rdide_jax._core.state import State, best_member, tolerance_of
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.host.calls.python_calls import PythonCalls
 from rdide_jax._drive.host.finished_calls import Called
@@ -70,6 +71,27 @@ def latest_points(
 ) -> Witness:
     """Under noise, a value can be had again only with its key, which a state does not keep."""
     return take((np.asarray(points), keys, _score(state, outcome)), slice(_count(calls, state)))
+
+
+def known_aux(calls: PythonCalls, state: State) -> PyTree:
+    """`x0_values` holds no aux, so `fn` is called at the best point, or at each one of a front."""
+    points, used = jax.device_get(full_width(state.layout.python_floats, _in_use, state))
+    copies = len(state.values) if calls.options.vectorized else 1
+
+    def aux_at(point: np.ndarray) -> PyTree:
+        x = state.layout.unflatten(np.tile(point, (copies, 1)))
+        return calls.answers(x, np.zeros((copies, 2), np.uint32))[0].aux
+
+    found = [
+        aux_at(point) if is_used else None for point, is_used in zip(points, used, strict=True)
+    ]
+    return found[0] if state.archive is None else found
+
+
+def _in_use(state: State) -> tuple[Array, Any]:
+    if state.archive is None:
+        return state.space.decode(best_member(state)[None]), [True]
+    return state.space.decode(state.archive.members), in_use(state.archive)
 
 
 def differ(aux: PyTree, other: PyTree) -> bool:

@@ -13,13 +13,13 @@ from jax import Array
 
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
-from rdide_jax._base.pytree import PyTree, T
+from rdide_jax._base.pytree import PyTree, T, take
 from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.identity import origin_digests, python_digests
 from rdide_jax._core.archive import balanced
 from rdide_jax._core.generation import forget_ask
 from rdide_jax._core.host_state import bare, cache_of, with_host_parts
-from rdide_jax._core.state import State
+from rdide_jax._core.state import State, tolerance_of
 from rdide_jax._domain.cache import Answer, Cache, point_keys
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.host.calls.python_calls import PythonCalls
@@ -34,10 +34,11 @@ from rdide_jax._drive.host.recheck import (
     latest_points,
 )
 from rdide_jax._drive.host.session import Rules, Session, settings_for
+from rdide_jax._drive.host.trial_log import TrialLog
 from rdide_jax._lifecycle.history import row
-from rdide_jax._lifecycle.plan import Loop, Plan, finish
+from rdide_jax._lifecycle.plan import Loop, Plan, finish, with_patience
 from rdide_jax._lifecycle.recheck import forgotten, given_points
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._lifecycle.result import Result, in_layout
 from rdide_jax._lifecycle.start import Start, fitted
 
 # Asked for in a row, and all in the cache, after which nothing new is taken to be coming.
@@ -50,6 +51,7 @@ class _Turn(NamedTuple):
     recorded: int
     aux: PyTree
     cache: Cache | None
+    log: TrialLog | None
 
 
 class PythonRunner:
@@ -71,7 +73,7 @@ class PythonRunner:
     @property
     def loop(self) -> Loop:
         turn = self._turn
-        state = with_host_parts(self._on_host(lambda: turn.session.state), turn.aux, turn.cache)
+        state = self._with_host_parts(self._on_host(lambda: turn.session.state), turn)
         return Loop(state, jnp.int32(turn.recorded), self._table)
 
     @property
@@ -90,10 +92,11 @@ class PythonRunner:
         cache = (cache_of(state) or Cache()).copy() if calls.options.cache else None
         self._table: Any = jax.tree.map(np.array, loop.table)
         aux = state.aux if calls.options.has_aux else None
+        log = None if self.plan.trial_rows is None else TrialLog.of(state)
         with settings_for(self._layout):
             state = jax.device_get(bare(state))  # from whichever device
             session = Session.at(call_compiled(_open, state, self.plan), self._rules())
-        self._turn = _Turn(session, int(loop.recorded), aux, cache)
+        self._turn = _Turn(session, int(loop.recorded), aux, cache, log)
 
     def advance(self, generations: int, meanwhile: Meanwhile | None = None) -> float:
         turn, compiling = self._turn, self._compiling
@@ -112,11 +115,11 @@ class PythonRunner:
         )
         code = np.int32(self.status if status is None else status)
         result = self._on_host(call_compiled, _finish, loop, plan, code)
-        state = with_host_parts(result.state, turn.aux, turn.cache)
+        state = self._with_host_parts(result.state, turn)
         aux = turn.aux
         if aux is not None and state.archive is not None:
             aux = aux[int(self._on_host(call_compiled, balanced, state.archive))]
-        return replace(result, state=state, aux=aux)
+        return replace(result, state=state, aux=aux, trials=in_layout(state.trials, self._layout))
 
     def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
         return decision
@@ -157,9 +160,25 @@ class PythonRunner:
             state = self._on_host(call_compiled, forgotten, bare(loop.state), score)
             if aux is not None and state.archive is not None:
                 aux = [aux] * len(state.archive.alive)
-            self.restart(loop._replace(state=replace(state, aux=aux)))
+            self.restart(loop._replace(state=replace(state, aux=aux, trials=loop.state.trials)))
         elif same and loop.state.archive is None and differ(aux, loop.state.aux):
             self._turn = self._turn._replace(aux=aux)
+
+    def _with_host_parts(self, state: State, turn: _Turn) -> State:
+        trials = turn.log and turn.log.table(self._calls.options.has_aux)
+        return with_host_parts(state, turn.aux, turn.cache, trials)
+
+    def _logged(
+        self, session: Session, outcome: Outcome, answers: list[Answer], new: dict[bytes, Answer]
+    ) -> TrialLog | None:
+        if (log := self._turn.log) is None:
+            return None
+        points, places = np.asarray(session.points), np.arange(len(answers))
+        if self._turn.cache is not None:
+            names = point_keys(self._layout.unflatten(points))
+            places = np.array([names.index(name) for name in new], int)
+        score = jax.device_get(outcome.score(tolerance_of(session.state)))
+        return log.extended(*take((points, score), places), [answers[row] for row in places])
 
     def _rules(self) -> Rules:
         options, stop = self._calls.options, jax.device_put(self.plan.stop)  # not at each call
@@ -197,8 +216,9 @@ class PythonRunner:
             aux = turn.aux if place is None else _kept_aux(turn.aux, np.asarray(place), answers)
             cache = turn.cache and turn.cache.extended(new, len(answers))
             self._last = session.points, keys, outcome
+            log = self._logged(session, outcome, answers, new)
             # In one assignment, which Ctrl-C cannot split.
-            self._turn = _Turn(after, turn.recorded + 1, aux, cache)
+            self._turn = _Turn(after, turn.recorded + 1, aux, cache, log)
 
     @contextlib.contextmanager
     def _stepping(self, name: str) -> Iterator[None]:
@@ -243,7 +263,7 @@ def _kept_aux(old: Any, places: np.ndarray, answers: list[Answer]) -> Any:
 
 
 def _open(state: State, plan: Plan) -> State:
-    return fitted(forget_ask(state), Outcome(state.values), plan.noisy)
+    return with_patience(fitted(forget_ask(state), Outcome(state.values), plan.noisy), plan)
 
 
 def _fitted(state: State, form: Outcome, plan: Plan) -> State:

@@ -135,7 +135,5 @@ def _tell(
 ) -> tuple[dict[str, Any], Array | None]:
     slots = () if before.archive is None else before.archive.alive.shape
     before = replace(before, aux=None if outcome.aux is None else jnp.full(slots, -1, jnp.int32))
-    state = accept(before, trials, outcome, is_running(before, NEVER))
-    if calls is not None:
-        state = replace(state, nfev=before.nfev + calls)
+    state = accept(before, trials, outcome, is_running(before, NEVER), calls)
     return {name: part for name, part in vars(state).items() if name not in _STEADY}, state.aux

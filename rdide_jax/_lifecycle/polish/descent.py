@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from rdide_jax._base.lanes import max_over_lanes
-from rdide_jax._base.pytree import PyTree, T, select
-from rdide_jax._base.ranking import Score, no_worse
+from rdide_jax._base.pytree import PyTree, select
+from rdide_jax._base.ranking import Score
 from rdide_jax._domain.space import Box
 from rdide_jax._solvers.newton import local_model
 from rdide_jax._solvers.newton.local_model import Model, Slopes
@@ -24,29 +23,8 @@ class Found(NamedTuple):
 
 
 Probe = Callable[[Array], tuple[Found, Slopes]]
-MayGoOn = Callable[[Score, Array], Array]  # of the best score, and the evaluations so far
-
-
-def walk_while(
-    iterate: Callable[[T, Array], tuple[T, Found, Array]],
-    first: T,
-    start: Found,
-    may_go_on: MayGoOn,
-) -> tuple[Found, Array]:
-    """The best point seen, and the evaluations spent.
-
-    `iterate(walk, evaluations)` evaluates once, and also returns what it found and if it has ended.
-    """
-
-    def once(carry: tuple[T, Found, Array, Array]) -> tuple[T, Found, Array, Array]:
-        walk, best, evaluations, moving = carry
-        walk, found, ended = iterate(walk, evaluations)
-        best = select(no_worse(best.score, found.score), best, found)
-        goes_on = ~ended & may_go_on(best.score, evaluations + 1)
-        return select(moving, (walk, best, evaluations + 1, goes_on), carry)
-
-    carry = first, start, jnp.int32(0), may_go_on(start.score, jnp.int32(0))
-    return lax.while_loop(lambda carry: max_over_lanes(carry[3]), once, carry)[1:3]
+# `iterate(walk, evaluations)` evaluates once, and returns the walk, its find, and if it has ended.
+Iterate = Callable[[Any, Array], tuple[Any, Found, Array]]
 
 
 class _Walk(NamedTuple):
@@ -56,8 +34,8 @@ class _Walk(NamedTuple):
 
 
 def descend(
-    probe: Probe, form: Slopes, start: Found, box: Box, half: Array, may_go_on: MayGoOn
-) -> tuple[Found, Array]:
+    probe: Probe, form: Slopes, start: Found, box: Box, half: Array
+) -> tuple[Iterate, _Walk]:
     def iterate(walk: _Walk, evaluations: Array) -> tuple[_Walk, Found, Array]:
         model, length, afresh = walk.model, walk.length, walk.length == 0
         found, there = probe(local_model.along(model, length[None], box)[0])
@@ -93,4 +71,4 @@ def descend(
     model = local_model.blank(
         start.point, start.score.value, 0 if form.limits is None else form.limits.size
     )
-    return walk_while(iterate, _Walk(model, model.slope, jnp.int32(0)), start, may_go_on)
+    return iterate, _Walk(model, model.slope, jnp.int32(0))

@@ -15,7 +15,7 @@ from jax import Array
 from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.pytree import select
 from rdide_jax._domain.space import Box
-from rdide_jax._lifecycle.polish.descent import Found, MayGoOn, Probe, walk_while
+from rdide_jax._lifecycle.polish.descent import Found, Iterate, Probe
 from rdide_jax._solvers.newton.local_model import open_part
 
 _HALVINGS = 30  # of a step, before its direction is given up
@@ -39,8 +39,8 @@ class _Walk(NamedTuple):
 
 
 def descend(
-    probe: Probe, start: Found, box: Box, half: Array, choice: Any, may_go_on: MayGoOn
-) -> tuple[Found, Array]:
+    probe: Probe, start: Found, box: Box, half: Array, choice: Any
+) -> tuple[Iterate, _Walk]:
     """`choice` is an Optax optimiser, or True for L-BFGS."""
     import optax  # here, because importing it takes longer than many runs
 
@@ -94,12 +94,7 @@ def descend(
 
     zero = jnp.int32(0)
     walk = _Walk(here, jnp.ones_like(value), jnp.zeros_like(half), new_state, zero, zero, zero)
-    return walk_while(
-        iterate,
-        walk,
-        start,
-        lambda best, count: may_go_on(best, count) & jnp.isfinite(best.feasible_value),
-    )
+    return iterate, walk
 
 
 def _scale(here: _Here, there: _Here, half: Array) -> Array:

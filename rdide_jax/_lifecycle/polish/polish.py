@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rdide_jax._base.arithmetic import product
+from rdide_jax._base.lanes import max_over_lanes
 from rdide_jax._base.pytree import select, take
 from rdide_jax._base.ranking import Score, no_worse
 from rdide_jax._base.status import Status
 from rdide_jax._core.state import State, best_member, best_score, tolerance_of
+from rdide_jax._core.trial_table import TrialTable, appended, rows_of
 from rdide_jax._domain.layout import array_module
 from rdide_jax._domain.objective import Evaluator, noise_words
 from rdide_jax._domain.outcome import Outcome
@@ -26,6 +28,13 @@ from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT
 _BUDGET_SHARE = 10  # a tenth of the budget is held back
 _MOST_BACKWARD_PASSES = 1000
 _NOT_DIFFERENTIABLE = (ValueError, TypeError, NotImplementedError)
+
+
+class _Progress(NamedTuple):
+    walk: Any
+    best: Found
+    evaluations: Array
+    moving: Array
 
 
 def before_polish(stop: Stop, population_size: int) -> Stop:
@@ -54,17 +63,36 @@ def polish_best(state: State, evaluate: Evaluator, stop: Stop, choice: Any) -> S
             evaluate(points, noise_words(state.stream, 1), smooth).astype(state.values.dtype), 0
         )
 
+    by_model = choice is True and unit.size <= FULL_MATRIX_LIMIT
+    probe, form = _richest_probe(outcome_at, tolerance, start.point, by_model)
+    by_model &= state.slack is None or form.limits is not None
+    iterate, first = (
+        descent.descend(probe, form, start, box, half)
+        if by_model
+        else optax_descent.descend(probe, start, box, half, choice)
+    )
+
     def may_go_on(best: Score, evaluations: Array) -> Array:
-        usable = (state.fault == Status.RUNNING.value) & jnp.isfinite(best.value)
+        value = best.value if by_model else best.feasible_value
+        usable = (state.fault == Status.RUNNING.value) & jnp.isfinite(value)
         wanted = stop.target is None or ~meets_target(best, stop)
         return usable & wanted & (evaluations < allowance) & (box[0] < box[1]).any()
 
-    by_model = choice is True and unit.size <= FULL_MATRIX_LIMIT
-    probe, form = _richest_probe(outcome_at, tolerance, start.point, by_model)
-    if by_model and (state.slack is None or form.limits is not None):
-        best, evaluations = descent.descend(probe, form, start, box, half, may_go_on)
-    else:
-        best, evaluations = optax_descent.descend(probe, start, box, half, choice, may_go_on)
+    def once(carry: tuple[_Progress, TrialTable | None]) -> tuple[_Progress, TrialTable | None]:
+        old, trials = carry
+        walk, found, ended = iterate(old.walk, old.evaluations)
+        if trials is not None:
+            point = space.decode(found.point * unit)
+            trials = appended(trials, rows_of(*take((point, *found[1:]), None)), old.moving)
+        best = select(no_worse(old.best.score, found.score), old.best, found)
+        goes_on = ~ended & may_go_on(best.score, old.evaluations + 1)
+        return select(old.moving, _Progress(walk, best, old.evaluations + 1, goes_on), old), trials
+
+    begun = _Progress(first, start, jnp.int32(0), may_go_on(start.score, jnp.int32(0)))
+    (_, best, evaluations, _), trials = lax.while_loop(
+        lambda carry: max_over_lanes(carry[0].moving), once, (begun, state.trials)
+    )
+    state = replace(state, trials=trials)
     kept = select(
         no_worse(start.score, best.score),
         (state.kept_member, state.kept_score, state.aux),

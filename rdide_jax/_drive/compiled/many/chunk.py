@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from rdide_jax._base import cost
 from rdide_jax._base.compile import bind_compiled, bind_kernels, peak_bytes
+from rdide_jax._base.memory import bytes_of
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import as_kernel
 from rdide_jax._base.pytree import PyTree, pytree, static, take
@@ -79,18 +80,18 @@ class Batch:
     def numbers_per_run(self) -> int:
         start, recorder = self.task.start, self.plan.recorder
         population = start.config.population_size * start.layout.size
-        return max(population, 0 if recorder is None else recorder.rows // 4)
+        rows = (0 if recorder is None else recorder.rows) + (self.plan.trial_rows or 0)
+        return max(population, rows // 4)
 
     @property
     def ends_unevenly(self) -> bool:
-        return self.plan.stop.target is not None or self.plan.stop.tolerance is not None
+        return not self.plan.stop.is_only_a_budget
 
     @property
     def bytes_outside_a_lane(self) -> int:
         """What a run holds while it waits, and once it has ended: its arguments and its result."""
         job, *own = self.arguments(np.zeros(self.mesh.size, int))
-        parts = jax.tree.leaves((own, jax.eval_shape(run_chunk, job, *own)))
-        return sum(part.size * part.dtype.itemsize for part in parts) // self.mesh.size
+        return bytes_of((own, jax.eval_shape(run_chunk, job, *own))) // self.mesh.size
 
     def bind(self, runs: np.ndarray) -> Callable[[], Result]:
         """The call that does these runs."""

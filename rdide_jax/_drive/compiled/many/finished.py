@@ -13,6 +13,7 @@ from rdide_jax._base import fingerprint, random
 from rdide_jax._base.pytree import take
 from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.identity import (
+    RULES,
     SETUP,
     code_digests,
     digest_arrays,
@@ -124,14 +125,21 @@ def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
     if saved.aux is None and is_whole:
         return saved
     new = jax.eval_shape(run_chunk, *batch.arguments(np.zeros(batch.mesh.size, int)))
-    # A checkpoint keeps the leaves of an aux's classes, but not the classes.
-    aux = jax.tree.unflatten(jax.tree.structure(new.aux), jax.tree.leaves(saved.aux))
-    saved = replace(saved, aux=aux, state=saved.state and replace(saved.state, aux=aux))
+    saved = _with_aux_like(saved, new.aux)
+    saved = replace(saved, state=saved.state and _with_aux_like(saved.state, new.aux))
     forms = [
         jax.tree.flatten(jax.tree.map(lambda part: str(part.shape[1:]), runs))
         for runs in (saved, new)
     ]
     return saved if is_whole or forms[0] == forms[1] else None
+
+
+def _with_aux_like(saved: Any, like: Any) -> Any:
+    """A checkpoint keeps the leaves of an aux's classes, but not the classes."""
+    aux = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(saved.aux))
+    if getattr(saved, "trials", None) is not None:
+        saved = replace(saved, trials=_with_aux_like(saved.trials, like))
+    return replace(saved, aux=aux)
 
 
 def _digests(batches: list[Batch]) -> dict[str, str]:
@@ -140,9 +148,12 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
 
     def rules(batch: Batch) -> object:
         plan = batch.plan
-        given = [part is not None for part in vars(plan.stop).values()]
+        # Options of later releases add to the digest only where they are used.
+        given = [True, plan.stop.target is not None, plan.stop.tolerance is not None]
+        given += [True] * (plan.stop.patience is not None)
+        records = ["record"] * (plan.trial_rows is not None)
         stop = digest_arrays(plan.whole_stop), given
-        return stop, str(plan.recorder), plan.polish, batch.keep_state
+        return stop, str(plan.recorder), plan.polish, batch.keep_state, *records
 
     def function(batch: Batch) -> object:
         task = batch.task
@@ -152,5 +163,5 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
         "seeds": digest_arrays(batches[0].words),
         "fn": each(function),
         SETUP: digest_of_starts([batch.task.start for batch in batches]),
-        "the stopping rules, history, polish or keep_state": each(rules),
+        RULES: each(rules),
     } | code_digests([batch.task.start.config for batch in batches])

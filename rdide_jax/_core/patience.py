@@ -1,0 +1,66 @@
+"""For `patience`: how long it is since the run's last gain that was worth having.
+
+Gains are measured from the last such one, so many small ones add up.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.ranking import Score
+from rdide_jax._core import noise
+from rdide_jax._core.hypervolume import hypervolume
+from rdide_jax._core.state import State, best_of_run
+
+# Of the value's size, or of all that the run has gained, whichever is less. The first alone would
+# be misled by a large constant in the objective, and the second by a huge first value.
+_LEAST_GAIN = 1e-5
+
+
+@pytree
+class LastGain:
+    member: Array
+    score: Score
+    first_value: Array  # the first finite one, since the violation last fell
+    nfev: Array
+    idle: Array  # evaluations from then until the best point was last judged
+
+
+def from_now(state: State) -> LastGain:
+    member, score, margin = _best(state)
+    level = score._replace(value=score.value + margin / 2)
+    return LastGain(member, level, level.value, state.nfev, jnp.int32(0))
+
+
+def after(before: State, state: State) -> LastGain:
+    """`state` is `before` with one more generation."""
+    last, new = before.last_gain, from_now(state)
+    old, value = last.score.value, new.score.value + _best(state)[2] / 2
+    size = jnp.minimum(abs(old), last.first_value - old)
+    gains = old - value > _LEAST_GAIN * size
+    if state.archive is None:  # a value that nears 0 would gain for ever
+        resolution = float(np.finfo(new.member.dtype).eps) * state.space.unit
+        gains &= (abs(new.member - last.member) > resolution).any()
+    begins = (value < jnp.inf) & ~(old < jnp.inf)
+    if last.score.violation is not None:
+        same = new.score.violation == last.score.violation
+        falls = new.score.violation < (1 - _LEAST_GAIN) * last.score.violation
+        gains, begins = gains & same, falls | (begins & same)
+    idle = state.nfev - last.nfev
+    if before.assessment is not None:  # only its end can show a gain
+        idle = jnp.where(noise.is_assessing(before) & ~noise.is_assessing(state), idle, last.idle)
+    kept = select(gains, replace(new, first_value=last.first_value), replace(last, idle=idle))
+    return select(begins, new, kept)
+
+
+def _best(state: State) -> tuple[Array, Score, Array]:
+    """The best member, a single value for it, and by how much noise may have lowered that."""
+    member, score = best_of_run(state)
+    if state.archive is not None:
+        volume = hypervolume(state.archive)
+        score = score._replace(value=jnp.where(volume > 0, -volume, jnp.inf))
+    margin = noise.uncertainty(state)
+    return member, score, jnp.zeros_like(score.value) if margin is None else margin

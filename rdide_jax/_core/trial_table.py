@@ -1,0 +1,97 @@
+"""For `record=True`: a table of every evaluation."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rdide_jax._base.frames import data_frame
+from rdide_jax._base.pytree import PyTree, pytree, select
+from rdide_jax._base.ranking import Score
+
+
+@pytree
+class TrialTable:
+    """A row for each evaluation, in order.
+
+    Under `jit` and `vmap`, and from `run_many`, there are as many rows as the budget allows, and
+    those past `size` repeat the last one.
+
+    Attributes:
+        x: the points as `fn` got them, with a leading axis on each leaf.
+        fun: their values: with `residuals` the sum of squares, and with `objectives` a row.
+        violation: the sum of what the constraints miss by; 0 where they hold.
+        failed: the call gave NaN or +inf, or its process died or ran out of time.
+        aux: with `has_aux`, what `fn` returned beside each value, with a leading axis on each leaf.
+        size: how many evaluations there are.
+    """
+
+    x: PyTree  # in a state, flat rows
+    fun: Any
+    violation: Any
+    failed: Any
+    aux: PyTree
+    size: Any
+
+    def to_pandas(self) -> Any:
+        """A data frame with a column for each variable, for `fun`, and for each entry of `aux`.
+
+        A batch's frame is indexed by the run and the trial. It needs the `pandas` extra.
+        """
+        fixed = {"fun": self.fun, "violation": self.violation, "failed": self.failed}
+        used = np.arange(np.shape(self.failed)[-1]) < np.asarray(self.size)[..., None]
+        return data_frame(used, "trial", {"x": self.x, **fixed, "aux": self.aux})
+
+
+def rows_of(points: Any, score: Score, aux: PyTree, xp: Any = jnp) -> TrialTable:
+    failed = ~(score.value < np.inf).reshape(len(points), -1).all(axis=1)
+    zeros = xp.zeros(len(points), score.value.dtype)
+    violation = zeros if score.violation is None else score.violation
+    return TrialTable(points, score.value, violation, failed, aux, xp.int32(len(points)))
+
+
+def map_columns(function: Any, table: TrialTable, *others: TrialTable) -> TrialTable:
+    columns = (replace(one, size=None) for one in (table, *others))
+    return replace(jax.tree.map(function, *columns), size=table.size)
+
+
+def trimmed(table: TrialTable) -> TrialTable:
+    """Of one run that is not traced: without the spare rows."""
+    size = int(table.size)
+    return table if size == len(table.failed) else map_columns(lambda own: own[:size], table)
+
+
+def with_room(old: TrialTable | None, like: TrialTable, count: int) -> TrialTable:
+    """`old`, or an empty table, with at least `count` rows of the form that `like` has."""
+    blank = map_columns(lambda own: jnp.zeros((0, *own.shape[1:]), own.dtype), like)
+    if old is None or not len(old.failed):
+        old = replace(blank, size=jnp.int32(0))
+    # A checkpoint keeps the leaves of an aux's classes, but not the classes.
+    leaves = [] if like.aux is None else jax.tree.leaves(old.aux)
+    old = replace(old, aux=jax.tree.unflatten(jax.tree.structure(like.aux), leaves))
+
+    def longer(column: Array, like: Array) -> Array:
+        spare = jnp.zeros((max(count - len(column), 0), *like.shape[1:]), like.dtype)
+        return jnp.concatenate([jnp.asarray(column, like.dtype), spare])
+
+    return map_columns(longer, old, blank)
+
+
+def appended(table: TrialTable, new: TrialTable, wanted: Array) -> TrialTable:
+    """Only the new rows are touched, also in a run that has ended and so does not want them."""
+
+    def put(column: Array, rows: Array) -> Array:
+        rows = select(wanted, rows, lax.dynamic_slice_in_dim(column, table.size, len(rows)))
+        return lax.dynamic_update_slice_in_dim(column, rows, table.size, 0)
+
+    size = jnp.where(wanted, table.size + new.size, table.size)
+    return replace(map_columns(put, table, new), size=size)
+
+
+def filled(table: TrialTable) -> TrialTable:
+    """With its last row in the spare ones."""
+    places = jnp.minimum(jnp.arange(len(table.failed), dtype=jnp.int32), table.size - 1)
+    return map_columns(lambda column: column[jnp.maximum(places, 0)], table)
