@@ -17,7 +17,7 @@ from rdide_jax._base.pytree import PyTree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, no_worse
 from rdide_jax._compose import plateau, roughness, step_sizes
-from rdide_jax._compose.kinds import every_finding, is_default
+from rdide_jax._compose.kinds import every_finding, first_draws, is_default
 from rdide_jax._compose.schedule import (
     Portfolio,
     contracting_places,
@@ -40,7 +40,6 @@ from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, V
 # With a step size, the window of the restarts widens by its first width whenever the run has spent
 # so many evaluations for each variable.
 _WIDENING_TIME = 300
-_FIT_DRAWS = 20  # before its first descent, which from a wild start would cost many times more
 _BESIDE = 1e-5  # half-widths
 
 
@@ -280,6 +279,7 @@ def view_of(state: State) -> View:
         at_origin=is_opening & _is_noisy(state),  # the best of the first batch is only a lucky one
         record=state.kept_member / unit,
         record_score=_feasible_or_not(state.kept_score),
+        earlier_best=portfolio.start_score.feasible_value,
         first_best=state.first_best,
         roughness=jnp.maximum(portfolio.roughness, 0),
         allowance=None if state.slack is None else state.slack.allowance,
@@ -311,7 +311,7 @@ def opening_batches(state: State) -> int:
     """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
     count = _given(state.learned)
     if not _is_noisy(state):
-        count = (count or _FIT_DRAWS * state.learned.residuals) + roughness.LINE
+        count = (count or first_draws(traits_of(state))) + roughness.LINE
     return max(-(-count // len(state.values)), 1)
 
 

@@ -18,6 +18,8 @@ from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT
 # Above this, a search that needs D evaluations for one step, or a large population, is futile.
 PROBING_LIMIT = 1000
 _HEAD_START = 300  # evaluations
+_FIT_HEAD_START = 500  # more for each variable, in a smooth fit
+_FIT_DRAWS = 20  # before its first descent, which from a wild start would cost many times more
 _MANY_WEIGHTS = 300  # from here on, a point with a step size is taken for the weights of a model
 _TOO_ROUGH = 1e-4  # for differences to be worth a short run's evaluations
 
@@ -36,6 +38,11 @@ def every_finding(traits: Traits) -> list[Traits]:
         for roughness in (0, _TOO_ROUGH, 1)
         for mostly in (False, True)
     ]
+
+
+def first_draws(traits: Traits) -> int:
+    """The least number of points that a run without `x0` draws before any search."""
+    return _FIT_DRAWS * traits.residuals
 
 
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -62,10 +69,10 @@ def _builds_on_x0(traits: Traits) -> bool:
 def _quasi_newton_terms(traits: Traits) -> Terms:
     """Its head start lets a few quick epochs show whether a small problem has only one minimum."""
     share = 16 if traits.residuals else 4 if traits.constraints else 0.4
-    return Terms(
-        share,
-        delay=_where(_is_tuning(traits) | traits.integers, 0, -_HEAD_START / traits.dimension),
-    )
+    lead = _HEAD_START / traits.dimension
+    if traits.residuals and not traits.constraints:
+        lead += _where(traits.roughness > _TOO_ROUGH, 0, _FIT_HEAD_START)
+    return Terms(share, delay=_where(_is_tuning(traits) | traits.integers, 0, -lead))
 
 
 def _quasi_newton_priority(traits: Traits) -> Any:

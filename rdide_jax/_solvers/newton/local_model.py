@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
+from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.triangular import cholesky, cholesky_solve
 from rdide_jax._domain.space import Box
@@ -152,7 +153,10 @@ def move(model: Model, there: Slopes, box: Box, half: Array, forget: Array) -> M
     if penalty is not None:
         return _with_constrained_step(moved, penalty, box, len(there.limits))
     if fits:  # their valleys are so narrow that a step which is cut at a bound leaves them
-        step = _solve(moved, jnp.zeros((0, half.size), dtype), jnp.zeros(0, dtype), box)[0]
+        step = -weighted_sum(gradient, inverse)
+        inside = (there.point + step >= box[0]) & (there.point + step <= box[1])
+        no_limits = jnp.zeros((0, half.size), dtype), jnp.zeros(0, dtype)
+        step = when(~inside.all(), lambda: _solve(moved, *no_limits, box)[0], step)
     else:
         push = kept(jnp.where(free, gradient, 0))
         if moved.steps is None:

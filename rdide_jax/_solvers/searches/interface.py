@@ -30,6 +30,7 @@ class View:
     at_origin: Array  # with a step size, the search must begin at `x0`, and not at a better point
     record: Array  # the best point of the run
     record_score: Score
+    earlier_best: Array  # the best feasible value when this epoch began
     first_best: Array  # the best feasible value of the drawn generation
     roughness: Array  # the values' noise, as a share of how much they vary; 0 if they are smooth
     allowance: Array | None  # for `ranking.relaxed`

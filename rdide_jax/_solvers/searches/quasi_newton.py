@@ -29,7 +29,8 @@ from rdide_jax._solvers.searches import differences, ending
 from rdide_jax._solvers.searches.discrete import cells, neighbours
 from rdide_jax._solvers.searches.interface import Batch, Search, View
 
-# Set on `benchmarks.quality`, and those for residuals on `benchmarks.fits`.
+# Set on `benchmarks.quality`, and those for residuals on `benchmarks.fits` and
+# `benchmarks.many_fits`.
 _UNBENT = 0.7  # a step was too short if more than this share of the slope is left after it
 _SHORT = 0.2  # of the planned step. After one so short, the next begins with a line search
 _FULL = 0.9  # of the planned step. One so long shows that the model can be trusted
@@ -52,7 +53,9 @@ _CORRECTION_DAMPING = 200  # times the damping, in the step that leads back into
 # Where a step meets points with no value: the factor on the damping, and the most that may help.
 _EDGE_DAMPING_RISE, _MOST_EDGE_DAMPING = 30, 0.1
 _CORRECTED = 0.95  # the length of a full step that was so corrected
-_CROSSING, _HIGHEST_RATE = 0.7, 0.5  # the share of a fit's restarts that cross, and their Cr
+_CROSSING, _HIGHEST_RATE = 0.4, 0.5  # the share of a fit's restarts that cross, and their Cr
+# Shares of a sum of squares: two minima that differ by less are alike, and less is no real gain.
+_ALIKE, _SMALL_GAIN = 0.01, 1e-6
 _STEPS, _STEPS_PER_VARIABLE = 40, 15  # after which a descent is stopped
 # A line search counts as so many more steps. Along a kinked valley most steps need one, and gain
 # little. A descent is exempt if its recent gain is only this share of the way that it has come,
@@ -66,7 +69,7 @@ class Style(NamedTuple):
     # Its first differences are wide and central, later ones may be very fine, and it ends sooner
     # if it needs many line searches.
     expects_ripples: bool
-    follows_valleys: bool  # with its probes. It also turns away from points that have no value
+    follows_valleys: bool  # with its probes. It also turns from points with no value, and ends soon
     is_one_sided: bool  # always, in its differences
     crosses_starts: bool  # with the run's best point
     overrates_roughness: bool
@@ -131,7 +134,7 @@ def _init(
 
 
 def _crossed(view: View, uniform: Array, starts: Array) -> Array:
-    """Most starts become the run's best point, with some of its variables drawn anew.
+    """Many starts become the run's best point, with some variables drawn anew.
 
     At a fit's false minimum, most of the model's terms are often right, and one is wrong.
     """
@@ -319,14 +322,14 @@ def _arrive(descent: Descent, view: View, there: Slopes, off_valley: Array) -> D
     if there.limits is not None or there.residual_slopes is not None:
         searches = jnp.array(False)
 
-    lag = (ending.lag(model.value, view) * model.scale).astype(gain.dtype)
-    give_up = view.config.extension.give_up
-    gives_up = (
-        (descent.cost >= 2)
-        & ~descent.forget
-        & (recent_gain - model.slope < give_up * lag)
-        & jnp.isfinite(lag)
-    )
+    if view.style.follows_valleys:
+        gives_up = _fit_gives_up(descent, model, gain, view)
+    else:
+        lag = (ending.lag(model.value, view) * model.scale).astype(gain.dtype)
+        gives_up = (recent_gain - model.slope < view.config.extension.give_up * lag) & jnp.isfinite(
+            lag
+        )
+    gives_up &= (descent.cost >= 2) & ~descent.forget
     moved = replace(
         _with_trial(replace(descent, model=model), view, jnp.ones_like(gain)),
         on_line=searches,
@@ -358,6 +361,18 @@ def _arrive(descent: Descent, view: View, there: Slopes, off_valley: Array) -> D
         cursor=jnp.int32(0),
     )
     return select(off_valley, corrected, moved)
+
+
+def _fit_gives_up(descent: Descent, model: Model, gain: Array, view: View) -> Array:
+    """Gauss-Newton steps soon show where they lead, so a fit can try many minima.
+
+    At a false one they crawl, and need correcting. The last digits are then left to other searches.
+    """
+    gain, hoped = (part.astype(model.value.dtype) / model.scale for part in (gain, -model.slope))
+    reach = ending.lag(model.value, view) + _ALIKE * model.value
+    falls_short = (model.value >= view.earlier_best) & (gain + hoped < reach)
+    crawls = (descent.length > 0) & (descent.length < 1) & (gain < _SMALL_GAIN * model.value)
+    return falls_short | (crawls & (descent.failures == 0))
 
 
 def _refuse(descent: Descent, view: View, merit: Array) -> Descent:
