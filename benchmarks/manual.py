@@ -66,6 +66,7 @@ SOURCES = {
     "device": Source("rdide_jax benchmark"),
     "study": Source("benchmarks.study"),
     "solving": Source("benchmarks.solving"),
+    "many-fits": Source("benchmarks.many_fits --repeats 1"),
     "throughput": Source("benchmarks.throughput --contenders published extended evosax"),
     "own-parts": Source("benchmarks.own_parts"),
     "objectives": Source("benchmarks.objectives --repeats 3"),
@@ -134,6 +135,14 @@ def _headlines() -> Table:
     bbob = next(rows for rows in stored("bbob") if rows[0][0] == "10-D bbob")
     (networks,), (trajectories,), (device, _) = map(stored, ("networks", "trajectories", "device"))
     rows = [
+        (
+            "256 runs of 10-D Rastrigin on two CPU cores",
+            "runs solved a second",
+            device,
+            "published",
+            "runs solved/s",
+            "{:,.0f}",
+        ),
         ("BBOB, 100,000 evaluations", "targets reached", bbob, "extended", "10,000 D", "{:.0%}"),
         (
             "Tuning a network, 25 trials",
@@ -167,14 +176,6 @@ def _headlines() -> Table:
             "extended",
             "all",
             "{:.0f}%",
-        ),
-        (
-            "256 runs of 10-D Rastrigin on two CPU cores",
-            "runs solved a second",
-            device,
-            "published",
-            "runs solved/s",
-            "{:,.0f}",
         ),
     ]
     return [

@@ -92,3 +92,7 @@ def test_compare_variants(tmp_path, capsys):
     comparison = example("compare_variants")(2, 15, slice(0, 10, 9), tmp_path / "ecdf.png")
     assert comparison.success[:, 0].all() and "f10 ellipsoidal rotated" in capsys.readouterr().out
     assert comparison.success[3, 1].mean() > 0.8 and (tmp_path / "ecdf.png").stat().st_size > 10_000
+
+
+def test_control():
+    assert (example("control")(episodes=4) > 0).all()  # its lead over the cross-entropy method

@@ -1,5 +1,7 @@
 """`residuals=True`."""
 
+from functools import partial
+
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import rdide_jax
+from benchmarks import many_fits
 from rdide_jax._base.cost import inner_jaxprs
 
 SMOOTH = rdide_jax.extended(schedule=["quasi-newton"])
@@ -81,3 +84,12 @@ def test_memory_follows_the_batch_times_the_residuals():
 
     assert 100_000 < largest(traced.jaxpr) <= 6 * 100_000
     assert max(part.size for part in traced.out_avals) < 1000  # the state holds none
+
+
+def test_a_small_budget_goes_to_finding_the_right_minimum():
+    model = many_fits.MODELS["two sinusoids"]
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        data, at_the_truth = many_fits.series(model, 100, seed=500)
+    fit = partial(many_fits.RECIPES["extended"], model, 3000)
+    solved = jax.jit(jax.vmap(fit))(jnp.arange(100), data) <= at_the_truth
+    assert solved.mean() > 0.85  # with every descent taken to its last digits, it is about half
