@@ -103,7 +103,10 @@ def with_extremes(case, kinds, rng):
     if rng.random() < 0.5:
         odd = rng.choice(["int8", "uint16", "bool", "float16", "bfloat16"])
         options["args"] = jax.random.key(3), jnp.zeros(2, odd)
-    return case._replace(scale=scale, is_job=rng.random() < 0.6)
+    case = case._replace(scale=scale, is_job=rng.random() < 0.6)
+    options |= {"record": True} if rng.random() < 0.5 else {}
+    options |= {"patience": int(rng.integers(10, 100))} if rng.random() < 0.3 else {}
+    return case
 
 
 def objective(case, xp):
@@ -188,9 +191,15 @@ def check(case, tmp_path):
     x = np.asarray(result.x)
     points = calls().reshape(-1, len(x))
     assert result.nfev <= case.budget
-    assert (
-        len(points) <= result.nfev if options.get("skip_infeasible") else len(points) == result.nfev
-    )
+    counted_points, skips = points, options.get("skip_infeasible")
+    if "x0_values" in start and options.get("has_aux"):  # it begins with calls for their aux
+        counted_points = points[max(len(points) - int(result.nfev), 0) :]
+        extra = points[: len(points) - len(counted_points)]
+        assert {*map(tuple, extra)} <= {*map(tuple, start["x0"].astype(x.dtype))}
+    assert len(counted_points) <= result.nfev if skips else len(counted_points) == result.nfev
+    if options.get("record"):
+        assert result.trials.size == len(result.trials.x) == result.nfev
+        assert skips or (result.trials.x == counted_points).all()
     whole = start.get("integer", False) | start.get("categorical", np.zeros(len(x), bool))
     for point in (*points, x):
         lower, upper = np.array([start["lower"], start["upper"]], x.dtype)
