@@ -59,9 +59,9 @@ def map_columns(function: Any, table: TrialTable, *others: TrialTable) -> TrialT
 
 
 def trimmed(table: TrialTable) -> TrialTable:
-    """Of one run that is not traced: without the spare rows."""
-    size = int(table.size)
-    return table if size == len(table.failed) else map_columns(lambda own: own[:size], table)
+    """Of one run that is not traced: without the spare rows. JAX would compile for each size."""
+    table = jax.device_get(table)
+    return map_columns(lambda column: column[: table.size], table)
 
 
 def with_room(old: TrialTable | None, like: TrialTable, count: int) -> TrialTable:

@@ -181,9 +181,7 @@ def _asks_to_stop(callback: Callable[[Result], Any], runner: Runner) -> bool:
 
 def _content(runner: Runner) -> dict[str, Any]:
     loop, recorder = runner.loop, runner.plan.recorder
-    state = replace(
-        loop.state, trials=loop.state.trials and trimmed(jax.device_get(loop.state.trials))
-    )
+    state = replace(loop.state, trials=loop.state.trials and trimmed(loop.state.trials))
     content = {"state": state, **runner.beside_state()}
     if recorder is None:
         return content

@@ -25,7 +25,7 @@ class TrialLog(NamedTuple):
         objectives = () if state.archive is None else state.archive.values.shape[1:]
         values: Any = np.zeros((1, *objectives), state.values.dtype)
         blank = rows_of(np.asarray(state.population)[:1], Score(values, None), None, np)
-        table = trimmed(jax.device_get(state.trials) or replace(blank, size=0))
+        table = trimmed(state.trials or replace(blank, size=0))
         aux = [take(table.aux, row) for row in range(len(table.failed))]
         return TrialLog([(replace(table, aux=None), aux)], 1)
 
