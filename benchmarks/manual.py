@@ -40,7 +40,7 @@ SOURCES = {
         "'no differential' 'no hopping' 'shares frozen'"
     ),
     "rivals": Source("benchmarks.rivals"),
-    "trajectories": Source("benchmarks.trajectories", "--solvers extended"),
+    "trajectories": Source("benchmarks.trajectories", "--solvers extended 'no hopping'"),
     "penalties": Source("benchmarks.penalties --runs 3", "--solvers extended"),
     "lcbench": Source("benchmarks.tuning lcbench --model DATA/lcbench/model.onnx", _TUNERS),
     "hpobench": Source("benchmarks.tuning tables", _TUNERS),
@@ -192,7 +192,7 @@ def _baseline() -> Table:
     return [["figure", "better is", "baseline"], *rows]
 
 
-_OURS = "extended", "published", "costly", "RDIDE"
+_OURS = "extended", "published", "costly", "RDIDE", "no hopping"
 _DERIVED = {"headlines": _headlines, "scoreboard": _baseline}
 
 

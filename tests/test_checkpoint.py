@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import rdide_jax
+from rdide_jax._checkpoint.format import VERSION
 from tests.support import EXTENDED, PUBLISHED, assert_identical, farthest, python
 
 BOX = [-1] * 3, [1] * 3
@@ -104,7 +105,7 @@ def test_damage_to_any_file_is_harmless_or_reported(saved, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 5', '"version": 99', "version 99.*upgrade"),
+        (f'"version": {VERSION}', '"version": 99', "version 99.*upgrade"),
         ('"crc32": ', '"crc32": 1', "checksum"),
     ],
 )
