@@ -126,6 +126,22 @@ def test_spare_rows_do_not_crowd_out_the_others(count):
     assert len(np.unique(result.state.population, axis=0)) == 20 and result.fun == 0
 
 
+def test_a_few_copies_of_a_given_point_all_join_the_population():
+    x0 = np.random.default_rng(0).uniform(-1, 1, (40, 3))
+    x0[-3:] = 0.25
+    options = {"x0": x0, "x0_values": jax.vmap(sphere)(x0), "max_evaluations": 20}
+    state = rdide_jax.run(lambda x: 9.0, *BOX, 0, config=PUBLISHED, **options).state
+    assert (state.population == 0.25).all(axis=1).sum() == 3
+
+
+def test_a_step_or_a_tell_leaves_the_table_as_it_is():
+    options = {"config": PUBLISHED, "max_evaluations": 40, "has_aux": True, "record": True}
+    state = rdide_jax.run_python(lambda x: (sphere(x), "a name"), *BOX, 0, **options).state
+    points, asked = rdide_jax.ask(state)
+    for after in rdide_jax.step(sphere, state), rdide_jax.tell(asked, jax.vmap(sphere)(points)):
+        assert after.nfev == 60 and after.trials.aux.tolist() == ["a name"] * 40
+
+
 class Note(NamedTuple):
     depth: float
 

@@ -192,7 +192,8 @@ def step(
     state, options = read_state(Options(**locals(), front_size=None))
     state = with_config(narrowed(state), config)
     objective = read_objective(options, state.layout, [len(state.values)])
-    return call_compiled(_step, state if has_aux else replace(state, aux=None), objective)
+    ready = with_host_parts(state, state.aux if has_aux else None, None)
+    return replace(call_compiled(_step, ready, objective), trials=state.trials)
 
 
 def _tell(state: State, outcome: Outcome) -> State:
@@ -223,8 +224,7 @@ def _ask(state: State) -> tuple[PyTree, State]:
 def _step(state: State, objective: Objective) -> State:
     state = with_aux(forget_ask(state), outcome_form(objective, len(state.values), state.layout))
     running = is_running(state, NEVER)
-    after = advance(prepare(replace(state, trials=None), running), objective, running)
-    return replace(after, trials=state.trials)
+    return advance(prepare(state, running), objective, running)
 
 
 def _masked(values: Any) -> Any:

@@ -187,7 +187,7 @@ def resume(
     `max_evaluations` is a total, counted from the start of the run. A state holds no function
     and no stopping rule, so pass those again; it does hold its `equality_tolerance`,
     `objectives` and `front_size`. A history begins at the first new generation. A table of trials
-    goes on, unless `record=False`, and so does the count for `patience`.
+    goes on, unless `record=False`. If `patience` is given again, its count goes on too.
 
     It also holds its `config`. But a state from `load` lacks the functions of a `Solver`, and
     mutations of your own, so pass such a `config` again.
@@ -203,7 +203,9 @@ def resume(
     """
     state, options = read_state(Options(**locals()))
     state = with_config(narrowed(state), config)
-    return _launch(state if has_aux else replace(state, aux=None), options)
+    if not has_aux:
+        state = replace(state, aux=None, trials=state.trials and replace(state.trials, aux=None))
+    return _launch(state, options)
 
 
 def _launch(origin: Start | State, options: Options) -> Result:

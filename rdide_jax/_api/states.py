@@ -38,8 +38,6 @@ def read_state(options: Options, told: Collection[str] = ()) -> tuple[State, Opt
     options = _with_objectives_of(state, options)
     if options.record is None:
         options = replace(options, record=state.trials is not None)
-    if state.trials is not None and not options.has_aux:
-        state = replace(state, trials=replace(state.trials, aux=None))
     if options.has_aux and _lacks_aux(state):
         raise ValueError(
             "has_aux=True, but the state's best point has no aux; pass has_aux from the run's "

@@ -57,3 +57,12 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
         return lax.select(jnp.broadcast_to(condition, shape) if shape else condition, a, b)
 
     return jax.tree.map(of_leaves, chosen, otherwise)
+
+
+def with_classes_of(like: PyTree, saved: PyTree) -> PyTree:
+    """The leaves of `saved` in the structure of `like`. A checkpoint keeps no classes of an aux."""
+    return (
+        None
+        if like is None
+        else jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(saved))
+    )

@@ -30,15 +30,14 @@ class LastGain:
 
 
 def from_now(state: State) -> LastGain:
-    member, score, margin = _best(state)
-    level = score._replace(value=score.value + margin / 2)
-    return LastGain(member, level, level.value, state.nfev, jnp.int32(0))
+    return _gain_at(state, *_best(state))
 
 
 def after(before: State, state: State) -> LastGain:
     """`state` is `before` with one more generation."""
-    last, new = before.last_gain, from_now(state)
-    old, value = last.score.value, new.score.value + _best(state)[2] / 2
+    member, score, margin = _best(state)
+    last, new = before.last_gain, _gain_at(state, member, score, margin)
+    old, value = last.score.value, new.score.value + margin / 2
     size = jnp.minimum(abs(old), last.first_value - old)
     gains = old - value > _LEAST_GAIN * size
     if state.archive is None:  # a value that nears 0 would gain for ever
@@ -54,6 +53,11 @@ def after(before: State, state: State) -> LastGain:
         idle = jnp.where(noise.is_assessing(before) & ~noise.is_assessing(state), idle, last.idle)
     kept = select(gains, replace(new, first_value=last.first_value), replace(last, idle=idle))
     return select(begins, new, kept)
+
+
+def _gain_at(state: State, member: Array, score: Score, margin: Array) -> LastGain:
+    level = score._replace(value=score.value + margin / 2)
+    return LastGain(member, level, level.value, state.nfev, jnp.int32(0))
 
 
 def _best(state: State) -> tuple[Array, Score, Array]:

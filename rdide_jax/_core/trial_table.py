@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._base.frames import data_frame
-from rdide_jax._base.pytree import PyTree, pytree, select
+from rdide_jax._base.pytree import PyTree, pytree, select, with_classes_of
 from rdide_jax._base.ranking import Score
 
 
@@ -69,9 +69,7 @@ def with_room(old: TrialTable | None, like: TrialTable, count: int) -> TrialTabl
     blank = map_columns(lambda own: jnp.zeros((0, *own.shape[1:]), own.dtype), like)
     if old is None or not len(old.failed):
         old = replace(blank, size=jnp.int32(0))
-    # A checkpoint keeps the leaves of an aux's classes, but not the classes.
-    leaves = [] if like.aux is None else jax.tree.leaves(old.aux)
-    old = replace(old, aux=jax.tree.unflatten(jax.tree.structure(like.aux), leaves))
+    old = replace(old, aux=with_classes_of(like.aux, old.aux))
 
     def longer(column: Array, like: Array) -> Array:
         spare = jnp.zeros((max(count - len(column), 0), *like.shape[1:]), like.dtype)

@@ -18,6 +18,11 @@ class Answer(NamedTuple):
     equalities: Any
     aux: Any
 
+    @property
+    def meets_inequalities(self) -> bool | None:
+        """None if there are none, or if their call failed."""
+        return None if self.inequalities is None else bool((self.inequalities <= 0).all())
+
 
 class Cache:
     """The first `size` entries of a table that only grows, so that a snapshot copies nothing."""

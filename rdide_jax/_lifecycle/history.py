@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._base.pytree import is_traced, pytree, static
+from rdide_jax._base.pytree import pytree, static
 from rdide_jax._core.hypervolume import hypervolume
 from rdide_jax._core.state import State, best_score
 from rdide_jax._domain.ranges import read_count
-from rdide_jax._lifecycle.stopping import Stop
+from rdide_jax._lifecycle.stopping import Stop, plain_budget
 
 
 @pytree
@@ -116,9 +116,5 @@ def read_history(history: bool | int, stop: Stop, population_size: int) -> Recor
     if history is False or history is None:
         return None
     stride = read_count("history", history, 1, " generation for each row")
-    if is_traced(stop.max_evaluations):
-        raise TypeError(
-            "history has a row for each generation, so max_evaluations must be a plain number, "
-            "but it is traced. Make it static, or turn history off."
-        )
-    return Recorder(-(-(int(stop.max_evaluations) // population_size) // stride), stride)
+    generations = plain_budget(stop, "history", "generation") // population_size
+    return Recorder(-(-generations // stride), stride)

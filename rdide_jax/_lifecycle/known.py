@@ -48,7 +48,7 @@ def the_best_of_many(
     room = max(_MOST_ROWS, size, 2 * needs.front_size + 2)
     if len(points) <= room:
         return points, known
-    score, count, distinct = known.score(tolerance), len(points), _before_repeats(points)
+    score, count, distinct = known.score(tolerance), len(points), _before_filler(points, size)
     score = score._replace(value=score.value.reshape(count, -1))
     blocks = jnp.arange(-(-count // room) * room, dtype=jnp.int32).reshape(-1, room)
     on_front = jnp.zeros(count, bool)
@@ -85,10 +85,14 @@ def with_known(blank: State, needs: Needs, members: Array, known: Outcome) -> St
     return replace(state, nfev=blank.nfev)
 
 
-def _before_repeats(points: Array) -> Array:
-    """How many rows count. A table of trials or a front may be filled up with its last one."""
+def _before_filler(points: Array, size: int) -> Array:
+    """How many rows count. A table of trials or a front may be filled up with its last one.
+
+    Only copies enough to make up a whole population are taken for that. Fewer are ordinary rows.
+    """
     differs = (points != points[-1:]).any(axis=1)
-    return jnp.where(differs, jnp.arange(len(points), dtype=jnp.int32), -1).max() + 2
+    own = jnp.where(differs, jnp.arange(len(points), dtype=jnp.int32), -1).max() + 2
+    return jnp.where(len(points) - own + 1 >= size, own, len(points))
 
 
 def _best_batch(state: State, members: Array, known: Outcome) -> tuple[Array, Outcome]:
@@ -96,7 +100,7 @@ def _best_batch(state: State, members: Array, known: Outcome) -> tuple[Array, Ou
     size, count = len(state.values), len(members)
     if count > size:
         value, violation = known.score(tolerance_of(state))
-        distinct = jnp.arange(count, dtype=jnp.int32) < _before_repeats(members)
+        distinct = jnp.arange(count, dtype=jnp.int32) < _before_filler(members, size)
         lags = dominators(value.reshape(count, -1), violation, distinct)
         return take((members, known), jnp.argsort(lags)[:size])
 

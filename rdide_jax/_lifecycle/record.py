@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from rdide_jax._base.memory import bytes_of, in_words
-from rdide_jax._base.pytree import is_traced
 from rdide_jax._core.trial_table import TrialTable, rows_of
 from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.objective import Evaluator, outcome_form
-from rdide_jax._lifecycle.stopping import Stop
+from rdide_jax._lifecycle.stopping import Stop, plain_budget
 
 _COPIES = 3  # the loop's, the state's, and the one in the user's structure
 
@@ -20,12 +19,7 @@ def read_record(record: Any, stop: Stop) -> int | None:
     """The rows of the table."""
     if not isinstance(record, bool | np.bool_ | None):
         raise TypeError(f"record must be True or False, but is {record!r}.")
-    if record and is_traced(stop.max_evaluations):
-        raise TypeError(
-            "record has a row for each evaluation, so max_evaluations must be a plain number, "
-            "but it is traced. Make it static, or pass record=False."
-        )
-    return int(stop.max_evaluations) if record else None
+    return plain_budget(stop, "record", "evaluation") if record else None
 
 
 def form_of_rows(evaluate: Evaluator, size: int, layout: Layout) -> TrialTable:

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import jax
@@ -17,6 +19,16 @@ from rdide_jax._core.trial_table import TrialTable, filled, trimmed
 from rdide_jax._domain.layout import Layout
 from rdide_jax._lifecycle.history import History
 from rdide_jax._lifecycle.stopping import Stop, has_reached_target
+
+_ORDERLY = (
+    Status.RUNNING,
+    Status.MAX_EVALUATIONS,
+    Status.TARGET_REACHED,
+    Status.CONVERGED,
+    Status.STOPPED_BY_CALLBACK,
+    Status.MAX_SECONDS,
+    Status.NO_IMPROVEMENT,
+)
 
 
 @pytree
@@ -118,7 +130,7 @@ def summarise(
     best = best_score(state)
     violation = jnp.zeros_like(state.first_best) if best.violation is None else best.violation
     # A bad input or an interruption is the better explanation of a missing answer.
-    finished = (ended_by < Status.INTERRUPTED.value) | (ended_by >= Status.MAX_SECONDS.value)
+    finished = reduce(or_, (ended_by == status.value for status in _ORDERLY))
     flaw = first_failing_status(
         (violation == 0, Status.INFEASIBLE),
         ((best.value < jnp.inf).all(), Status.NO_FINITE_VALUE),

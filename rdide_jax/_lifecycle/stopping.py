@@ -143,3 +143,13 @@ def _converged(state: State, tolerance: Array) -> Array:
     together = (spread <= tolerance.astype(spread.dtype) * half).all()
     settled = have_settled(scores(state).feasible_value, state.first_best)
     return (together | settled) & state.algorithm.can_converge(state)
+
+
+def plain_budget(stop: Stop, option: str, row: str) -> int:
+    """For an option that makes a table, whose size must be known while tracing."""
+    if is_traced(stop.max_evaluations):
+        raise TypeError(
+            f"{option} has a row for each {row}, so max_evaluations must be a plain number, "
+            f"but it is traced. Make it static, or pass {option}=False."
+        )
+    return int(stop.max_evaluations)

@@ -176,7 +176,8 @@ class PythonRunner:
         points, places = np.asarray(session.points), np.arange(len(answers))
         if self._turn.cache is not None:
             names = point_keys(self._layout.unflatten(points))
-            places = np.array([names.index(name) for name in new], int)
+            place_of = {name: place for place, name in enumerate(names)}
+            places = np.array([place_of[name] for name in new], int)
         score = jax.device_get(outcome.score(tolerance_of(session.state)))
         return log.extended(*take((points, score), places), [answers[row] for row in places])
 

@@ -34,7 +34,7 @@ class TrialLog(NamedTuple):
         if not answers:
             return self
         rows = rows_of(points, score, None, np)
-        skipped = [one.value is None and _is_infeasible(one) for one in answers]
+        skipped = [one.value is None and one.meets_inequalities is False for one in answers]
         aux = [jax.tree.map(_own_copy, one.aux) for one in answers]
         self.pieces[self.length :] = [(replace(rows, failed=rows.failed & ~np.array(skipped)), aux)]
         return TrialLog(self.pieces, self.length + 1)
@@ -44,10 +44,6 @@ class TrialLog(NamedTuple):
         joined = map_columns(lambda *parts: np.concatenate(parts), *tables)
         column = _stacked([row for piece in aux for row in piece]) if has_aux else None
         return replace(joined, aux=column, size=np.int32(len(joined.failed)))
-
-
-def _is_infeasible(answer: Answer) -> bool:
-    return answer.inequalities is not None and not (answer.inequalities <= 0).all()
 
 
 def _own_copy(leaf: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._base import fingerprint, random
-from rdide_jax._base.pytree import take
+from rdide_jax._base.pytree import take, with_classes_of
 from rdide_jax._base.ranking import Score
 from rdide_jax._checkpoint.identity import (
     RULES,
@@ -135,11 +135,9 @@ def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
 
 
 def _with_aux_like(saved: Any, like: Any) -> Any:
-    """A checkpoint keeps the leaves of an aux's classes, but not the classes."""
-    aux = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(saved.aux))
     if getattr(saved, "trials", None) is not None:
         saved = replace(saved, trials=_with_aux_like(saved.trials, like))
-    return replace(saved, aux=aux)
+    return replace(saved, aux=with_classes_of(like, saved.aux))
 
 
 def _digests(batches: list[Batch]) -> dict[str, str]:

@@ -64,7 +64,7 @@ class PythonCalls:
         if not self.options.skip_infeasible:
             return (yield from call(x, keys, (*limits, "fn")))
         answers = yield from call(jax.tree.map(np.copy, x), keys, limits)
-        places = np.flatnonzero(list(map(_is_met, answers)))
+        places = np.flatnonzero([bool(one.meets_inequalities) for one in answers])
         valued = (yield from call(take(x, places), keys[places], ("fn",))) if len(places) else []
         for place, own in zip(places, valued, strict=True):
             answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
@@ -190,10 +190,6 @@ class PythonCalls:
         return cast(
             np.array([row if row.size == width else row.repeat(width) for row in rows]), dtype
         )
-
-
-def _is_met(answer: Answer) -> bool:
-    return answer.inequalities is not None and bool((answer.inequalities <= 0).all())
 
 
 def _read_bare(returned: list[Any] | None) -> Answer:
