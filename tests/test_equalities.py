@@ -44,6 +44,28 @@ def test_the_nearest_matrix_whose_rows_sum_to_one(config):
     assert_allclose(result.x, given - (given.sum(axis=1, keepdims=True) - 1) / 4, atol=0.01)
 
 
+def test_curved_equalities_with_a_false_minimum_get_many_starts(x64):
+    """g21 of CEC 2006 (Liang et al. 2006). With the share that inequalities get, 1 in 6 succeed."""
+
+    def equalities(x):
+        _, a, b, c, d, e, f = x
+        return [
+            (c - 300) * (b - 25 * (d - e)),
+            (100 - c) * (a + 25 * f - 155.365),
+            jnp.log(900 - c) - d,
+            jnp.log(300 + c) - e,
+            jnp.log(700 - 2 * c) - f,
+        ]
+
+    box = [0, 0, 0, 100, 6.3, 5.9, 4.5], [1000, 40, 40, 300, 6.7, 6.4, 6.25]
+    options = {"constraints": lambda x: 35 * (x[1] ** 0.6 + x[2] ** 0.6) - x[0]}
+    options |= {"equalities": equalities, "target": 193.7246, "max_evaluations": 5000}
+    solve = lambda seed: rdide_jax.run(
+        lambda x: x[0], *box, seed, config=rdide_jax.extended(), **options
+    )
+    assert jax.vmap(solve)(jnp.arange(48)).success.sum() >= 15
+
+
 def test_many_active_constraints_of_any_size_take_few_evaluations(x64):
     """Ten convex constraints meet at the minimum, which is 0 at all ones."""
     sizes = np.logspace(-8, 8, 10)

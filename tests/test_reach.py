@@ -48,8 +48,8 @@ def test_no_series_of_epochs_reaches_a_search_that_was_left_out(problem):
     kinds = schedule.scheduled(state.config)
     known = epochs.traits_of(state)._replace(starts=len(PROBLEMS[problem].get("x0", ())))
     hand_over = jax.jit(
-        lambda portfolio, roughness, *ending: schedule.hand_over(
-            portfolio, state.config, known._replace(roughness=roughness), *ending
+        lambda portfolio, found, *ending: schedule.hand_over(
+            portfolio, state.config, known._replace(**found), *ending
         )
     )
     first_turns = {}
@@ -61,7 +61,8 @@ def test_no_series_of_epochs_reaches_a_search_that_was_left_out(problem):
             first_turns[name] = min(first_turns.get(name, spent), spent)
             length, improved = rng.integers(1, longest), rng.random() < 0.2
             ending = np.float32(length), np.bool_(improved), np.bool_(improved)
-            portfolio = hand_over(portfolio, np.float32(traits.roughness), *ending)
+            found = {"roughness": np.float32(traits.roughness), "equalities": traits.equalities}
+            portfolio = hand_over(portfolio, found, *ending)
             spent += int(length)
     assert len(first_turns) == 4
     for name, spent in first_turns.items():

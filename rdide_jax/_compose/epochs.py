@@ -32,6 +32,7 @@ from rdide_jax._compose.styles import style_of
 from rdide_jax._compose.traits import Traits
 from rdide_jax._core import operators
 from rdide_jax._core.interface import Needs
+from rdide_jax._core.relaxation import has_equalities
 from rdide_jax._core.state import State, Trials, scores, with_record
 from rdide_jax._solvers.searches.discrete import cells
 from rdide_jax._solvers.searches.ending import is_spent, note_period
@@ -303,6 +304,7 @@ def traits_of(state: State) -> Traits:
         step_size=space.spread is not None,
         choices=space.categorical is not None,
         mostly_integers=space.integer is not None and 2 * space.integer.sum() > dimension,
+        equalities=has_equalities(state.slack),
         roughness=jnp.maximum(portfolio.roughness, 0),
     )
 

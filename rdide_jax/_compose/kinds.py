@@ -20,6 +20,7 @@ PROBING_LIMIT = 1000
 _HEAD_START = 300  # evaluations
 _FIT_HEAD_START = 500  # more for each variable, in a smooth fit
 _FIT_DRAWS = 20  # before its first descent, which from a wild start would cost many times more
+_EQUALITY_SHARE = 48  # only quasi-Newton steps follow a curved one, and they may need many starts
 _MANY_WEIGHTS = 300  # from here on, a point with a step size is taken for the weights of a model
 _TOO_ROUGH = 1e-4  # for differences to be worth a short run's evaluations
 
@@ -34,9 +35,10 @@ def _is_tuning(traits: Traits) -> Any:
 def every_finding(traits: Traits) -> list[Traits]:
     """`traits`, with those that only a run can tell set in each way that matters to the rules."""
     return [
-        traits._replace(roughness=roughness, mostly_integers=mostly and traits.integers)
+        traits._replace(roughness=roughness, mostly_integers=mostly, equalities=equalities)
         for roughness in (0, _TOO_ROUGH, 1)
-        for mostly in (False, True)
+        for mostly in {False, traits.integers}
+        for equalities in {False, traits.constraints}
     ]
 
 
@@ -69,6 +71,7 @@ def _builds_on_x0(traits: Traits) -> bool:
 def _quasi_newton_terms(traits: Traits) -> Terms:
     """Its head start lets a few quick epochs show whether a small problem has only one minimum."""
     share = 16 if traits.residuals else 4 if traits.constraints else 0.4
+    share = _where(traits.equalities, _EQUALITY_SHARE, share)
     lead = _HEAD_START / traits.dimension
     if traits.residuals and not traits.constraints:
         lead += _where(traits.roughness > _TOO_ROUGH, 0, _FIT_HEAD_START)

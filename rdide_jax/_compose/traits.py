@@ -21,6 +21,7 @@ class Traits(NamedTuple):
     starts: int = 0  # the points in `x0`; known only when the first search is chosen
     # These may be traced.
     mostly_integers: Any = False
+    equalities: Any = False
     roughness: Any = 0.0  # see `roughness.py`
 
 
