@@ -1,6 +1,6 @@
 """Random combinations of the options: each is either refused by name, or keeps every promise.
 
-Set RDIDE_COMBINATIONS to a larger number for a long run.
+For a long run, set RDIDE_COMBINATIONS to a larger number, and include the slow tests.
 """
 
 import inspect
@@ -19,9 +19,13 @@ from rdide_jax._solvers.rdide.mutations import STRATEGIES
 from tests.solvers import hill_climber, towards_the_mean
 from tests.support import Spy, assert_identical
 
-SEEDS = range(
-    int(os.environ.get("RDIDE_FIRST_COMBINATION", 0)), int(os.environ.get("RDIDE_COMBINATIONS", 14))
-)
+SEEDS = [
+    pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 9))
+    for seed in range(
+        int(os.environ.get("RDIDE_FIRST_COMBINATION", 0)),
+        int(os.environ.get("RDIDE_COMBINATIONS", 14)),
+    )
+]
 SEARCHES = rdide_jax.extended().extension.schedule
 NAMES = {
     *inspect.signature(rdide_jax.run).parameters,
