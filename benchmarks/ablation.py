@@ -12,20 +12,26 @@ from rdide_jax._base.native.cores import core_count
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 
-_USUAL = ["rough", "constrained", "mixed-integer", "fits", "noisy"]
+# The suites of each table after the first. Tuning is left out, since `costly()` has no such parts.
+_TABLES = [
+    ["bbob-20"],
+    ["rough", "constrained", "mixed-integer", "fits", "noisy"],
+    ["drop-in", "fronts", "network"],
+]
 
 
 def main() -> None:
     parser = Parser(prog="benchmarks.ablation", description=__doc__)
     add = parser.add_argument
     add("--instances", type=whole_number(2), default=70, help="of BBOB in 10-D (70)")
-    add("--suites", nargs="+", choices=list(suites.SUITES), default=_USUAL, help="the others")
-    add("--rows", nargs="+", choices=ours.ABLATIONS, help="of the second table (all)")
+    add("--suites", nargs="+", choices=list(suites.SUITES), help="in place of the later tables")
+    add("--rows", nargs="+", choices=ours.ABLATIONS, help="of the later tables (all)")
     add("--first-seed", type=whole_number(1), default=701, help="tune below 500")
     add("--processes", type=whole_number(1), default=core_count())
     options = parser.parse_args()
     bbob = [partial(suites.bbob, 10, options.instances)]
-    for group, names in ((bbob, None), (options.suites, options.rows)):
+    later = [options.suites] if options.suites else _TABLES
+    for group, names in [(bbob, None), *((group, options.rows) for group in later)]:
         rows, header = [], []
         for name in names or ours.ABLATIONS:
             measure = partial(suites.measure, options.first_seed, name)

@@ -35,10 +35,7 @@ _TUNERS = "--solvers costly RDIDESampler extended"
 _FITS = "benchmarks.fits DATA/nist --runs 5 --budget 1000"
 SOURCES = {
     "bbob": Source("benchmarks.quality"),
-    "ablation": Source(
-        "benchmarks.ablation --rows extended 'no quasi-newton' 'no coordinate' 'no patient' "
-        "'no differential' 'no hopping' 'shares frozen'"
-    ),
+    "ablation": Source("benchmarks.ablation"),
     "rivals": Source("benchmarks.rivals"),
     "trajectories": Source("benchmarks.trajectories", "--solvers extended 'no hopping'"),
     "penalties": Source("benchmarks.penalties --runs 3", "--solvers extended"),
