@@ -1,6 +1,6 @@
 """Random combinations of the options: each is either refused by name, or keeps every promise.
 
-For a long run, set RDIDE_COMBINATIONS to a larger number, and include the slow tests.
+Set RDIDE_COMBINATIONS to a larger number for a long run.
 """
 
 import inspect
@@ -19,13 +19,11 @@ from rdide_jax._solvers.rdide.mutations import STRATEGIES
 from tests.solvers import hill_climber, towards_the_mean
 from tests.support import Spy, assert_identical
 
-SEEDS = [
-    pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 9))
-    for seed in range(
-        int(os.environ.get("RDIDE_FIRST_COMBINATION", 0)),
-        int(os.environ.get("RDIDE_COMBINATIONS", 14)),
-    )
-]
+_FIRST = int(os.environ.get("RDIDE_FIRST_COMBINATION", 0))
+if "RDIDE_COMBINATIONS" in os.environ:
+    SEEDS = range(_FIRST, int(os.environ["RDIDE_COMBINATIONS"]))
+else:
+    SEEDS = [*range(9), *(pytest.param(n, marks=pytest.mark.slow) for n in range(9, 14))][_FIRST:]
 SEARCHES = rdide_jax.extended().extension.schedule
 NAMES = {
     *inspect.signature(rdide_jax.run).parameters,
