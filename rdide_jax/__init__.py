@@ -25,7 +25,7 @@ from rdide_jax._study.compare import compare
 from rdide_jax._study.comparison import Comparison
 from rdide_jax._study.ecdf import plot_ecdf
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Comparison",

@@ -91,7 +91,6 @@ def test_whole_blocks_stop_at_the_end_of_a_segment(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.slow
 def test_published_seldom_makes_the_host_wait(optimised):
     program = batch_of_runs(marked_sphere, rdide_jax.published(), max_evaluations=2000)
     compiled = as_on_a_gpu(program)
@@ -100,12 +99,10 @@ def test_published_seldom_makes_the_host_wait(optimised):
     np.testing.assert_allclose(compiled(SEEDS)[1], program(SEEDS)[1], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_the_runs_of_a_batch_do_not_wait_for_each_others_searches():
     assert 1 < waiting.points_for_each_that_counts(rdide_jax.extended(50), runs=8) < 1.2
 
 
-@pytest.mark.slow
 def test_most_evaluations_count_when_ended_runs_hand_on_their_lanes():
     share = waiting.share_that_counts(
         rdide_jax.published(20), waiting.rastrigin, runs=128, lanes=16

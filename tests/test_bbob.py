@@ -66,7 +66,6 @@ def test_on_cocos_instances_the_values_are_those_of_ioh(number, x64):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", [21, 22])
 def test_gallaghers_peaks_are_distributed_as_in_ioh(number, suite, x64):
     """bbobax draws them by itself, so only the instances' mean values can be compared."""
@@ -88,7 +87,6 @@ def test_each_run_has_an_instance_with_a_minimum_of_0(suite, x64):
     assert len(np.unique([suite[0].optimum, suite[1].optimum])) == 2 * RUNS * SIZE
 
 
-@pytest.mark.slow
 def test_in_float32_errors_are_resolved_and_a_seed_is_its_row_of_a_batch():
     sphere = rdide_jax.problems.bbob(2, range(15))[0]
     point = jnp.nextafter(sphere.optimum[3], jnp.float32(9))

@@ -39,7 +39,6 @@ def test_the_meter_counts_and_ignores_what_is_past_the_budget():
     assert meter.hits == [2] * 7 + [3] * 4 and meter.finished
 
 
-@pytest.mark.slow
 def test_the_throughput_command_sweeps_and_skips_a_missing_peer(tmp_path):
     script = """if True:
         import runpy, sys

@@ -97,7 +97,6 @@ def test_sizes(make_config, size, dimension):
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= most
 
 
-@pytest.mark.slow
 def test_memory_is_proportional_to_the_population(optimised, no_callbacks):
     assert peak_bytes(5000, 1000, rdide_jax.extended) < 12 * 4 * 5000 * 1000
 

@@ -47,7 +47,6 @@ def test_extended_and_plots(tmp_path, capsys):
     assert sorted(p.name for p in tmp_path.iterdir()) == ["convergence.png", "crossover_rates.png"]
 
 
-@pytest.mark.slow
 def test_the_benchmark_sweeps_until_memory_would_run_out(
     monkeypatch, capsys, tmp_path, no_callbacks
 ):
@@ -68,7 +67,6 @@ def test_the_benchmark_sweeps_until_memory_would_run_out(
     assert (tmp_path / "throughput.png").exists()
 
 
-@pytest.mark.slow
 def test_the_benchmark_leads_with_time_to_solution_beside_its_peers(capsys, lenient, monkeypatch):
     monkeypatch.setattr(benchmark, "_REPEATS", 1)
     peers = ["pagmo DE"] * (sys.platform == "linux") + ["evosax DE", "evosax CMA-ES"]

@@ -23,7 +23,7 @@ _FIRST = int(os.environ.get("RDIDE_FIRST_COMBINATION", 0))
 if "RDIDE_COMBINATIONS" in os.environ:
     SEEDS = range(_FIRST, int(os.environ["RDIDE_COMBINATIONS"]))
 else:
-    SEEDS = [*range(9), *(pytest.param(n, marks=pytest.mark.slow) for n in range(9, 14))][_FIRST:]
+    SEEDS = range(_FIRST, 14)
 SEARCHES = rdide_jax.extended().extension.schedule
 NAMES = {
     *inspect.signature(rdide_jax.run).parameters,

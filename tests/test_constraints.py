@@ -98,7 +98,6 @@ def test_classic_designs_reach_their_published_optima():
     assert (np.median(errors, axis=1) < 1e-3).all()
 
 
-@pytest.mark.slow
 def test_classic_designs_with_restarts():
     errors = relative_errors(rdide_jax.extended(), runs=20)
     assert (errors > -1e-4).all() and ((errors < 1e-3).mean(axis=1) >= 0.75).all()

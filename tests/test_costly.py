@@ -61,7 +61,6 @@ def test_failures_and_outliers_steer_it_away(optimised, flaw):
     assert result.fun < 5e-3 and failed[10:].mean() < 0.3  # of the box, 0.55 fails
 
 
-@pytest.mark.slow
 def test_outliers_by_chance_cost_no_more_than_failures(optimised):
     def error(flaw, seed):
         calls = itertools.count()
@@ -77,7 +76,6 @@ def test_a_flat_or_failing_objective_still_gets_new_points(optimised):
         assert result.status == status and len(np.unique(points, axis=0)) == 15
 
 
-@pytest.mark.slow
 def test_it_goes_on_improving_with_a_full_memory(optimised):
     valley = lambda x: float(np.abs(x - 0.25).sum() + 5 * abs(x[0] - x[1]))
     first = run(valley, budget=None)[0]
@@ -114,7 +112,7 @@ def test_choices_log_scales_and_constraints(optimised):
     assert result.x[1:].tolist() == [3, 12] and result.x[0] == pytest.approx(1e-4, rel=0.3)
 
 
-@pytest.mark.parametrize("overlaps", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("overlaps", [False, True])
 def test_cheap_constraints_are_searched_and_the_budget_goes_to_fn(overlaps):
     """A random point is feasible once in 1,800."""
     limit = lambda x: (x + 1).sum() - 0.3

@@ -29,7 +29,6 @@ def test_the_least_sum_on_a_sphere(config, budget, least):
     assert (result.success & (result.fun < 1e-3 - np.sqrt(6))).sum() >= least
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("config", [rdide_jax.published(), SMOOTH], ids=["published", "extended"])
 def test_the_nearest_matrix_whose_rows_sum_to_one(config):
     given = np.random.default_rng(0).uniform(0, 0.6, (3, 4)).astype(np.float32)
@@ -45,7 +44,6 @@ def test_the_nearest_matrix_whose_rows_sum_to_one(config):
     assert_allclose(result.x, given - (given.sum(axis=1, keepdims=True) - 1) / 4, atol=0.01)
 
 
-@pytest.mark.slow
 def test_curved_equalities_with_a_false_minimum_get_many_starts(x64):
     """g21 of CEC 2006 (Liang et al. 2006). With the share that inequalities get, 1 in 6 succeed."""
 

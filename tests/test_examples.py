@@ -32,7 +32,6 @@ def test_mass_trials():
     assert success[3] >= 0.9 and success[0] < success[3]
 
 
-@pytest.mark.slow
 def test_tune_training(capsys):
     result, best = example("tune_training")(budgets=(12, 48), seeds=2)
     assert result.fun == best["rdide_jax"].min() < 0.7 and 0.8 < result.aux <= 1  # chance is 0.1
@@ -44,27 +43,23 @@ def test_tune_training(capsys):
         assert printed == pytest.approx([(first + second) / 2, abs(first - second) / 2], abs=1e-4)
 
 
-@pytest.mark.slow
 def test_tune_many_seeds():
     tuned, untuned = example("tune_many_seeds")(seeds=2, budget=20)
     assert (tuned < untuned).all() and (tuned < 0.7).all()  # the mean alone gives 1
 
 
-@pytest.mark.slow
 def test_trade_off(tmp_path):
     sizes, errors = example("trade_off")(budget=25, picture=tmp_path / "front.png").T
     assert (np.diff(sizes) > 0).all() and (np.diff(errors) < 0).all() and len(sizes) > 4
     assert errors[-1] < 0.3 and (tmp_path / "front.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 def test_fit_ode(only):
     only("quasi-newton")
     fitted, at_the_true_rates = example("fit_ode")(series=3)
     assert (np.asarray(fitted) <= at_the_true_rates).all()
 
 
-@pytest.mark.slow
 def test_evolve_policy(tmp_path):
     costs = example("evolve_policy")(seeds=2, picture=tmp_path / "curves.png")
     # Balancing gets 0.25 of the untrained cost, and only damping the swing gets up to 0.75.
@@ -74,7 +69,6 @@ def test_evolve_policy(tmp_path):
     assert (tmp_path / "curves.png").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 def test_tune_sklearn(tmp_path, monkeypatch):
     module, fits = importlib.import_module("tune_sklearn"), []
     decoded = module.decoded
@@ -94,7 +88,6 @@ def test_own_mutation(tmp_path):
     assert results["variant"].history.mutations[2] == "towards_the_better_half"
 
 
-@pytest.mark.slow
 def test_compare_variants(tmp_path, capsys):
     comparison = example("compare_variants")(2, 15, slice(0, 10, 9), tmp_path / "ecdf.png")
     assert comparison.success[:, 0].all() and "f10 ellipsoidal rotated" in capsys.readouterr().out

@@ -55,7 +55,6 @@ def test_a_named_search_takes_over_from_one_that_cannot_finish():
     assert rdide_jax.run(valley, [-5] * 4, 5, key=0, config=config, target=1e-5).nfev < 10_000
 
 
-@pytest.mark.slow
 def test_it_solves_what_the_published_algorithm_cannot(x64, optimised):
     problems, keys = draw_experiment(["F3", "F4", "F8"], 30, runs=8, seed=0)
     result = rdide_jax.run_many(
@@ -64,7 +63,6 @@ def test_it_solves_what_the_published_algorithm_cannot(x64, optimised):
     assert (result.success.sum(axis=1) >= 7).all()
 
 
-@pytest.mark.slow
 def test_ill_conditioned_and_separable_bbob_functions(x64):
     meters = [Meter(function, 200, 5, budget=20_000) for function in (1, 3, 5, 10, 12, 14)]
     ours.solve(rdide_jax.extended(), meters)
@@ -72,7 +70,6 @@ def test_ill_conditioned_and_separable_bbob_functions(x64):
     assert meters[0].hits[-1] <= 30  # a bowl needs only the smallest budget
 
 
-@pytest.mark.slow
 def test_a_thousand_variables():
     result = rdide_jax.run(sphere, [-5] * 1000, 5, key=0, config=rdide_jax.extended(), target=1e-3)
     assert result.success and result.nfev < 150_000

@@ -86,7 +86,6 @@ def test_memory_follows_the_batch_times_the_residuals():
     assert max(part.size for part in traced.out_avals) < 1000  # the state holds none
 
 
-@pytest.mark.slow
 def test_a_small_budget_goes_to_finding_the_right_minimum():
     model = many_fits.MODELS["two sinusoids"]
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

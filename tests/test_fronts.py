@@ -134,7 +134,6 @@ def test_constraints_in_run_many():
     assert 0.5 <= result.front.x["a"][0, 0, :, 0].min() < 0.52
 
 
-@pytest.mark.slow
 def test_a_front_along_an_equality_is_whole():
     """The risk and the loss of ten shares that sum to 1. Both ends are known in closed form."""
     gains = np.linspace(0.02, 0.2, 10, dtype=np.float32)
@@ -192,7 +191,6 @@ def test_ask_and_tell_with_known_values_and_five_objectives():
         rdide_jax.tell(rdide_jax.ask(state)[1], points)
 
 
-@pytest.mark.slow
 def test_costly_finds_a_front_in_few_evaluations():
     smooth = lambda x: (((x - 0.5) ** 2).sum(axis=-1), ((x + 0.5) ** 2).sum(axis=-1))
     options = {"config": rdide_jax.costly(), "objectives": 2, "max_evaluations": 40}
@@ -230,7 +228,6 @@ def test_a_state_keeps_its_objectives(batch):
             rdide_jax.resume(hollow, state, **options)
 
 
-@pytest.mark.slow
 def test_a_solver_finds_a_front_in_a_batch_and_goes_on_from_a_file(optimised, tmp_path):
     def solve(seed, budget):
         options = {"config": hill_climber(), "objectives": 2, "max_evaluations": budget}

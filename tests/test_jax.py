@@ -136,7 +136,7 @@ def test_a_published_run_in_a_batch_is_the_run_alone(optimised):
             assert_identical(pick(batch, seed - 6), jax.device_get(run(seed)))
 
 
-@pytest.mark.parametrize("way", ["kernel", pytest.param("lockstep", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("way", ["kernel", "lockstep"])
 def test_an_extended_run_in_a_batch_is_the_run_alone(way, request):
     """The batch is nested, and its runs are in different searches."""
 

@@ -84,7 +84,6 @@ def test_a_job_with_rounded_values_knows_its_checkpoint(name, tmp_path):
             job()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["extended", "costly", "front"])
 def test_memory_is_linear_in_the_rows(name):
     x0 = np.random.default_rng(0).uniform(0.1, 1, (100_000, 10)).astype(np.float32)

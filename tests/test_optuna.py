@@ -153,7 +153,6 @@ def test_ranges_that_change(optimised):
     assert study.best_value < 1e-6
 
 
-@pytest.mark.slow
 def test_a_failure_by_chance_does_no_lasting_harm(optimised, modelled):
     def objective(trial):
         value = bowl(trial)
@@ -178,7 +177,7 @@ def test_narrowed_ranges_are_searched_with_the_trials_in_them(optimised, modelle
     assert min(trial.value for trial in study.trials[30:]) < 0.01
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, 1])
 def test_ranges_that_depend_on_each_other(optimised, modelled, seed):
     def objective(trial):
         low = trial.suggest_float("low", 0, 10)
@@ -261,7 +260,6 @@ def test_no_trials_go_on_differences_of_a_rough_objective(optimised, rough):
     assert len(np.unique(points.round(4), axis=0)) > 95 and study.best_value < 0.1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_whole_numbers_are_not_left_wrong_while_digits_are_spent(seed):
     def objective(trial):
@@ -289,7 +287,7 @@ def coupled(trial, ends=(-5, 5)):
     return (x - y) ** 2 + (z + y) ** 2 + 0.1 * y**2
 
 
-@pytest.mark.parametrize("handover", [14, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("handover", [14, 200])
 @pytest.mark.parametrize("way", ["sampler", "range", "queue"])
 def test_free_parameters_are_chosen_given_the_fixed_ones(optimised, way, handover, monkeypatch):
     monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", handover)
@@ -314,7 +312,7 @@ def branching(trial):
     return 1 if kind == "a" else 0.1 * trial.suggest_int("trees", 0, 5)
 
 
-@pytest.mark.parametrize("handover", [0, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("handover", [0, 200])
 def test_no_trial_repeats_another_while_a_branch_has_settings_left(handover, monkeypatch):
     monkeypatch.setattr(optuna_search, "MODELLED_TRIALS", handover)
     study = studied(branching, 0)

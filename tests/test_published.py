@@ -59,7 +59,6 @@ def test_a_trial_mixes_its_parent_with_one_mutant(x64):
         )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [10, 30])
 def test_agrees_with_the_independent_reading(dimension, x64, optimised):
     expected = {

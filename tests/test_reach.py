@@ -69,7 +69,6 @@ def test_no_series_of_epochs_reaches_a_search_that_was_left_out(problem):
         assert name in epochs.searches_within(state, spent)
 
 
-@pytest.mark.slow
 def test_the_run_is_the_same_and_its_program_is_shorter(optimised):
     def run(budget):
         options = {"config": CONFIG, "max_evaluations": budget}

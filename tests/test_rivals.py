@@ -137,7 +137,6 @@ def test_lshade_shrinks_with_its_budget_and_every_evaluation_is_a_new_trial():
     assert sizes[68] == 72 and sizes[1200] == 4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", list(OF_THE_PAPER)[:9])
 def test_on_the_sphere_each_costs_what_is_published(name, x64):
     problems, keys = draw_experiment(["F1"], 10, runs=8, seed=0)

@@ -213,7 +213,6 @@ def test_shared_noise_has_one_key_a_generation_and_fresh_ones_for_the_estimate(r
     assert sphere(np.asarray(result.x, np.float32)) < 1e-3 and abs(result.fun) < 1
 
 
-@pytest.mark.slow
 def test_a_network_learns_its_digits(lenient, optimised):
     task = networks.TASKS["digits"]._replace(generations=150)
     first, evolved = task.first_weights(0), networks.ours("shared", task, 0)
@@ -241,7 +240,6 @@ def test_limited_memory_steps_against_the_bfgs_matrix(x64):
     assert_allclose(limited_memory.times_inverse(steps, diagonal, ways[0]), inverse @ ways[0])
 
 
-@pytest.mark.slow
 def test_coupled_variables_beyond_a_hundred(x64, optimised):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(130, 130)))[0]
     valley = lambda x: jnp.sum(np.logspace(0, 3, 130) * (turn @ (x - 0.25)) ** 2)
@@ -256,7 +254,6 @@ def test_coupled_variables_beyond_a_hundred(x64, optimised):
     )
 
 
-@pytest.mark.slow
 def test_gaussian_steps_learn_a_coupled_direction(optimised, monkeypatch):
     """A long valley lies along the diagonal, which a scale for each variable cannot follow."""
     valley = lambda x: 1e3 * jnp.sum((x - x.mean()) ** 2) + 120 * (x.mean() - 0.5) ** 2

@@ -38,9 +38,7 @@ def fit_for_shard_map(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def _varying(tree: T, axes: tuple[Any, ...]) -> T:
-    if hasattr(lax, "pcast"):
-        return lax.pcast(tree, axes, to="varying")
-    return vars(lax)["pvary"](tree, axes)  # its name in JAX 0.8
+    return lax.pcast(tree, axes, to="varying")
 
 
 def _suspended_check() -> Any:
