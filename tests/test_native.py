@@ -1,7 +1,10 @@
 """A CPU's runs as a native kernel on each core, and what stands in when they cannot be."""
 
+import os
+import signal
 import threading
 import time
+import tracemalloc
 from functools import partial
 
 import jax
@@ -10,12 +13,14 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
+from jax.experimental import checkify
 
 import rdide_jax
 from benchmarks.objectives import DIMENSION, OBJECTIVES
-from rdide_jax._base.native import client, cores
+from rdide_jax._base.native import client, cores, threads
 from rdide_jax._base.native.kernel import as_kernel, compile_kernels
-from tests.support import BOX, BRIEF, PUBLISHED, assert_identical, farthest, pick, sphere
+from tests.solvers import hill_climber
+from tests.support import BOX, BRIEF, PUBLISHED, assert_identical, farthest, pick, python, sphere
 
 SEEDS = np.arange(6, dtype=np.int32)
 OPTIONS = {"config": PUBLISHED, "max_evaluations": 1000, "target": 1e-3}
@@ -152,20 +157,22 @@ def test_an_awkward_objective_gives_the_right_result(name, lenient):
     assert (history.fun[:, -1] < history.fun[:, 0]).all()
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize(
     ("name", "config", "expected"),
     [
         ("a sort", PUBLISHED, ["kernel"]),
         ("a scatter", PUBLISHED, ["kernel"]),
+        ("a sort", rdide_jax.rivals.lshade(1000), ["kernel"]),
         ("a linear solve", BRIEF, ["in turn"]),
         ("a 256 x 256 product", PUBLISHED, []),
         ("a formula of 60 terms", PUBLISHED, []),
     ],
 )
-def test_the_way_follows_the_objective(name, config, expected, ways, lenient):
+def test_the_way_follows_the_objective(name, config, expected, ways, lenient, capfd):
     run = partial(rdide_jax.run, _AWKWARD[name], [-5] * DIMENSION, 5, config=config)
     jax.jit(jax.vmap(run)).lower(SEEDS)
-    assert ways() == expected
+    assert ways() == expected and not capfd.readouterr().err
 
 
 def test_costly_goes_in_turn(ways):
@@ -236,11 +243,11 @@ def test_what_a_user_drops_takes_no_memory(ways):
 
 
 def test_each_core_takes_a_share_in_several_rounds(alone, monkeypatch):
-    threads, share_out = set(), cores.Program._share_out
+    seen, share_out = set(), cores.Program._share_out
 
     def watched(program, *rows):
         def compiled(*inputs):
-            threads.add(threading.get_ident())
+            seen.add(threading.get_ident())
             time.sleep(0.02)  # so that no thread is done before the next has started
             return program.compiled(*inputs)
 
@@ -251,11 +258,165 @@ def test_each_core_takes_a_share_in_several_rounds(alone, monkeypatch):
     monkeypatch.setattr(cores.Program, "_share_out", watched)
     batch = jax.device_get(jax.vmap(solve)(np.tile(SEEDS, 9)))
     assert_identical(batch, pick(alone, np.tile(SEEDS, 9)))
-    assert len(threads) >= 3
+    assert len(seen) >= 3
 
 
-@pytest.mark.parametrize(("runs", "threads"), [(256, 2), (7, 4), (10_000, 16)])
-def test_shares_cover_the_runs_and_end_small(runs, threads):
-    shares = [range(runs)[share] for share in cores.shares(runs, threads, most=100)]
-    assert [run for share in shares for run in share] == list(range(runs))
-    assert max(map(len, shares)) <= 100 and all(len(share) == 1 for share in shares[-threads:])
+@pytest.mark.parametrize(("runs", "count"), [(256, 2), (7, 4), (10_000, 16)])
+def test_shares_cover_the_runs_and_end_small(runs, count):
+    shares = []
+    while share := cores.share_size(runs - sum(shares), count, most=100):
+        shares.append(share)
+    assert sum(shares) == runs and max(shares) <= 100 and shares[-count:] == [1] * count
+
+
+_ORDERED = {
+    "median": jnp.median,
+    "percentile": lambda errors: jnp.percentile(errors, 70.0),
+    "sort": lambda errors: jnp.sort(errors)[:10].sum(),
+    "argsort": lambda errors: errors[jnp.argsort(errors)[12]],
+}
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", _ORDERED)
+def test_a_robust_fit_reports_its_true_value(name, ways, optimised):
+    def fn(x):
+        t = jnp.linspace(-1, 1, 20)
+        return _ORDERED[name](abs(x[0] * t * t + x[1] * t + x[2] - jnp.sin(3 * t)))
+
+    result = rdide_jax.run(fn, [-2] * 3, 2, key=0)
+    assert ways() == ["kernel"]
+    np.testing.assert_allclose(result.fun, fn(result.x), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("dtype", ["int4", "uint4", "float4_e2m1fn"])
+def test_numbers_narrower_than_a_byte_come_and_go_whole(dtype, ways):
+    short, long = (jnp.asarray(np.arange(size) % 5).astype(dtype) for size in (3, 99))
+
+    def fn(x, short):
+        wanted = short.astype(x.dtype) / 8 + long[-3:].astype(x.dtype) / 16
+        return farthest(x - wanted + 0.25), short[::-1]
+
+    run = lambda seed: solve(seed, fn, args=(short,), has_aux=True, max_evaluations=3000)
+    batch = jax.jit(jax.vmap(run))(SEEDS[:2])
+    assert ways() == ["kernel"] and batch.aux.tolist() == [[2, 1, 0]] * 2
+    np.testing.assert_allclose(batch.x, [[1 / 16, 4 / 16, 7 / 16]] * 2, atol=1e-3)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("wrap", [lambda batch: batch, jax.jit], ids=["vmap", "jit"])
+def test_ctrl_c_ends_a_batch_that_would_take_hours(wrap, alone):
+    batch = wrap(jax.vmap(lambda seed, n: solve(seed, target=-1, max_evaluations=n), (0, None)))
+    seeds, fill = np.arange(10_000), cores.Program.fill
+
+    def interrupted(*arguments):
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+        fill(*arguments)
+
+    for _ in range(2):  # JAX makes a first call in another way
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(cores.Program, "fill", interrupted)
+            jax.block_until_ready(batch(seeds, 2_000_000))
+        for thread in threading.enumerate():
+            if thread.name == "rdide_jax runs":
+                thread.join()
+    assert_identical(jax.device_get(jax.vmap(solve)(SEEDS)), alone)  # JAX is none the worse
+
+
+@pytest.mark.smoke
+def test_without_jit_and_exported_for_two_platforms(alone):
+    short = partial(solve, max_evaluations=60)
+    with jax.disable_jit():
+        found = short(0).x, jax.vmap(short)(SEEDS[:2]).x[0]
+    np.testing.assert_allclose(found, [short(0).x] * 2, rtol=1e-6)
+    batch = jax.jit(jax.vmap(lambda seed: solve(seed).x))
+    exported = jax.export.export(batch, platforms=["cpu", "cuda"])(SEEDS)
+    np.testing.assert_array_equal(exported.call(SEEDS), alone.x)
+
+
+def test_first_calls_from_four_threads_that_outlive_the_main_one():
+    script = """if True:
+        import threading, time, jax, jax.numpy as jnp, rdide_jax
+        from jaxlib import xla_client
+        from rdide_jax._base.native import client
+
+        seeds, make, together = jnp.arange(4), xla_client.make_cpu_client, threading.Barrier(4)
+        xla_client.make_cpu_client = lambda **given: time.sleep(0.2) or make(**given)
+
+        def work():
+            together.wait()
+            is_on = bool(client.kernel_options()) and client.own_device() is client.own_device()
+            devices.add(client.own_device())
+            threading.main_thread().join()
+            batch = jax.vmap(lambda seed: rdide_jax.run(jnp.sum, [0], 1, seed).success)(seeds)
+            many = rdide_jax.run_many([rdide_jax.Problem(jnp.sum, [0], 1)], range(4)).success
+            print(f"{is_on and len(devices) == 1 and batch.all() and many.all()}\\n", end="")
+
+        devices = set()
+        for _ in range(4):
+            threading.Thread(target=work).start()
+    """
+    process = python("-c", script)
+    assert process.stdout.split() == ["True"] * 4, process.stderr
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("checks", [checkify.float_checks, checkify.index_checks])
+def test_checkify_is_refused_where_it_could_not_see(checks):
+    fn = lambda x: jnp.log(x[0]) + x[jnp.int32(5 + 0 * x[0])]
+    with pytest.raises(TypeError, match="checkify cannot apply float_checks or index_checks"):
+        checkify.checkify(lambda seed: solve(seed, fn).fun, checks)(0)
+
+
+@pytest.mark.smoke
+def test_checkify_reports_the_users_own_checks(alone):
+    def run(seed):
+        checkify.check(seed > 0, "no seed")
+        return solve(seed).fun
+
+    error, fun = checkify.checkify(run)(0)
+    assert "no seed" in error.get() and fun == alone.fun[0]
+
+
+def test_runs_share_a_table_that_an_outer_vmap_gives_them():
+    tables = np.linspace(-0.5, 0.5, 4, dtype=np.float32)[:, None] + np.zeros(2**18, np.float32)
+    fn = lambda x, table: farthest(x - table[jnp.int32(abs(x[0]) * 1e5)] + 0.25)
+    run = lambda table, seed: solve(seed, fn, args=(table,)).x
+    batch = jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))
+    compiled = batch.lower(tables, np.arange(500)).compile()
+    tracemalloc.start()
+    found = np.asarray(compiled(tables, np.arange(500)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * tables.nbytes
+    np.testing.assert_allclose(np.median(found, axis=(1, 2)), tables[:, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(files, expected, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert threads.core_count() == expected
+
+
+@pytest.mark.parametrize(
+    "config", [PUBLISHED, BRIEF, hill_climber()], ids=["published", "extended", "solver"]
+)
+def test_a_value_that_xla_may_round_in_two_ways_keeps_its_point_and_its_aux(config, optimised):
+    fn = lambda x: (abs(x[0] * x[1] + x[2] * x[0] - 0.3) + x[1] * x[1] * 0.7, x)
+    options = {"config": config, "has_aux": True, "record": True, "target": None}
+    result = jax.vmap(partial(solve, fn=fn, max_evaluations=400, **options))(np.arange(200))
+    np.testing.assert_array_equal(result.aux, result.x)
+    np.testing.assert_allclose(result.fun, result.trials.fun.min(axis=1), atol=2e-7)

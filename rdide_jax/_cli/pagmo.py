@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdide_jax._base.native.cores import core_count, shares
+from rdide_jax._base.native.cores import share_size
+from rdide_jax._base.native.threads import core_count
 from rdide_jax._cli.contenders import RATE, SCALE
 
 _GENERATIONS = 20  # between two looks at the target, which pagmo's DE does not know
@@ -43,7 +44,14 @@ def on_all_cores(
         started: set[int] = set()
         while len(started) < count:  # so that no import is timed
             started.update(pool.map(_start, range(count)))
-        yield lambda: np.concatenate(list(pool.map(solve, shares(runs, count, runs)))).T
+        yield lambda: np.concatenate(list(pool.map(solve, _shares(runs, count)))).T
+
+
+def _shares(runs: int, processes: int) -> Iterator[slice]:
+    first = 0
+    while size := share_size(runs - first, processes, runs):
+        yield slice(first, first + size)
+        first += size
 
 
 def _start(_: int) -> int:

@@ -4,9 +4,10 @@
 among the cores. Anywhere else it is the run under those `vmap`s, as if this module were not there.
 """
 
+import _thread
 import functools
 import itertools
-import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax._src import checkify
 from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 
@@ -29,6 +31,13 @@ class _Batch(NamedTuple):
     gains: Gains
     sizes: tuple[int, ...] = ()  # of the `vmap`s around it, from the outermost
     mapped: tuple[tuple[bool, ...], ...] = ()  # for each of those, the inputs that have its axis
+
+    @property
+    def axes(self) -> list[cores.Axes]:
+        """Of each input."""
+        vmaps = list(zip(self.sizes, self.mapped, strict=True))
+        places = range(len(self.jaxpr.invars))
+        return [tuple(size if has[place] else 1 for size, has in vmaps) for place in places]
 
 
 def call_as_run(function: Any, gains: Gains, leaves: list[Any]) -> PyTree:
@@ -61,38 +70,52 @@ def _in_lockstep(*arrays: Array, batch: _Batch) -> list[Array]:
 
 
 def _on_cores(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Array]:
-    runs, depth = math.prod(batch.sizes), len(batch.sizes)
-
-    def by_run(place: int, array: np.ndarray) -> np.ndarray:
-        lacking = [axis for axis, mapped in enumerate(batch.mapped) if not mapped[place]]
-        if len(lacking) == depth:
-            return array
-        array = np.expand_dims(array, tuple(lacking))
-        shape = array.shape[depth:]
-        return np.broadcast_to(array, (*batch.sizes, *shape)).reshape(runs, *shape)
+    avals: list[Any] = [var.aval for var in batch.jaxpr.invars]
+    axes, types = batch.axes, _result_types(batch=batch)
 
     def fill(_: Any, outputs: list[Any], *inputs: Any) -> None:
-        program.fill(
-            [array.reshape(runs, *array.shape[depth:]) for array in map(np.asarray, outputs)],
-            [by_run(place, np.asarray(array)) for place, array in enumerate(inputs)],
-        )
+        try:
+            given = [
+                np.asarray(array).reshape(own + aval.shape).astype(aval.dtype, copy=False)
+                for array, own, aval in zip(inputs, axes, avals, strict=True)
+            ]
+            program.fill(list(map(np.asarray, outputs)), given, batch.sizes)
+        except KeyboardInterrupt:
+            raise _Interrupt from None
 
-    return client.buffer_callback()(fill, _result_types(batch=batch))(*arrays)
+    wide = [aval.update(dtype=_in_whole_bytes(aval.dtype)) for aval in types]
+    results = client.buffer_callback()(fill, wide)(
+        *(array.astype(_in_whole_bytes(array.dtype)) for array in arrays)
+    )
+    return [result.astype(aval.dtype) for result, aval in zip(results, types, strict=True)]
 
 
-def _lower_for_a_cpu(context: Any, *operands: Any, batch: _Batch) -> Any:
+def _in_whole_bytes(dtype: Any) -> Any:
+    """XLA packs several narrower numbers into a byte, where NumPy would read one."""
+    return dtype if jax.dtypes.itemsize_bits(dtype) >= 8 else np.dtype(np.float32)
+
+
+class _Interrupt(KeyboardInterrupt):
+    """XLA turns a callback's exception into an error of its own, and then drops it.
+
+    Dropping this one repeats the Ctrl-C, which so reaches the caller as soon as Python runs again.
+    """
+
+    __del__ = staticmethod(_thread.interrupt_main)
+
+
+def _lower(context: Any, *operands: Any, batch: _Batch) -> Any:
     program, pays = None, all(batch.sizes) if batch.sizes else not batch.gains.only_in_a_batch
     if pays and _may_call_back(context.module_context):
-        differ = [any(marks) for marks in zip(*batch.mapped, strict=True)]
-        program = cores.compile_runs(batch.jaxpr, differ, batch.gains)
+        program = cores.compile_runs(batch.jaxpr, batch.axes, batch.sizes, batch.gains)
     way = functools.partial(_on_cores, program=program) if program else _in_lockstep
     return mlir.lower_fun(way)(context, *operands, batch=batch)
 
 
 def _may_call_back(module: Any) -> bool:
-    """Not in a program that will be saved, nor in one that XLA has yet to split among devices."""
-    devices = module.axis_context
-    if module.lowering_parameters.for_export or not client.buffer_callback():
+    """On a CPU, unless the program will be saved, or XLA has yet to split it among devices."""
+    devices, is_saved = module.axis_context, module.lowering_parameters.for_export
+    if tuple(module.platforms) != ("cpu",) or is_saved or not client.buffer_callback():
         return False
     if hasattr(devices, "manual_axes"):  # inside `shard_map`
         return devices.manual_axes == set(devices.mesh.axis_names)
@@ -132,8 +155,22 @@ def _result_types(*_: Any, batch: _Batch) -> list[Any]:
 
 
 def _eagerly(*arrays: Array, batch: _Batch) -> list[Array]:
-    with jax.disable_jit(False):
+    try:
         return _jitted(batch)(*arrays)
+    finally:
+        time.sleep(0)  # so that an `_Interrupt` comes here, and not while JAX restores its trace
+
+
+def _refuse_checkify(*given: Any, batch: _Batch) -> Any:
+    """A check of the user's own is an effect, and a run with effects never gets here."""
+    enabled = given[-len(batch.jaxpr.invars) - 1]  # what comes before it differs by version
+    if enabled - checkify.user_checks:
+        raise TypeError(
+            "checkify cannot apply float_checks or index_checks to a run, which marks what it has "
+            "not evaluated with NaN. Apply them to fn alone, at result.x or at the points that "
+            "record=True keeps."
+        )
+    return checkify.default_checkify_rule(_runs, *given, batch=batch)
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
@@ -147,5 +184,5 @@ _runs.def_impl(_eagerly)
 _runs.def_abstract_eval(_result_types)
 batching.primitive_batchers[_runs] = _under_vmap
 partial_eval.dce_rules[_runs] = _without_unused
-mlir.register_lowering(_runs, mlir.lower_fun(_in_lockstep), cacheable=False)
-mlir.register_lowering(_runs, _lower_for_a_cpu, platform="cpu", cacheable=False)
+checkify.error_checks[_runs] = _refuse_checkify
+mlir.register_lowering(_runs, _lower, cacheable=False)

@@ -4,6 +4,7 @@ Nothing here is documented by JAX, so each thing is tried once, and done without
 """
 
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -37,15 +38,21 @@ func.func @main(%n: tensor<i32>) -> tensor<i32> {
   return %0 : tensor<i32>
 }
 """
+_MAKING_A_CLIENT = threading.Lock()
 
 
-@functools.cache
 def own_device() -> Any:
     """A device that JAX does not list, or None.
 
     A program that waits in a callback holds one of its client's threads. Were the callback to use
     that client too, it could wait for that very thread.
     """
+    with _MAKING_A_CLIENT:  # or threads that came together would each get their own
+        return _own_device()
+
+
+@functools.cache
+def _own_device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 

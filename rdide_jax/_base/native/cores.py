@@ -1,11 +1,10 @@
 """The runs of a batch, shared out among the cores. Each core does one whole run after another."""
 
 import functools
-import itertools
 import math
-import os
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+import time
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,92 +19,117 @@ from rdide_jax._base.native import client
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import LOG, as_kernel, compile_kernels
 from rdide_jax._base.native.rows import Rows
+from rdide_jax._base.native.threads import core_count, in_threads
 
 _SMALL = 64  # numbers. Each run gets a copy of such an input, so one program serves any sweep
 _CALL_BYTES, _CALL_RUNS = 2**19, 256  # the most that one call of the program takes and gives
+_CALL_SECONDS = 0.2  # nothing can end a call, not even Ctrl-C
 _ROUND_BYTES = 2**25  # of the rows that are held at a time
 
-
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+# For each `vmap` around the runs, from the outermost, its size, or 1 if an input lacks its axis.
+Axes = tuple[int, ...]
 
 
 class Program(NamedTuple):
     """Does any number of runs, up to `room`, so it is the same program for every batch."""
 
     compiled: Any
-    own: tuple[bool, ...]  # for each input, whether it lies in a run's rows
+    # For each input, None if it lies in a run's rows. Otherwise the runs share a table with so
+    # many entries, and their rows say which is theirs.
+    tables: tuple[int | None, ...]
     inputs: Rows
     outputs: Rows
     room: int
 
-    def fill(self, outputs: Sequence[np.ndarray], inputs: Sequence[np.ndarray]) -> None:
-        """Each array has a leading axis of runs, but for the inputs that all runs share."""
-        runs, device = len(outputs[0]), client.own_device()
-        own = [array for array, is_own in zip(inputs, self.own, strict=True) if is_own]
+    def fill(
+        self, outputs: Sequence[np.ndarray], inputs: Sequence[np.ndarray], sizes: Axes
+    ) -> None:
+        """Each array begins with an axis for each of the `sizes`. An input's may have length 1."""
+        runs, depth = math.prod(sizes), len(sizes)
+        own, shared = [], []
+        for array, entries in zip(inputs, self.tables, strict=True):
+            if entries is not None:  # a copy, since a call may outlast Ctrl-C, and the input not
+                shared.append(array.reshape(entries, *array.shape[depth:]).copy())
+                array = np.arange(entries).reshape(array.shape[:depth])
+            if math.prod(array.shape[:depth]) not in (1, runs):
+                array = np.broadcast_to(array, sizes + array.shape[depth:])
+            own.append(array.reshape(math.prod(array.shape[:depth]), *array.shape[depth:]))
         with jax.enable_x64(True), jax.transfer_guard("allow"):
-            shared = [
-                jax.device_put(array, device)
-                for array, is_own in zip(inputs, self.own, strict=True)
-                if not is_own
-            ]
+            shared = jax.device_put(shared, client.own_device())
         most = max(_ROUND_BYTES // (self.inputs.bytes + self.outputs.bytes), 16 * core_count())
         for first in range(0, runs, most):
             count = min(most, runs - first)
             given, found = self.inputs.blank(count + self.room), self.outputs.blank(count)
             for view, array in zip(self.inputs.split(given), own, strict=True):
-                view[:count] = array[first : first + count] if array.ndim == view.ndim else array
+                view[:count] = array[first : first + count] if len(array) > 1 else array
             self._share_out(found, given, shared)
             for array, view in zip(outputs, self.outputs.split(found), strict=True):
-                array[first : first + count] = view
+                array.reshape(runs, *view.shape[1:])[first : first + count] = view
 
     def _share_out(self, found: list[np.ndarray], given: list[np.ndarray], shared: Any) -> None:
-        def do(runs: slice) -> None:
-            count = runs.stop - runs.start
-            rows = [part[runs.start : runs.start + self.room] for part in given]
-            with jax.enable_x64(True), jax.transfer_guard("allow"):  # the dtypes are settled
-                results = self.compiled(np.int32(count), rows, shared)
-                for whole, part in zip(found, results, strict=True):
-                    whole[runs] = np.asarray(part)[:count]
+        runs, begun, lock = len(found[0]), 0, threading.Lock()
+        threads = min(core_count(), runs)
 
-        threads = min(core_count(), len(found[0]))
+        def take_shares() -> None:
+            nonlocal begun
+            most = 1
+            while True:
+                with lock:
+                    first, count = begun, share_size(runs - begun, threads, most)
+                    begun += count
+                if not count:
+                    return
+                rows, began = [part[first : first + self.room] for part in given], time.monotonic()
+                with jax.enable_x64(True), jax.transfer_guard("allow"):  # the dtypes are settled
+                    results = self.compiled(np.int32(count), rows, shared)
+                    for whole, part in zip(found, results, strict=True):
+                        whole[first : first + count] = np.asarray(part)[:count]
+                pace = count / max(time.monotonic() - began, 1e-6)
+                most = min(math.ceil(pace * _CALL_SECONDS), self.room)
+
         if threads == 1:
-            for runs in shares(len(found[0]), 1, self.room):
-                do(runs)
-            return
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(do, shares(len(found[0]), threads, self.room)))
+            return take_shares()
+        try:
+            list(in_threads([take_shares] * threads, threads, threads))
+        finally:
+            with lock:
+                begun = runs
 
 
-def shares(runs: int, threads: int, most: int) -> Iterator[slice]:
-    """They shrink towards the end, so that the threads finish together however long a run is."""
-    first = 0
-    while first < runs:
-        size = min(math.ceil((runs - first) / (3 * threads - 2)), most)
-        yield slice(first, first + size)
-        first += size
+def share_size(left: int, threads: int, most: int) -> int:
+    """Shares shrink towards the end, so that the threads finish together however long a run is."""
+    return min(math.ceil(left / (3 * threads - 2)), most)
 
 
-def compile_runs(jaxpr: core.Jaxpr, differ: Sequence[bool], gains: Gains) -> Program | None:
-    """For runs that `differ` in those inputs, if in any. None if they are better in lockstep."""
-    avals: list[Any] = [var.aval for var in jaxpr.invars]
-    own = (mark or aval.size <= _SMALL for aval, mark in itertools.zip_longest(avals, differ))
-    return _compile(jaxpr, tuple(own), gains) if client.own_device() else None
+def compile_runs(
+    jaxpr: core.Jaxpr, axes: Sequence[Axes], sizes: Axes, gains: Gains
+) -> Program | None:
+    """For runs whose inputs have these `axes`. None if they are better in lockstep."""
+
+    def entries(var: Any, own: Axes) -> int | None:
+        is_one_runs = own == sizes and math.prod(sizes) > 1
+        return None if is_one_runs or var.aval.size <= _SMALL else math.prod(own)
+
+    tables = tuple(map(entries, jaxpr.invars, axes))
+    return _compile(jaxpr, tables, gains) if client.own_device() else None
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
-def _compile(jaxpr: core.Jaxpr, own: tuple[bool, ...], gains: Gains) -> Program | None:
-    avals = [var.aval for var in jaxpr.invars]
-    inputs = Rows(aval for aval, is_own in zip(avals, own, strict=True) if is_own)
+def _compile(jaxpr: core.Jaxpr, tables: tuple[int | None, ...], gains: Gains) -> Program | None:
+    avals: list[Any] = [var.aval for var in jaxpr.invars]
+    pairs = list(zip(avals, tables, strict=True))
+    inputs = Rows(aval if entries is None else np.int32(0) for aval, entries in pairs)
     outputs = Rows(var.aval for var in jaxpr.outvars)
     room = min(max(_CALL_BYTES // (inputs.bytes + outputs.bytes), 1), _CALL_RUNS)
 
     def in_turn(count: Array, given: list[Array], shared: list[Array]) -> list[Array]:
         def one_run(place: Array, found: list[Array]) -> list[Array]:
-            sources = iter(shared), iter(inputs.split([part[place] for part in given]))
-            results = as_function(jaxpr)(*(next(sources[is_own]) for is_own in own))
+            row, left = inputs.split([part[place] for part in given]), iter(shared)
+            arrays = (
+                own if entries is None else next(left)[own if entries > 1 else 0]
+                for own, entries in zip(row, tables, strict=True)
+            )
+            results = as_function(jaxpr)(*arrays)
             return [
                 lax.dynamic_update_index_in_dim(whole, row, place, 0)
                 for whole, row in zip(found, outputs.join(results), strict=True)
@@ -114,7 +138,7 @@ def _compile(jaxpr: core.Jaxpr, own: tuple[bool, ...], gains: Gains) -> Program 
         return lax.fori_loop(jnp.int32(0), count, one_run, outputs.blank(room, jnp))
 
     there = jax.NamedSharding(jax.sharding.Mesh([client.own_device()], ("cpu",)), jax.P())
-    shared = [aval for aval, is_own in zip(avals, own, strict=True) if not is_own]
+    shared = [jax.ShapeDtypeStruct((n, *aval.shape), aval.dtype) for aval, n in pairs if n]
     shapes = jax.tree.map(
         lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=there),
         (np.int32(0), inputs.blank(room), shared),
@@ -123,7 +147,7 @@ def _compile(jaxpr: core.Jaxpr, own: tuple[bool, ...], gains: Gains) -> Program 
         compiled = compile_kernels(jax.jit(as_kernel(in_turn)), *shapes) if gains.kernel else None
         if compiled is None and gains.in_turn:
             compiled = _without_a_kernel(jax.jit(in_turn), shapes, gains)
-    return None if compiled is None else Program(compiled, own, inputs, outputs, room)
+    return None if compiled is None else Program(compiled, tables, inputs, outputs, room)
 
 
 def _without_a_kernel(jitted: Any, shapes: Any, gains: Gains) -> Any:

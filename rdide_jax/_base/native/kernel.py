@@ -26,6 +26,7 @@ _UNFIT = re.compile(
     r"|send|recv|infeed|outfeed|all_|collective|reduce_scatter|partition_id|replica_id)"
     r"|chlo\.(top_k|ragged)|complex<"
 )
+_SCATTERS = "scatter", "scatter_add", "scatter_sub", "scatter_mul", "scatter_min", "scatter_max"
 
 
 def as_kernel(function: Callable[..., T]) -> Callable[..., tuple[T, Array]]:
@@ -72,6 +73,11 @@ def compile_kernels(jitted: Any, *args: PyTree) -> Callable[..., Any] | None:
     return lambda *arrays: compiled(*arrays)[0]
 
 
+def _has_scatter() -> bool:
+    """Whether XLA can compile one inside a kernel. To try would print its warning."""
+    return jax.__version_info__[:2] != (0, 11)
+
+
 @functools.cache
 def _written_out() -> mlir.LoweringParameters:
     overrides: Any = (
@@ -79,4 +85,7 @@ def _written_out() -> mlir.LoweringParameters:
         (stored.primitive, mlir.lower_fun(stored.in_a_kernel, multiple_results=False)),
         (lax.sort_p, mlir.lower_fun(written_out.sort)),
     )
+    if not _has_scatter():
+        rule = mlir.lower_fun(written_out.scatter, multiple_results=False)
+        overrides += tuple((getattr(lax, f"{name}_p"), rule) for name in _SCATTERS)
     return mlir.LoweringParameters(override_lowering_rules=overrides)

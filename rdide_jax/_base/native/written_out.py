@@ -1,4 +1,4 @@
-"""Small products and sorts in plain array operations, which a kernel can hold.
+"""Small products, sorts and scatters in plain array operations, which a kernel can hold.
 
 XLA would call a library for these. Each function takes the operands and the parameters of the
 primitive that it stands in for.
@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import eval_jaxpr
 
 from rdide_jax._base.arithmetic import kept, ordered_sum
 from rdide_jax._base.native.stored import by_itself
@@ -20,13 +21,16 @@ _MOST_TERMS = 16  # of a product that is written as one expression
 _TERMS_AT_A_TIME, _VECTOR = 4, 8  # of a longer one, and the numbers that a CPU takes at once
 
 
-class TooLarge(Exception):
-    """The operation is better left to XLA, so its program is not made a kernel."""
-
-
 def product(
-    left: Array, right: Array, *, dimension_numbers: Any, preferred_element_type: Any, **_: Any
+    left: Array,
+    right: Array,
+    *,
+    dimension_numbers: Any,
+    preferred_element_type: Any,
+    precision: Any,
+    **_: Any,
 ) -> Array:
+    _require(precision is None or type(precision) is tuple, "a product by a named algorithm")
     summed, batch = dimension_numbers
     dtype = preferred_element_type or left.dtype
     sides, shape = [], [left.shape[axis] for axis in batch[0]]
@@ -37,8 +41,9 @@ def product(
         sides.append(side.transpose(*own_summed, *own_batch, *free).reshape(sizes).astype(dtype))
         shape += [side.shape[axis] for axis in free]
     first, second = sides
-    _require(0 < first.size * second.shape[2] <= _MOST_MULTIPLICATIONS)
-    _require(dtype in (jnp.float32, jnp.float64))  # XLA adds up narrower floats in float32
+    _require(0 < first.size * second.shape[2] <= _MOST_MULTIPLICATIONS, "a large product")
+    # XLA adds up narrower floats in float32.
+    _require(dtype in (jnp.float32, jnp.float64), f"a product in {dtype}")
     turned = second.shape[2] < min(first.shape[2], _VECTOR)
     sides = sides[::-1] if turned else sides
     if math.prod(shape) < _VECTOR**2:
@@ -68,26 +73,69 @@ def _sum_of_outer_products(first: Array, second: Array) -> Array:
 
 
 def sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
-    """Stable, with NaN last. Each number's place is the count of those that come before it."""
+    """Stable, with NaN last. Each number's place is the count of those that come before it.
+
+    XLA may compute an array again wherever it is read, and round it otherwise each time. But what
+    a loop reads lies in memory. So in there, every comparison sees the same keys, and the places
+    are a permutation.
+    """
     size = operands[0].shape[dimension]
-    _require(0 < operands[0].size * size <= _MOST_COMPARISONS)
-    _require(not any(jnp.iscomplexobj(key) for key in operands[:num_keys]))
+    _require(0 < operands[0].size * size <= _MOST_COMPARISONS, "a large sort")
     operands = tuple(jnp.moveaxis(operand, dimension, 0) for operand in operands)
-    others, own = (
-        lax.broadcasted_iota(jnp.int32, (size, *operands[0].shape), axis) for axis in (0, 1)
+    rows = lax.broadcasted_iota(jnp.int32, operands[0].shape, 0)
+
+    def place_row(row: Array, found: list[Array]) -> list[Array]:
+        own = [
+            lax.dynamic_index_in_dim(part, row, allow_negative_indices=False) for part in operands
+        ]
+        before = rows < row
+        for others, key in reversed(list(zip(operands, own[:num_keys], strict=False))):
+            is_nan = key != key
+            tied = (others == key) | ((others != others) & is_nan)
+            before = jnp.where(tied, before, (others < key) | is_nan)
+        here = rows == before.sum(axis=0, dtype=jnp.int32, keepdims=True)
+        return [jnp.where(here, new, old) for new, old in zip(own, found, strict=True)]
+
+    found = lax.fori_loop(jnp.int32(0), jnp.int32(size), place_row, list(operands))
+    return [jnp.moveaxis(part, 0, dimension) for part in found]
+
+
+def scatter(
+    operand: Array,
+    indices: Array,
+    updates: Array,
+    *,
+    update_jaxpr: Any,
+    update_consts: Any,
+    dimension_numbers: Any,
+    mode: Any,
+    **_: Any,
+) -> Array:
+    """One number after another. The gather that mirrors it says where each one goes."""
+    if not (operand.size and updates.size):
+        return operand
+    numbers, widths = dimension_numbers, (updates.shape[n] for n in dimension_numbers[0])
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    places = lax.gather(
+        lax.iota(jnp.int32, operand.size).reshape(operand.shape),
+        indices,
+        lax.GatherDimensionNumbers(*numbers),
+        [1 if axis in single else next(widths) for axis in range(operand.ndim)],
+        mode="clip" if mode == lax.GatherScatterMode.CLIP else "fill",
+        fill_value=operand.size,  # a spare place, for what is dropped
     )
-    before = others < own
-    for key in reversed(operands[:num_keys]):
-        other, key = key[:, None], key[None]
-        other_is_nan, is_nan = other != other, key != key
-        tied = (other == key) | (other_is_nan & is_nan)
-        before = jnp.where(tied, before, (other < key) | is_nan)
-    places = before.sum(axis=0, dtype=jnp.int32)
-    sources = jnp.where(places[:, None] == own, others, 0).sum(axis=0, dtype=jnp.int32)
-    taken = (jnp.take_along_axis(part, sources, 0, mode="promise_in_bounds") for part in operands)
-    return [jnp.moveaxis(part, 0, dimension) for part in taken]
+
+    def update(flat: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        place, new = pair
+        if update_jaxpr is not None:
+            old = lax.dynamic_index_in_dim(flat, place, 0, False, allow_negative_indices=False)
+            (new,) = eval_jaxpr(update_jaxpr, update_consts, old, new)
+        return lax.dynamic_update_index_in_dim(flat, new, place, 0), None
+
+    flat = jnp.concatenate([operand.ravel(), operand.ravel()[:1]])
+    return lax.scan(update, flat, (places.ravel(), updates.ravel()))[0][:-1].reshape(operand.shape)
 
 
-def _require(is_small: bool) -> None:
-    if not is_small:
-        raise TooLarge
+def _require(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise NotImplementedError(f"it has {otherwise}, which is better left to XLA")
