@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
+from jax._src import xla_bridge
+from jax.interpreters import mlir
 
 import rdide_jax
 from benchmarks import waiting
 from benchmarks.gpu_counts import generation_costs, marked_sphere
 from rdide_jax._base.cost import operations
+from rdide_jax._base.native import client
 from rdide_jax._drive.compiled import devices
 from rdide_jax._drive.compiled.many import chunk
 from rdide_jax._drive.compiled.refill import refilled
-from tests.support import BOX, PUBLISHED, Spy, assert_identical, farthest
+from tests.support import BOX, NO_FUSED_ROUNDING, PUBLISHED, Spy, assert_identical, farthest
 
 SEEDS = np.arange(8, dtype=np.int32)
 _ANYWHERE = [jax.export.DisabledSafetyCheck.platform()]
@@ -30,10 +34,10 @@ def batch_of_runs(fn, config, dimension=10, **options):
     return jax.jit(jax.vmap(run))
 
 
-def as_on_a_gpu(program):
+def as_on_a_gpu(program, options=None):
     """The program that is lowered for CUDA, compiled by the CPU's compiler."""
     exported = jax.export.export(program, platforms=["cuda"], disabled_checks=_ANYWHERE)(SEEDS)
-    return jax.jit(exported.call).lower(SEEDS).compile()
+    return jax.jit(exported.call).lower(SEEDS).compile(options)
 
 
 @pytest.mark.parametrize(
@@ -50,8 +54,7 @@ def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms,
     program = batch_of_runs(farthest, config, target=1e-5)
     text = jax.export.export(program, platforms=platforms)(SEEDS).mlir_module()
     assert "stablehlo.while" in text
-    # JAX 0.8 writes some of XLA's own operations, such as erf, as a custom call.
-    costly = r"stablehlo\.(custom_call(?! @mhlo\.erf)|send|recv|infeed|outfeed|sort|dot_general)"
+    costly = r"stablehlo\.(custom_call|send|recv|infeed|outfeed|sort|dot_general)"
     assert set(re.findall(costly, text)) == allowed
     # A GPU or TPU would otherwise round the products' inputs to fewer bits.
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
@@ -60,12 +63,12 @@ def test_lowers_for_accelerators_without_callbacks_or_64_bits(config, platforms,
     assert not re.search(r"tensor<[\dx]*(f64|u?i64)>", arithmetic)
 
 
-def test_blocks_give_the_results_of_single_generations(config):
+def test_blocks_give_the_results_of_single_generations(config, no_callbacks):
     options = {"max_evaluations": 2990, "target": 1e-4, "history": 3}
     program = batch_of_runs(farthest, config, 3, **options)
-    expected = program(SEEDS)
+    expected = program.lower(SEEDS).compile(NO_FUSED_ROUNDING)(SEEDS)
     assert len(set(np.asarray(expected[2]))) > 2  # so runs end inside blocks
-    assert_identical(as_on_a_gpu(program)(SEEDS), expected)
+    assert_identical(as_on_a_gpu(program, NO_FUSED_ROUNDING)(SEEDS), expected)
 
 
 def test_whole_blocks_stop_at_each_runs_own_budget():
@@ -172,3 +175,87 @@ ENTRY %main (p: f32[4]) -> f32[4] {
 }
 """
     assert generation_costs(program) == {"launches": 9 / 4, "waits": 1 / 4, "bytes": 93 / 4}
+
+
+def test_run_many_sizes_its_own_chunks_for_extended(monkeypatch):
+    monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
+    options = {"config": rdide_jax.extended(), "target": 1e-3, "devices": jax.devices()[:1]}
+    assert rdide_jax.run_many([rdide_jax.Problem(farthest, *BOX)], SEEDS, **options).success.all()
+
+
+def test_an_operation_may_have_hundreds_of_inputs():
+    fn = jax.jit(lambda x, *parts: farthest(x) + jnp.concatenate(parts).sum())
+    args = (np.zeros(64, np.float32),) * 200
+    assert rdide_jax.run(fn, *BOX, 0, args=args, config=PUBLISHED, target=1e-3).success
+
+
+def _lowered_with(rule, primitive, program):
+    """In lockstep, with `rule` in place of a primitive."""
+    overrides = ((primitive, mlir.lower_fun(rule, multiple_results=False)),)
+    parameters = mlir.LoweringParameters(override_lowering_rules=overrides)
+    return program.trace(SEEDS).lower(_private_parameters=parameters).compile()
+
+
+def _in_tf32(left, right, *, precision, dimension_numbers, **_):
+    """A GPU keeps ten bits of each input's mantissa, unless it is asked for all."""
+    if precision != (lax.Precision.HIGHEST,) * 2:
+        left, right = (lax.reduce_precision(side, 8, 10) for side in (left, right))
+    (own, other), (own_batch, other_batch) = dimension_numbers
+    assert not own_batch and not other_batch
+    sides = (jnp.moveaxis(left, own[0], -1), jnp.moveaxis(right, other[0], -1))
+    outer = lambda a, b: (jnp.expand_dims(a, range(a.ndim - 1, a.ndim + b.ndim - 2)) * b).sum(-1)
+    return outer(*sides)
+
+
+def test_a_rotation_keeps_its_precision_unless_the_user_has_chosen_one(no_callbacks, lenient):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0].astype(np.float32)
+    fn = lambda x: jnp.sum((rotation @ x - 1) ** 2)
+
+    def true_values():
+        program = batch_of_runs(fn, PUBLISHED, 4, target=1e-8)
+        return jax.vmap(fn)(_lowered_with(_in_tf32, lax.dot_general_p, program)(SEEDS)[0])
+
+    assert np.median(true_values()) < 1.1e-8
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert np.median(true_values()) > 5e-8
+
+
+def test_constraints_and_evosax_ask_for_full_precision_too(lenient):
+    from evosax.algorithms import CMA_ES
+
+    limits = {"constraints": lambda x: jnp.ones((2, 10)) @ x, "equalities": lambda x: x @ x}
+    program = batch_of_runs(farthest, rdide_jax.rivals.from_evosax(CMA_ES, 8), **limits)
+    text = program.trace(SEEDS).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert len(products) > 3 and all("HIGHEST" in line for line in products)
+
+
+def test_an_archive_does_not_depend_on_the_order_of_a_scatter(monkeypatch):
+    at = type(jnp.zeros(1).at[0])
+    forwards = at.set
+
+    def backwards(self, values, **options):
+        if getattr(self.index, "ndim", 0) != 1:
+            return forwards(self, values, **options)
+        reversals.append(values)
+        return forwards(self.array.at[self.index[::-1]], values[::-1], **options)
+
+    config, reversals = rdide_jax.rivals.shade(20), []
+    run = lambda: rdide_jax.run(farthest, *BOX, 0, config=config, max_evaluations=600).state.memory
+    expected = run()
+    monkeypatch.setattr(at, "set", backwards)
+    assert_identical(run(), expected)
+    assert reversals
+
+
+def test_progress_needs_no_cpu_backend(monkeypatch, capsys):
+    def only_a_gpu(*given, backend=None, **named):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return local_devices(*given, backend=backend, **named)
+
+    local_devices = xla_bridge.local_devices
+    monkeypatch.setattr(xla_bridge, "local_devices", only_a_gpu)
+    monkeypatch.setattr(client, "buffer_callback", lambda: None)
+    jax.block_until_ready(batch_of_runs(farthest, PUBLISHED, progress=True, target=1e-3)(SEEDS))
+    assert capsys.readouterr().err.endswith("100%\n")

@@ -23,6 +23,7 @@ from rdide_jax._base.native import client
 from rdide_jax._base.native.batch import call_as_run
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import as_kernel, compile_kernels
+from rdide_jax._base.precision import full_precision
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
 NEEDS_CONCRETE_VALUES = (
@@ -46,6 +47,8 @@ def bind_compiled(
     gains = gains or Gains(quick=all(getattr(arg, "is_cheap", True) for arg in args))
     leaves, structure = jax.tree.flatten(args)
     jitted = _jitted(function, structure)
+    if jax.config.jax_disable_jit:
+        return functools.partial(jitted.usual, leaves)
     # Only the outermost `jit` may have options.
     if is_traced(leaves) or is_under_jit():
         if gains.kernel or gains.in_turn:
@@ -58,6 +61,8 @@ def bind_compiled(
 
 def bind_kernels(function: Callable[..., tuple[T, Any]], *args: PyTree) -> Callable[[], T] | None:
     """`bind_compiled` for a function that returns what `as_kernel` does; None if that cannot be."""
+    if jax.config.jax_disable_jit:
+        return None
     leaves, structure = jax.tree.flatten(args)
     compiled = _jitted(function, structure).kernels(False, leaves)
     return compiled and functools.partial(compiled, leaves)
@@ -186,7 +191,9 @@ class TracedFunction:
 
 def trace(function: Callable[..., Any], *args: PyTree) -> TracedFunction:
     """The result may be differentiated once, and only in its first argument."""
-    closed, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
+    # JAX would remember the trace of `function` itself, and so miss a global that was rebound.
+    with full_precision():
+        closed, outputs = jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
     avals = [*map(jax.typeof, closed.consts), *closed.in_avals]
     if any(isinstance(aval, jax.ref.AbstractRef) for aval in avals):
         raise TypeError(
@@ -194,7 +201,8 @@ def trace(function: Callable[..., Any], *args: PyTree) -> TracedFunction:
             "many points at once, so it must be pure. Read the array first, with ref[...], and "
             "close over that or pass it in args."
         )
-    program = _Program(opened(closed), outputs, _key(closed.jaxpr, len(jax.tree.leaves(args[:1]))))
+    key = fingerprint.of_program(closed.jaxpr, len(jax.tree.leaves(args[:1])), function)
+    program = _Program(opened(closed), outputs, key)
     meshes = [jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in closed.in_avals)]
     if not all(mesh.empty for mesh in meshes):  # only then, as it keeps `function` alive
         program.trace_again = functools.partial(trace, function, *jax.tree.map(_unplaced, args))
@@ -240,14 +248,3 @@ def _eval_off_mesh(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
 
     equations = list(map(rewrite, jaxpr.eqns))
     return as_function(jaxpr.replace(eqns=equations))(*inputs)
-
-
-def _key(jaxpr: core.Jaxpr, variables: int) -> Hashable:
-    known = _keys.setdefault(jaxpr, {})
-    if variables not in known:
-        known[variables] = fingerprint.of_program(jaxpr, variables)
-    return known[variables]
-
-
-# JAX returns the same jaxpr for a function that it has seen, as in a loop over `step`.
-_keys: weakref.WeakKeyDictionary[core.Jaxpr, dict[int, Hashable]] = weakref.WeakKeyDictionary()

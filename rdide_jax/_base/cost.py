@@ -22,6 +22,7 @@ class Work(NamedTuple):
     loops: bool = False
     needs_library: bool = False
     calls_back: bool = False  # or has other effects
+    keeps_state: bool = False  # it may, since it asks Python for a value
 
     def times(self, count: float) -> "Work":
         return self._replace(
@@ -51,7 +52,7 @@ def _of_equation(equation: Any) -> Work:
         for atoms in (equation.invars, equation.outvars)
     )
     is_product = name in ("dot_general", "conv_general_dilated")
-    multiplications = is_product * math.sqrt(math.prod(given + made))  # exact for two matrices
+    multiplications = math.sqrt(math.prod(given + made)) if is_product else 0  # exact for matrices
     operations = 0 if inner else multiplications or max(given + made, default=0)
     own = Work(
         math.inf if words & _UNKNOWN else operations,
@@ -61,6 +62,13 @@ def _of_equation(equation: Any) -> Work:
         loops=name in ("while", "scan"),
         needs_library=bool(words & _LIBRARY),
         calls_back=bool(words & _CALLS_BACK),
+        keeps_state="callback" in words and bool(made) and not _is_a_check(equation),
     )
     turns = max(equation.params.get("length", 1), 1) if inner else 1
     return joined([own, *(work(jaxpr).times(turns) for jaxpr in inner)])
+
+
+def _is_a_check(equation: Any) -> bool:
+    """Equinox's run-time checks, which Diffrax uses, are callbacks that only raise an error."""
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    return getattr(function, "__module__", None) == "equinox._errors"

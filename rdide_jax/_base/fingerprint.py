@@ -26,10 +26,14 @@ _RULES = {
 _PLAIN = (type(None), bool, int, str, bytes)
 
 
-def of_program(jaxpr: core.Jaxpr, variables: int) -> Hashable:
-    """Equal for programs with the same values, and derivatives in the first `variables` inputs."""
+def of_program(jaxpr: core.Jaxpr, variables: int, source: Callable[..., Any]) -> Hashable:
+    """Equal for programs with the same values, and derivatives in the first `variables` inputs.
+
+    `source` is the function that was traced.
+    """
     derivative = _of_derivative(jaxpr, variables) if _has_rules(jaxpr) else None
-    return _of_jaxpr(jaxpr), derivative
+    key = _of_jaxpr(jaxpr), derivative
+    return (*key, _Source(source)) if _has_closures(key) else key
 
 
 def digest(value: Any) -> str:
@@ -115,6 +119,8 @@ def _of(value: Any) -> Any:
         return _of_numbers(value)
     if (parts := _parts(value)) is not None:
         return type(value), tuple(map(_of, parts))
+    if isinstance(value, types.FunctionType) and "<locals>" in value.__qualname__:
+        return _Closure(value)
     return (type(value), value) if _is_hashable(value) else _Identity(value)
 
 
@@ -187,6 +193,50 @@ class _Identity:
 
     def __hash__(self) -> int:
         return id(self.target)
+
+
+class _Closure(_Identity):
+    """A callback that each trace makes anew. It equals one with the same code and contents.
+
+    That holds only within one `_Source`: another's variables may be rebound while these are not.
+    """
+
+    def __init__(self, target: types.FunctionType, inside: tuple[Any, ...] = ()) -> None:
+        def of_part(part: Any) -> Hashable:
+            if isinstance(part, jax.core.Tracer):  # of an old trace, so only its type is of use
+                return part.aval
+            if isinstance(part, types.FunctionType):
+                return None if part in inside else _Closure(part, (*inside, target)).key
+            is_constant = type(part) in _PLAIN or isinstance(part, float | np.dtype)
+            return repr(part) if is_constant else _Identity(part)
+
+        held = [part for _, part in _closure(target)]
+        held += [*(target.__defaults__ or ()), *(target.__kwdefaults__ or {}).values()]
+        self.target = target
+        self.key: Hashable = target.__code__, id(target.__globals__), tuple(map(of_part, held))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Closure) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+class _Source:
+    """The function whose trace has made some `_Closure`. It is no part of a digest."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.key = function if _is_hashable(function) else _Identity(function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Source) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+def _has_closures(key: Any) -> bool:
+    return any(map(_has_closures, key)) if type(key) is tuple else isinstance(key, _Closure)
 
 
 def _in_words(value: Any, inside: tuple[int, ...] = ()) -> str:

@@ -1,4 +1,4 @@
-"""Float64 and the CPU for plain Python's sake, while the user's own JAX stays as it is."""
+"""The precision and the device for one piece of work, while the user's own JAX stays as it is."""
 
 import contextlib
 from collections.abc import Callable
@@ -12,6 +12,15 @@ from rdide_jax._base.pytree import T, is_traced
 
 def has_x64() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """For the user's functions, unless the user has set a precision.
+
+    Evaluating many points at once makes a matrix product of `R @ x`, whose inputs an accelerator
+    would round to about three digits.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def on_the_cpu() -> contextlib.AbstractContextManager[Any]:

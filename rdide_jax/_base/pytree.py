@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 PyTree: TypeAlias = Any
@@ -29,6 +30,11 @@ def is_traced(*trees: PyTree) -> bool:
 def is_key(leaf: Any) -> bool:
     """Whether it is an array of JAX's typed keys, or the shape of one."""
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def module_for(array: Any) -> Any:
+    """For work on the host: NumPy, unless it lacks the dtype, as it does that of keys."""
+    return jnp if is_key(array) else np
 
 
 def without_keys(arrays: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:

@@ -92,6 +92,10 @@ def selected(rules: Rules, key: Array, memory: Memory, tried: Population) -> Mem
     places = memory.archived + jnp.cumsum(gained, dtype=jnp.int32) - 1
     places = jnp.where(places < room, places, below(uniforms(key, 1, before.points)[0], room))
     places = jnp.where(gained, places, len(memory.archive))
+    # Of several for one place, the last gets it. An accelerator would write them in any order.
+    rows = jnp.arange(len(places), dtype=jnp.int32)
+    last = jnp.zeros(len(memory.archive) + 1, jnp.int32).at[places].max(rows)
+    places = jnp.where(last[places] == rows, places, len(memory.archive))
     after = after._replace(violation=jnp.where(is_member, after.violation, jnp.nan))  # sorts last
     return memory._replace(
         population=in_order(after),

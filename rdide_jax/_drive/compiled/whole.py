@@ -3,14 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.lanes import max_over_lanes
-from rdide_jax._base.progress import finish_progress, show_progress
+from rdide_jax._base.progress import drawn
 from rdide_jax._core.state import State
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._drive.compiled.devices import call_on
@@ -35,18 +34,10 @@ def _with_progress(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Re
 
     def go_on(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
         loop = call(segment, carry[0], evaluate, plan, generations)[0]
-        percent = _percent(loop.state, plan.stop)
-        lax.cond(
-            (percent > carry[1]) & (percent < 100),
-            lambda: jax.debug.callback(show_progress, percent / 100),
-            lambda: None,
-        )
-        return loop, percent
+        return loop, drawn(_percent(loop.state, plan.stop), carry[1])
 
-    loop = call(begin, origin, evaluate, plan)
-    first = loop, _percent(loop.state, plan.stop)
-    loop, percent = lax.while_loop(lambda carry: carry[1] < 100, go_on, first)
-    jax.debug.callback(finish_progress, percent / 100)
+    first = call(begin, origin, evaluate, plan), jnp.int32(0)
+    loop = lax.while_loop(lambda carry: carry[1] < 100, go_on, first)[0]
     return call(finish, loop, evaluate, plan)
 
 
@@ -54,4 +45,4 @@ def _percent(state: State, stop: Stop) -> Array:
     """How far the slowest run of the batch has come. Only one that has ended is at 100."""
     share = state.nfev.astype(jnp.float32) / stop.max_evaluations.astype(jnp.float32)
     percent = jnp.where(is_running(state, stop), jnp.minimum(jnp.floor(100 * share), 99), 100)
-    return -max_over_lanes(-percent)
+    return -max_over_lanes(-percent.astype(jnp.int32))
