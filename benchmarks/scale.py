@@ -12,7 +12,7 @@ import numpy as np
 
 import rdide_jax
 from rdide_jax._cli.contenders import CONTENDERS, Case
-from rdide_jax._cli.experiment import draw_experiment
+from rdide_jax._cli.experiment import as_in_the_paper, draw_experiment
 from rdide_jax._cli.report import in_one_line, machine, table
 from rdide_jax._cli.timing import time_in_turns
 
@@ -34,10 +34,11 @@ def _growth() -> str:
 
 def _ten_functions() -> str:
     problems, keys = draw_experiment(list(rdide_jax.problems.NAMES), 10, 256, seed=0)
+    problems = list(map(as_in_the_paper, problems))
     many = partial(rdide_jax.run_many, seeds=keys, max_evaluations=10_000)
 
     def run_one(problem: rdide_jax.Problem, key: jax.Array, args: tuple) -> jax.Array:
-        settings = {"args": args, "noisy": problem.noisy, "max_evaluations": 10_000}
+        settings = {"args": args, "max_evaluations": 10_000}
         return rdide_jax.run(problem.fn, problem.lower, problem.upper, key, **settings).fun
 
     programs = [partial(jax.jit(jax.vmap(partial(run_one, p))), keys, p.args) for p in problems]

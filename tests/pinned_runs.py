@@ -5,12 +5,15 @@ round them differently.
 """
 
 import hashlib
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
+from rdide_jax._base.random import as_key
+from rdide_jax._domain.objective import noise_words
 
 
 def farthest(x):
@@ -39,8 +42,15 @@ def integers(**options):
 
 
 def noise(**options):
+    """As in the paper, where the algorithm is not told of the noise, and keeps its lucky draws."""
     fn = lambda x, key: jnp.maximum(farthest(x), jax.random.uniform(key, dtype=x.dtype))
-    return rdide_jax.run(fn, [-2] * 5, 2, key=4, noisy=True, max_evaluations=4000, **options)
+
+    def generation(state, _):
+        x, state = rdide_jax.ask(state)
+        return rdide_jax.tell(state, jax.vmap(fn)(x, as_key(noise_words(state.stream, 50)))), None
+
+    state = jax.lax.scan(generation, rdide_jax.init([-2] * 5, 2, key=4, **options), length=80)[0]
+    return SimpleNamespace(x=state.best_x, fun=state.best_value, nfev=state.nfev, state=state)
 
 
 def resumed(**options):

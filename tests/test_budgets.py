@@ -127,3 +127,8 @@ def test_history_needs_a_concrete_budget():
     run = lambda budget: rdide_jax.run(sphere, *BOX, key=0, max_evaluations=budget, history=True)
     with pytest.raises(TypeError, match="max_evaluations must be a plain number"):
         jax.jit(run)(1000)
+
+
+def test_extended_refuses_more_than_its_million_variables():
+    with pytest.raises(ValueError, match=r"up to 1,000,000 variables, but .* 1,000,001"):
+        rdide_jax.run(jnp.sum, np.zeros(10**6 + 1), 1, 0, config=rdide_jax.extended())

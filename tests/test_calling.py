@@ -55,7 +55,7 @@ def test_aux_follows_the_polish(setup):
 def test_aux_under_noise_is_from_an_evaluation_of_x(config):
     fn = lambda x, key: (farthest(x) + jax.random.uniform(key), with_metrics(x)[1])
     options = {"config": config, "noisy": True, "has_aux": True}
-    for budget in range(20, 3000, 140):
+    for budget in range(40, 3000, 140):
         assert_aux_is_of_x(rdide_jax.run(fn, *BOX, 0, max_evaluations=budget, **options))
 
 

@@ -1,4 +1,7 @@
-"""`extended` and a `Solver` under noise: a good answer, and an honest value."""
+"""Runs under noise: a good answer, and an honest value."""
+
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations
 
 import jax
 import jax.numpy as jnp
@@ -88,3 +91,55 @@ def test_a_solver_can_be_resumed_with_noise():
     higher = lambda x, key: truth(x, False) + 100
     result = rdide_jax.resume(higher, first.state, noisy=True, max_evaluations=88)
     assert (result.x == first.x).all() and result.fun == pytest.approx(first.fun + 100)
+
+
+def _multiplied(x, key):
+    return jnp.sum((x - 1) ** 2) * (1 + 0.5 * jax.random.normal(key))
+
+
+CONFIGS = {
+    "default": (None, 20_000, 40),
+    "published": (rdide_jax.published(), 20_000, 40),
+    "differential": (rdide_jax.differential(10, mutations=["best/1"]), 3000, 40),
+    "rival": (rdide_jax.rivals.jde(), 20_000, 40),
+    "costly": (rdide_jax.costly(), 40, 24),
+}
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_fresh_evaluations_bear_out_the_value_and_the_success(name, optimised):
+    config, budget, runs = CONFIGS[name]
+    options = {"config": config, "noisy": True, "target": 0.01, "max_evaluations": budget}
+    run = lambda seed: rdide_jax.run(_multiplied, [-5] * 10, 5, seed, **options)
+    result = jax.vmap(run)(jnp.arange(runs))
+    true = np.sum((np.asarray(result.x) - 1) ** 2, axis=1)
+    errors = np.asarray(result.fun) / true - 1
+    assert abs(errors.mean()) < 3 * errors.std() / runs**0.5 and errors.std() < 0.35
+    assert (true[np.asarray(result.success)] <= 0.01).all()
+    assert name != "default" or (result.state.epoch is not None and result.success.mean() > 0.8)
+
+
+def test_a_budget_must_leave_room_for_fresh_evaluations():
+    for config, least in [(rdide_jax.published(), 100), (rdide_jax.costly(), 10)]:
+        options = {"config": config, "noisy": True, "max_evaluations": least - 1}
+        with pytest.raises(ValueError, match=f"evaluated afresh; the minimum is {least}"):
+            rdide_jax.run(_multiplied, [-5] * 3, 5, 0, **options)
+
+
+def test_a_step_that_init_was_not_told_about_reports_no_lucky_draw():
+    state = rdide_jax.init([-5] * 10, 5, 0)
+    for _ in range(2):
+        state = rdide_jax.step(_multiplied, state, noisy=True)
+    assert abs(state.best_value / jnp.sum((state.best_x - 1) ** 2) - 1) < 0.25
+
+
+@pytest.mark.parametrize("options", [{}, {"skip_infeasible": True, "constraints": lambda x: x - 9}])
+def test_calls_that_overlap_give_a_mean_of_fresh_ones(options):
+    def fn(x, key):
+        return x[0] ** 2 + np.random.default_rng(key).normal()
+
+    options |= {"config": rdide_jax.costly(3), "max_evaluations": 20, "record": True}
+    with ThreadPoolExecutor(3) as pool:
+        result = rdide_jax.run_python(fn, [-5], [5], 0, noisy=True, workers=pool, **options)
+    draws = result.trials.fun[result.trials.x[:, 0] == result.x[0]]
+    assert any(result.fun == pytest.approx(np.mean(own)) for own in combinations(draws, 4))

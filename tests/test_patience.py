@@ -121,3 +121,16 @@ def test_a_bad_patience_is_named():
     run = lambda patience: rdide_jax.run(stairs, *BOX, 0, config=PUBLISHED, patience=patience)
     statuses = jax.vmap(run)(jnp.array([0, 50])).status
     assert statuses.tolist() == [Status.INVALID_SETTING, Status.NO_IMPROVEMENT]
+
+
+@pytest.mark.parametrize("start", [0.1, 0])
+def test_a_good_start_is_never_worse_than_none(start, config):
+    def run(seed, **options):
+        options |= {"config": config, "patience": 1000, "max_evaluations": 10**6}
+        return rdide_jax.run(lambda x: jnp.sum(x**2), [-5] * 10, 5, seed, **options)
+
+    config = rdide_jax.published() if config.extension is None else config
+    cold = jax.vmap(run)(jnp.arange(20))
+    warm = jax.vmap(lambda seed: run(seed, x0=[start] * 10))(jnp.arange(20))
+    assert warm.fun.max() < max(10 * np.median(cold.fun), 1e-10)
+    assert warm.nfev.mean() < 1.5 * cold.nfev.mean()

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
-from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
+from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, as_in_the_paper, draw_experiment
 from rdide_jax._cli.paper.tables import read_data
 
 
@@ -67,7 +67,9 @@ def test_agrees_with_the_independent_reading(dimension, x64, optimised):
         if int(row["dimension"]) == dimension and float(row["success_rate"]) == 1
     }
     problems, keys = draw_experiment(list(expected), dimension, runs=50, seed=0)
-    result = rdide_jax.run_many(problems, keys, target=SUCCESS_THRESHOLD)
+    result = rdide_jax.run_many(
+        list(map(as_in_the_paper, problems)), keys, target=SUCCESS_THRESHOLD
+    )
     assert len(expected) == 7
     for name, solved, nfev in zip(expected, result.success, result.nfev, strict=True):
         assert solved.mean() >= 0.92, name

@@ -25,10 +25,10 @@ from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.compiled.shard_map import fit_for_shard_map
 from rdide_jax._lifecycle.configs import with_config
 from rdide_jax._lifecycle.start import (
+    fitted,
     for_values,
     plain_first_state,
     read_start,
-    with_aux,
 )
 from rdide_jax._lifecycle.stopping import NEVER, is_running
 from rdide_jax._solvers.custom.solver import Solver
@@ -179,7 +179,8 @@ def step(
 ) -> State:
     """One generation: ask, evaluate `fn`, tell. It is pure, so `jit`, `vmap` and `scan` take it.
 
-    With `has_aux`, the first step adds `state.aux`, so take that one before a `scan`.
+    With `has_aux`, the first step adds `state.aux`, so take that one before a `scan`. So it is
+    with `noisy`, unless `init` was told of that.
 
     >>> state = rdide_jax.init([-1, -1], [1, 1], key=0)
     >>> def body(state, _):
@@ -222,7 +223,8 @@ def _ask(state: State) -> tuple[PyTree, State]:
 
 
 def _step(state: State, objective: Objective) -> State:
-    state = with_aux(forget_ask(state), outcome_form(objective, len(state.values), state.layout))
+    aux = outcome_form(objective, len(state.values), state.layout).aux
+    state = fitted(forget_ask(state), Outcome(None, aux=aux), bool(objective.noisy))
     running = is_running(state, NEVER)
     return advance(prepare(state, running), objective, running)
 

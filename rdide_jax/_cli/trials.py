@@ -15,7 +15,12 @@ import numpy as np
 
 from rdide_jax._api.many import run_many
 from rdide_jax._base.extras import import_extra
-from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment, statistics
+from rdide_jax._cli.experiment import (
+    SUCCESS_THRESHOLD,
+    as_in_the_paper,
+    draw_experiment,
+    statistics,
+)
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._compose.extended import extended
 from rdide_jax._lifecycle.result import Result
@@ -93,7 +98,7 @@ def _measure(options: argparse.Namespace) -> tuple[dict[str, Any], Result]:
     stride = max(budget // (config.size_for(options.dimension) * _PLOTTED_ROWS), 1)
     launch = partial(
         run_many,
-        problems,
+        list(map(as_in_the_paper, problems)) if options.config == "published" else problems,
         keys,
         config=config,
         max_evaluations=budget,

@@ -180,10 +180,11 @@ def with_survivors(state: State, trials: Trials, score: Score, running: Array) -
     """Keep the run's best point, and for each place in a batch, the best of this epoch."""
     opens = state.generation < opening_batches(state)
     is_first = (state.age == 0) & ~opens  # before the opening, no member has a value to beat
-    won = running & (is_first | no_worse(score, scores(state)))
+    is_noisy = _is_noisy(state)  # then a survivor, or a record, would only be a lucky draw
+    won = running & (is_noisy | is_first | no_worse(score, scores(state)))
     survivors = select(won, score, scores(state))
     return replace(
-        with_record(state, trials, score, running),
+        state if is_noisy else with_record(state, trials, score, running),
         population=jnp.where(won[:, None], trials.members, state.population),
         values=survivors.value,
         violations=survivors.violation,

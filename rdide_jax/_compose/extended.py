@@ -6,6 +6,7 @@ constraints alike in size before a search sees them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -29,8 +30,11 @@ from rdide_jax._core.config import (
 from rdide_jax._core.interface import Algorithm, Needs
 from rdide_jax._core.replicator import Replicator, Replicators, unused
 from rdide_jax._core.state import State, Trials
+from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.ranges import read_count
+
+_MOST_VARIABLES = 1_000_000
 
 
 def extended(
@@ -101,6 +105,13 @@ class Epoch:
 class Extended(Algorithm):
     title, pauses = "extended()", True
 
+    def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
+        if bounds and len(bounds[0]) > _MOST_VARIABLES:
+            raise ValueError(
+                f"config=extended() takes up to {_MOST_VARIABLES:,} variables, but lower, upper or "
+                f"x0 hold {len(bounds[0]):,}. Search fewer of them, or follow gradients with Optax."
+            )
+
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         if needs.noisy:
             blank = noise.with_assessment(blank, estimates=True)
@@ -118,8 +129,7 @@ class Extended(Algorithm):
     def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
     ) -> State:
-        if state.assessment is None:
-            state = epochs.with_survivors(state, trials, score, running)
+        state = epochs.with_survivors(state, trials, score, running)
         state, batch = scaling.as_searches_see_it(state, trials, outcome, score, running)
         return epochs.learn(state, trials, batch, running)
 

@@ -1,6 +1,7 @@
 """An assessment is a few batches that evaluate one point, so that their mean gives its value."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,15 +9,23 @@ from jax import Array
 from rdide_jax._base.arithmetic import ordered_sum
 from rdide_jax._base.pytree import pytree, select, take
 from rdide_jax._base.ranking import Score, no_worse, worst_like
+from rdide_jax._domain.layout import array_module
 
 # Set on `benchmarks.noise`.
 _GROWTH = 10  # the wait until the next assessment is the run's length over this
-_SHORTEST_WAIT = 7  # generations
 _COST = 160  # an assessment is as long as the run, over this
 _FEWEST = 4  # evaluations
 # The uncertainty is this many standard errors, because a target is tested again and again. Small
 # samples have long tails, so it grows by the second number over their size.
 _ERRORS, _SMALL_SAMPLE_ERRORS = 4, 16
+
+
+@pytree
+class Witness:
+    """One evaluation of the reported point. Its key can show that a problem has changed."""
+
+    key: Array  # its words
+    value: Array  # NaN if the key is not known
 
 
 @pytree
@@ -29,17 +38,28 @@ class Assessment:
     uncertainty: Array  # by how much the true value may exceed the one reported
     follows: Array  # the candidate replaces the reported point, without having to beat it
     draw: Score | None  # the candidate's one value so far; None if an algorithm estimated it
+    witness: Witness
 
 
-def waiting(candidate: Array, like: Array, due: Array, draw: Score | None) -> Assessment:
-    zero, draw = jnp.zeros_like(like), draw and worst_like(draw)
+def waiting(candidate: Array, due: Array, draw: Score | None, witness: Witness) -> Assessment:
+    zero, draw = jnp.zeros_like(witness.value), draw and worst_like(draw)
     return Assessment(
-        candidate, due, jnp.int32(0), zero, zero, zero + jnp.inf, jnp.array(True), draw
+        candidate, due, jnp.int32(0), zero, zero, zero + jnp.inf, jnp.array(True), draw, witness
     )
 
 
+def batches_of(due: Any, size: int) -> Any:
+    """How many an assessment takes, if it begins in this generation."""
+    return array_module(due).maximum(due // _COST + 1, -(-_FEWEST // size))
+
+
 def assess(
-    assessment: Assessment, scores: Score, generation: Array, member: Array, kept: Score
+    assessment: Assessment,
+    scores: Score,
+    generation: Array,
+    least_wait: int,
+    member: Array,
+    kept: Score,
 ) -> tuple[Assessment, Score, Array]:
     """Take in a batch at the candidate. Also returns its score, and whether to report that.
 
@@ -57,7 +77,7 @@ def assess(
     )
     score = take(scores, 0)._replace(value=mean)
 
-    ends = (assessment.batches >= assessment.due // _COST) & (count >= _FEWEST)
+    ends = assessment.batches + 1 >= batches_of(assessment.due, size)
     # A candidate that has to win is then assessed again, because a winning mean is a lucky one.
     no_less_feasible = (
         kept.violation is None or score.violation is None or score.violation <= kept.violation
@@ -72,10 +92,10 @@ def assess(
     going_on = replace(assessment, batches=assessment.batches + 1, mean=mean, squares=squares)
     # Draws contest the reported point every time, so a lucky mean would keep it in its place.
     repeats = wins if assessment.draw is None else ends & ~assessment.follows
-    wait = jnp.where(repeats, 0, jnp.maximum(generation // _GROWTH, _SHORTEST_WAIT))
+    wait = jnp.where(repeats, 0, jnp.maximum(generation // _GROWTH, least_wait))
     candidate = jnp.where(repeats & ~wins, member, assessment.candidate)
     ended = replace(
-        waiting(candidate, mean, generation + 1 + wait, assessment.draw),
+        waiting(candidate, generation + 1 + wait, assessment.draw, assessment.witness),
         uncertainty=jnp.where(reported, uncertainty, assessment.uncertainty),
         follows=assessment.follows | repeats,
     )

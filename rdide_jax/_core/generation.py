@@ -26,8 +26,9 @@ def advance(state: State, evaluate: Evaluator, running: Array) -> State:
     """One generation of a state that its algorithm has prepared."""
     trials = propose(state)
     points = state.space.decode(trials.members)
-    outcome = evaluate(points, noise_keys(state, evaluate.shares_keys)).astype(state.values.dtype)
-    after = _accept_once(replace(state, trials=None), trials, outcome, running)
+    keys = noise_keys(state, evaluate.shares_keys)
+    outcome = evaluate(points, keys).astype(state.values.dtype)
+    after = _accept_once(replace(state, trials=None), trials, outcome, running, keys)
     if state.trials is None:
         return after
     rows = rows_of(points, outcome.score(tolerance_of(state)), outcome.aux)
@@ -53,16 +54,22 @@ def noise_keys(state: State, shared: Any) -> Array:
 
 
 def accept(
-    state: State, trials: Trials, outcome: Outcome, running: Array, calls: Array | None = None
+    state: State,
+    trials: Trials,
+    outcome: Outcome,
+    running: Array,
+    keys: Array | None = None,
+    calls: Array | None = None,
 ) -> State:
     """Learn from the trials, and count them. A run that is not `running` stays as it is.
 
-    `calls` is how many of them count as evaluations, if not all do.
+    `keys` are those of a noisy evaluation, if they are known. `calls` is how many of the trials
+    count as evaluations, if not all do.
     """
     score = outcome.score(tolerance_of(state))
     if state.archive is not None:
         state = replace(state, archive=archive.add(state.archive, trials.members, score, running))
-    learned = noise.tell(state, trials, outcome, score, running)
+    learned = noise.tell(state, trials, outcome, score, running, keys)
     counted = replace(
         learned,
         generation=state.generation + 1,

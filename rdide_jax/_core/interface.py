@@ -10,6 +10,7 @@ from jax import Array
 
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score
+from rdide_jax._core import noise
 from rdide_jax._core.config import Config
 from rdide_jax._core.operators import uniform_points
 from rdide_jax._core.replicator import Replicators
@@ -119,10 +120,6 @@ class Algorithm(abc.ABC):
         """The member to report, and its score. The state may be a batch."""
         return state.kept_member, state.kept_score
 
-    def uncertainty(self, state: State) -> Array | None:
-        """If it estimates the best value by itself, by how much the truth may exceed that."""
-        return None
-
     def estimate(self, before: State, after: State, best_trial: Array) -> Array:
         """For `noise.py`: its guess at the minimum, once `tell` has made `after` of `before`."""
         return best_trial
@@ -137,11 +134,12 @@ class Algorithm(abc.ABC):
 
     def relevant_needs(self, needs: Needs) -> Needs:
         """Those needs that make a difference to it. Runs that agree in them share a program."""
-        return Needs(needs.limit_count)
+        return Needs(needs.limit_count, needs.noisy)
 
     def fitted(self, state: State, needs: Needs) -> State:
         """A state that also meets these needs. Its shapes may change."""
-        return state
+        is_new = needs.noisy and state.assessment is None
+        return noise.with_assessment(state, estimates=self.is_model_based) if is_new else state
 
     def part_within(self, state: State, budget: int) -> tuple[State, Callable[[State], State]]:
         """Of a first state, only what so many evaluations can use, and how to put it back."""

@@ -13,15 +13,33 @@ from jax import Array
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import select
 from rdide_jax._base.ranking import Score, best_index, no_worse
-from rdide_jax._core.assessment import Assessment, assess, waiting
-from rdide_jax._core.state import State, Trials, scores, with_record
+from rdide_jax._core.assessment import Assessment, Witness, assess, batches_of, waiting
+from rdide_jax._core.config import Config
+from rdide_jax._core.state import State, Trials
 from rdide_jax._domain.outcome import Outcome
+
+_SHORTEST_WAIT = 7  # generations between two assessments. Set on `benchmarks.noise`
+# Evaluations before each, for a model. It has no say before it has seen so many. With the four of
+# an assessment they make ten, so that a round budget ends with one, and wastes no search.
+_MODEL_WAIT = 6
 
 
 def with_assessment(state: State, estimates: bool) -> State:
     """Begin to assess. The candidates are the algorithm's `estimates`, or else its best draws."""
-    due, draw = jnp.maximum(state.generation, 1), None if estimates else state.kept_score
-    return replace(state, assessment=waiting(state.kept_member, state.first_best, due, draw))
+    member, score = state.algorithm.best(state)
+    due = jnp.maximum(state.generation, _first_due(state.config))
+    unknown = Witness(jnp.zeros(2, jnp.uint32), jnp.full_like(score.value, jnp.nan))
+    assessment = waiting(member, due, None if estimates else score, unknown)
+    return replace(state, assessment=assessment, kept_member=member, kept_score=score)
+
+
+def least_generations(config: Config) -> int:
+    """Until the first assessment has ended."""
+    return (due := _first_due(config)) + int(batches_of(due, config.population_size))
+
+
+def _first_due(config: Config) -> int:
+    return -(-_MODEL_WAIT // config.population_size) if config.algorithm.is_model_based else 1
 
 
 def is_assessing(state: State) -> Array:
@@ -31,10 +49,8 @@ def is_assessing(state: State) -> Array:
 
 
 def uncertainty(state: State) -> Array | None:
-    """If the best value is an estimate, by how much the truth may exceed it."""
-    if state.assessment is None:
-        return state.algorithm.uncertainty(state)
-    return state.assessment.uncertainty
+    """Under noise, by how much the truth may exceed the best value."""
+    return None if state.assessment is None else state.assessment.uncertainty
 
 
 def ask(state: State) -> Trials:
@@ -46,29 +62,33 @@ def ask(state: State) -> Trials:
     return when(~is_assessing(state), own, replace(state.pending, members=copies))
 
 
-def tell(state: State, trials: Trials, outcome: Outcome, score: Score, running: Array) -> State:
+def tell(
+    state: State, trials: Trials, outcome: Outcome, score: Score, running: Array, keys: Array | None
+) -> State:
     """Give the batch to the assessment or to the algorithm, whichever asked for it."""
     if (old := state.assessment) is None:
         return state.algorithm.tell(state, trials, outcome, score, running)
     assessing = running & is_assessing(state)
-    searching = running & ~assessing
-    # A survivor would only be a lucky draw, so every trial replaces its member.
-    members, latest = select(searching, (trials.members, score), (state.population, scores(state)))
-    before = replace(
-        with_record(state, trials, score, searching & (state.generation == 0)),
-        population=members,
-        values=latest.value,
-        violations=latest.violation,
-    )
-    after = state.algorithm.tell(before, trials, outcome, score, searching)
+    searching = learns = running & ~assessing
+    if state.algorithm.is_model_based:  # it takes any point, and calls may end in any order
+        assessing, learns = assessing & (trials.members == old.candidate[None]).all(), running
+    best, is_first = best_index(score), searching & (state.generation == 0)
+    answer = state.kept_member, state.kept_score
+    answer = select(is_first, (trials.members[best], score.take(best)), answer)
+    before = replace(state, kept_member=answer[0], kept_score=answer[1])
+    after = state.algorithm.tell(before, trials, outcome, score, learns)
 
-    answer = before.kept_member, before.kept_score
-    assessed, mean, reported = assess(old, score, state.generation, *answer)
+    wait = _first_due(state.config) if state.algorithm.is_model_based else _SHORTEST_WAIT
+    assessed, mean, reported = assess(old, score, state.generation, wait, *answer)
     member, kept = select(assessing & reported, (old.candidate, mean), answer)
-    best = best_index(score)
     noted = _with_candidate(old, before, after, trials.members[best], score.take(best))
     assessment = select(assessing, assessed, select(searching, noted, old))
-    return replace(after, assessment=assessment, kept_member=member, kept_score=kept)
+    witness = replace(old.witness, value=jnp.full_like(old.witness.value, jnp.nan))
+    witness = witness if keys is None else Witness(keys[best], score.value[best])
+    witness = select(is_first | (assessing & reported), witness, old.witness)
+    return replace(
+        after, assessment=replace(assessment, witness=witness), kept_member=member, kept_score=kept
+    )
 
 
 def _with_candidate(

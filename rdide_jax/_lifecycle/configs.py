@@ -24,9 +24,9 @@ from rdide_jax._solvers.surrogate.costly import Costly
 _FOR_OBJECTIVES = {Extended(): SearchTradeoffs(), Custom(): SolverTradeoffs(), Costly(): Costly()}
 
 
-def read_config(config: Any, has_objectives: bool) -> Config:
+def read_config(config: Any, has_objectives: bool, is_noisy: bool = False) -> Config:
     if config is None:
-        config = extended() if has_objectives else published()
+        config = extended() if has_objectives or is_noisy else published()
     if isinstance(config, Solver):
         config = as_config(config)
     if type(config) is not Config:  # what a subclass adds would be ignored

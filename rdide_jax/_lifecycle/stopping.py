@@ -52,6 +52,13 @@ def read_stop(
             f"max_evaluations={budget} is too few for the {given} points of x0; the minimum is "
             f"{least}."
         )
+    if isinstance(origin, Start) and origin.needs.noisy:
+        least = (noise.least_generations(origin.config) - (origin.known is not None)) * size
+        if not is_traced(budget) and budget < least:
+            raise ValueError(
+                f"max_evaluations={budget} is too few with noisy, where the answer must be "
+                f"evaluated afresh; the minimum is {least}."
+            )
     return Stop(
         budget,
         None if target is None else _TARGET.read(target),

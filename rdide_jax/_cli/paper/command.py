@@ -3,16 +3,15 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from rdide_jax import Problem, compare, plot_crossover_rates, plot_ecdf, run_many
+from rdide_jax import compare, plot_crossover_rates, plot_ecdf, run_many
 from rdide_jax._base.extras import import_extra
 from rdide_jax._cli.configs import OF_THE_PAPER
-from rdide_jax._cli.experiment import draw_experiment
+from rdide_jax._cli.experiment import as_in_the_paper, draw_experiment
 from rdide_jax._cli.paper import tables
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note
@@ -48,10 +47,9 @@ def _command(options: argparse.Namespace) -> None:
     histories: list[Any] = []
     with jax.enable_x64(True):
         for size in dict.fromkeys(options.dimension):
-            own, keys = draw_experiment(names, size, options.runs, options.seed, rotate)
-            problems |= {
-                f"{size}-D {name}": _as_plain(one) for name, one in zip(names, own, strict=True)
-            }
+            drawn, keys = draw_experiment(names, size, options.runs, options.seed, rotate=rotate)
+            own = list(map(as_in_the_paper, drawn))
+            problems |= {f"{size}-D {name}": one for name, one in zip(names, own, strict=True)}
             # The paper's figure goes on to the end of the budget.
             stride = 10_000 * size // configs["RDIDE"].population_size // _PLOTTED_ROWS
             histories.append(run_many(own, keys, history=stride).history)
@@ -69,13 +67,3 @@ def _command(options: argparse.Namespace) -> None:
     figure.savefig(options.out / "crossover_rates.png", dpi=80)
     plot_ecdf(comparison).savefig(options.out / "ecdf.png", dpi=130)
     note(f"The report, its table as CSV, and its figures are in {options.out}.")
-
-
-def _as_plain(problem: Problem) -> Problem:
-    """The paper's algorithms are not told of the noise, so here each point fixes its own draw."""
-
-    def fn(x: Any, *args: Any) -> Any:
-        digits = jax.lax.bitcast_convert_type(x, "uint32").sum(dtype="uint32")
-        return problem.fn(x, jax.random.fold_in(jax.random.key(0), digits), *args)
-
-    return replace(problem, fn=fn, noisy=False) if problem.noisy else problem

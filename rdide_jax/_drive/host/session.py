@@ -85,15 +85,17 @@ class Session(NamedTuple):
     def with_trials(self, members: Any, points: Any) -> "Session":
         return self._replace(trials=Trials(members, None), points=points)
 
-    def told(self, outcome: Outcome, calls: Any = None) -> tuple["Session", Array | None]:
+    def told(
+        self, outcome: Outcome, keys: Any = None, calls: Any = None
+    ) -> tuple["Session", Array | None]:
         """The next generation's. If the outcome has an aux, also that of a new best point, or -1;
         for several objectives, one such number for each slot of the archive.
 
-        `calls` is how many of the points count as evaluations, if not all do.
+        `keys` and `calls` are as for `accept`.
         """
         with settings_for(self.state.layout):
             part, rejoin = self.state.algorithm.active_part(self.prepared)
-            changed, aux = call_compiled(_tell, part, self.trials, outcome, calls)
+            changed, aux = call_compiled(_tell, part, self.trials, outcome, keys, calls)
             return _asked(rejoin(replace(part, **changed)), self.rules), aux
 
 
@@ -131,9 +133,9 @@ def _words(state: State, stop: Stop, shares_keys: Array | None) -> Array:
 
 
 def _tell(
-    before: State, trials: Trials, outcome: Outcome, calls: Array | None
+    before: State, trials: Trials, outcome: Outcome, keys: Array | None, calls: Array | None
 ) -> tuple[dict[str, Any], Array | None]:
     slots = () if before.archive is None else before.archive.alive.shape
     before = replace(before, aux=None if outcome.aux is None else jnp.full(slots, -1, jnp.int32))
-    state = accept(before, trials, outcome, is_running(before, NEVER), calls)
+    state = accept(before, trials, outcome, is_running(before, NEVER), keys, calls)
     return {name: part for name, part in vars(state).items() if name not in _STEADY}, state.aux

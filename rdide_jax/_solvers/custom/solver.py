@@ -11,7 +11,6 @@ from jax import Array
 from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import PyTree, pytree, select, static
 from rdide_jax._base.ranking import Score
-from rdide_jax._core import noise
 from rdide_jax._core.config import Config
 from rdide_jax._core.interface import Algorithm, Needs
 from rdide_jax._core.operators import clamp
@@ -144,13 +143,6 @@ class Custom(Algorithm):
         )
         state = replace(blank, learned=memory, pending=replace(blank.pending, notes=zeros))
         return self.fitted(state, needs)
-
-    def relevant_needs(self, needs: Needs) -> Needs:
-        return Needs(needs.limit_count, needs.noisy)
-
-    def fitted(self, state: State, needs: Needs) -> State:
-        is_new = needs.noisy and state.assessment is None
-        return noise.with_assessment(state, estimates=False) if is_new else state
 
     def ask(self, state: State) -> Trials:
         def asked() -> Trials:

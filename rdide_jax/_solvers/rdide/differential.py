@@ -71,7 +71,8 @@ class Differential(Algorithm):
             )
         )
         notes = counts.map(lambda _: jnp.zeros(size, jnp.uint32))
-        return replace(blank, learned=learned, pending=replace(blank.pending, notes=notes))
+        state = replace(blank, learned=learned, pending=replace(blank.pending, notes=notes))
+        return self.fitted(state, needs)
 
     def ask(self, state: State) -> Trials:
         stream, population, config = state.stream, state.population, state.config
@@ -128,6 +129,8 @@ class Differential(Algorithm):
 
     def best(self, state: State) -> tuple[Array, Score]:
         """The best member, unless a polish or relaxed equalities have put a better point aside."""
+        if state.assessment is not None:  # the members' values are lucky draws
+            return state.kept_member, state.kept_score
         index, score = best_index(scores(state))[..., None, None], best_of(scores(state))
         member = jnp.take_along_axis(state.population, index, axis=-2, mode="clip")[..., 0, :]
         wins = no_worse(score, state.kept_score)

@@ -7,7 +7,6 @@ may arrive in any order and any number.
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,7 +27,6 @@ from rdide_jax._solvers.surrogate import choice, cube, model
 from rdide_jax._solvers.surrogate.observations import CAPACITY, Observations, nothing_seen, remember
 
 MOST_VARIABLES = 50
-_DEVIATIONS = 3  # deviations of the model
 
 
 def costly(population_size: int = 1) -> Config:
@@ -64,7 +62,6 @@ class Study:
     seen: Observations
     starts: Array | None  # the points of `x0`, which are evaluated before all others
     started: Array | None
-    uncertainty: Array | None  # under noise, by how much the best value may exceed its estimate
 
 
 class Costly(Algorithm):
@@ -93,9 +90,8 @@ class Costly(Algorithm):
     def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
         dtype = blank.values.dtype
         started = None if x0 is None else jnp.zeros(len(x0), bool)
-        uncertainty = jnp.array(jnp.inf, dtype) if needs.noisy else None
-        study = Study(nothing_seen(blank.space, needs, dtype), x0, started, uncertainty)
-        return replace(blank, learned=study)
+        study = Study(nothing_seen(blank.space, needs, dtype), x0, started)
+        return self.fitted(replace(blank, learned=study), needs)
 
     def ask(self, state: State) -> Trials:
         size, fitted = len(state.values), _model(state, len(state.values))
@@ -132,8 +128,20 @@ class Costly(Algorithm):
             learned=replace(study, seen=seen, started=started),
             age=state.age + 1,
         )
-        keep = with_record if study.uncertainty is None else _with_estimate
-        return select(running, keep(after, trials, score), state)
+        return select(running, with_record(after, trials, score), state)
+
+    def estimate(self, before: State, after: State, best_trial: Array) -> Array:
+        """Of the points that it has seen, the one that the model is surest of."""
+        fitted, seen = _model(after, 0), after.learned.seen
+        means, deviations = (part[:, 0] for part in fitted.predict(fitted.gaps(fitted.points)))
+        # A point that was tried once, and was lucky, is not yet believed.
+        bounds = jnp.where(fitted.known, means + deviations, jnp.nan)
+        violations = (
+            None if seen.violations is None else jnp.nan_to_num(seen.violations, nan=jnp.inf)
+        )
+        best = best_index(Score(bounds, violations))
+        member = cube.members_at(after.space, seen.points[best][None])[0]
+        return jnp.where(fitted.known.any(), member, best_trial)
 
     def restarted(self, state: State) -> State:
         blank = self.first_state(state, _needs_of(state), None)
@@ -150,18 +158,11 @@ class Costly(Algorithm):
         config = state.config
         return Replicators(replicator.unused(config.crossover_rates, config.memory_length))
 
-    def uncertainty(self, state: State) -> Array | None:
-        return state.learned.uncertainty
-
     def fitted(self, state: State, needs: Needs) -> State:
-        study = state.learned
-        if not needs.noisy or study.uncertainty is not None:
-            return state
-        uncertainty, seen = (
-            jnp.full_like(state.first_best, jnp.inf),
-            replace(study.seen, taken=None),
-        )
-        return replace(state, learned=replace(study, seen=seen, uncertainty=uncertainty))
+        if needs.noisy:  # a point may then be tried again
+            seen = replace(state.learned.seen, taken=None)
+            state = replace(state, learned=replace(state.learned, seen=seen))
+        return super().fitted(state, needs)
 
 
 def with_results(state: State, points: Array, outcome: Outcome, known: Array) -> State:
@@ -199,14 +200,14 @@ def _needs_of(state: State) -> Needs:
     seen = state.learned.seen
     return Needs(
         limit_count=0 if seen.limits is None else seen.limits.shape[1],
-        noisy=state.learned.uncertainty is not None,
+        noisy=state.assessment is not None,
         objectives=seen.values.shape[1],
     )
 
 
 def _model(state: State, room: int) -> model.Model:
-    study = state.learned
-    return model.fit(study.seen, room, state.space.categorical, study.uncertainty is not None)
+    is_noisy = state.assessment is not None
+    return model.fit(state.learned.seen, room, state.space.categorical, is_noisy)
 
 
 def _next(state: State, fitted: model.Model, pending: Array, waiting: Array, place: Array) -> Array:
@@ -224,35 +225,3 @@ def _stream(state: State, place: Array) -> Array:
 
 def _among(rows: Array, others: Array) -> Array:
     return (rows[:, None] == others[None]).all(axis=2).any(axis=1)
-
-
-def _with_estimate(state: State, trials: Trials, score: Score) -> State:
-    """Under noise, the model decides between the best point and the trials, and gives its value."""
-    members = jnp.concatenate([state.kept_member[None], trials.members])
-    fitted, seen = _model(state, 0), state.learned.seen
-    shares = cube.shares_of(state.space, members).astype(state.values.dtype)
-    means, deviations = (part[:, 0] for part in fitted.predict(fitted.gaps(shares)))
-    # Back in the user's units. The warp keeps the values' order.
-    table = (
-        jnp.sort(jnp.where(fitted.known, own[:, 0], jnp.inf))
-        for own in (fitted.values, seen.values)
-    )
-    last = jnp.maximum(fitted.known.sum() - 1, 0)
-    warped, values = (jnp.minimum(column, column[last]) for column in table)
-    estimates, bounds = jnp.interp(
-        jnp.stack([means, means + _DEVIATIONS * deviations]), warped, values
-    )
-
-    seen_as = jax.tree.map(jnp.append, state.kept_score, score)
-    usable = jnp.isfinite(seen_as.value)
-    judged = seen_as._replace(value=jnp.where(usable, estimates, seen_as.value))
-    # A point that was tried once, and was lucky, is not yet believed.
-    best = best_index(judged._replace(value=jnp.where(usable, means + deviations, seen_as.value)))
-    best = jnp.maximum(best, (state.generation == 0).astype(best.dtype))  # no point is kept yet
-    uncertainty = jnp.where(seen.count > choice.OPENING, (bounds - estimates)[best], jnp.inf)
-    return replace(
-        state,
-        kept_member=members[best],
-        kept_score=judged.take(best),
-        learned=replace(state.learned, uncertainty=uncertainty),
-    )
