@@ -71,7 +71,8 @@ def test_bad_traced_inputs_end_only_their_run(config):
         row[column] = value
     result = jax.vmap(run)(*rows.T)
     assert result.status[1:].tolist() == [status for *_, status in faults]
-    assert not result.success.any() and np.isnan(result.x[1:]).all() and not result.nfev[1:].any()
+    assert not result.success.any() and not result.nfev[1:].any()
+    assert (result.x[1:, 0] == rows[1:, 1]).all()  # each gets back its x0
     assert_identical(pick(result, 0), jax.device_get(run(*rows[0])))
 
 

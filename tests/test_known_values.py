@@ -120,3 +120,35 @@ def test_init_and_run_many_take_one_point_or_residuals():
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rdide_jax.run(jnp.sum, *BOX, 0, **options)
+
+
+def _bowl(x):
+    return jnp.sum((x - 3) ** 2)
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(-50, None), slice(-1, None)])
+@pytest.mark.parametrize("name", ["published", "extended"])
+def test_a_converged_run_warms_up_a_wider_box(name, rows):
+    trials = rdide_jax.run(_bowl, [-1] * 5, 1, 0, max_evaluations=20_000, record=True).trials
+    x0, values = (
+        np.resize(part[rows], (max(len(part[rows]), 50), *part.shape[1:]))
+        for part in (trials.x, trials.fun)
+    )
+    options = {"config": getattr(rdide_jax, name)(), "x0": x0, "x0_values": values}
+    run = lambda seed: rdide_jax.run(_bowl, [-5] * 5, 5, seed, max_evaluations=20_000, **options)
+    assert trials.fun.min() > 19 and jax.vmap(run)(jnp.arange(20)).fun.max() < 1e-8
+
+
+def test_copies_of_a_start_leave_the_population_its_spread():
+    assert rdide_jax.run(_bowl, [-5] * 5, 5, 0, x0=np.zeros((50, 5)), target=1e-8).success
+
+
+def test_a_step_with_crossed_bounds_hands_on_its_start():
+    def solve_again(last, lower):
+        now = rdide_jax.run(_bowl, lower, 5, 0, x0=last, max_evaluations=500)
+        return now.x, now
+
+    lower = np.float32([[-5, -5], [-5, 6], [-5, -5]])
+    steps = jax.lax.scan(solve_again, jnp.zeros(2), lower)[1]
+    assert steps.success.tolist() == [True, False, True] and (steps.x[1] == steps.x[0]).all()
+    assert steps.status[1] == rdide_jax.Status.INVALID_BOUNDS and steps.fun[2] <= steps.fun[0]

@@ -227,3 +227,10 @@ def test_classic_is_differential_and_can_be_mapped_over():
 def test_bad_settings(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_lshade_begins_about_a_step_from_x0():
+    options = {"x0": np.full(5, 100.0), "step_size": 0.1, "max_evaluations": 88, "record": True}
+    config = rivals.lshade(10_000)
+    offsets = rdide_jax.run(jnp.sum, None, None, 0, config=config, **options).trials.x - 100
+    assert 0.05 < offsets.std() < 0.2 and abs(offsets).max() < 0.4

@@ -52,12 +52,13 @@ class Layout:
             axis=-1,
         )
 
-    def unflatten(self, flat: Any) -> PyTree:
+    def unflatten(self, flat: Any, copy: bool = True) -> PyTree:
         """Split the last axis into leaves. Leading axes are kept."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
-            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype))
+            leaf = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            leaves.append(leaf.astype(dtype) if copy or leaf.dtype != dtype else leaf)
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 

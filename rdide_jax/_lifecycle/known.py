@@ -1,4 +1,7 @@
-"""`x0_values`: results that the user already has are a first generation that costs nothing."""
+"""A run's given points. With `x0_values`, they are a first generation that costs nothing.
+
+Differential evolution moves by the differences between its members, so those must keep a spread.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -8,17 +11,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdide_jax._base.pytree import take
+from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, dominators, worst_like
 from rdide_jax._base.status import Status
 from rdide_jax._core import archive
 from rdide_jax._core.archive import Archive
 from rdide_jax._core.generation import accept
 from rdide_jax._core.interface import Needs
+from rdide_jax._core.operators import uniform_points
 from rdide_jax._core.state import State, Trials, tolerance_of
 from rdide_jax._domain.layout import as_array
 from rdide_jax._domain.outcome import Outcome
+from rdide_jax._domain.space import Space
 
 _MOST_ROWS = 1024
+_NEAR = 0.01  # of the first window. A row so near a better one in every variable is a copy of it
 
 
 def read_known(x0_values: Any, points: Any, needs: Needs) -> Outcome | None:
@@ -95,18 +102,42 @@ def _before_filler(points: Array, size: int) -> Array:
     return jnp.where(len(points) - own + 1 >= size, own, len(points))
 
 
+def without_copies(members: Array, space: Space, stream: Array) -> Array:
+    """A row that repeats the one before it gives way to a uniform point."""
+    if len(members) == 1:
+        return members
+    repeats = jnp.pad((members[1:] == members[:-1]).all(axis=1), (1, 0))
+    drawn = uniform_points(stream, Purpose.POPULATION, len(members), space.window())
+    return jnp.where(repeats[:, None], drawn, members)
+
+
 def _best_batch(state: State, members: Array, known: Outcome) -> tuple[Array, Outcome]:
-    """If there are too few, uniform members fill it. They rank worst, and are soon replaced."""
+    """The best rows but for copies, and uniform members, which rank worst and are soon replaced.
+
+    Rows beyond a batch come from an earlier search, which has drawn them together. So they get
+    only half of it.
+    """
     size, count = len(state.values), len(members)
-    if count > size:
-        value, violation = known.score(tolerance_of(state))
-        distinct = jnp.arange(count, dtype=jnp.int32) < _before_filler(members, size)
-        lags = dominators(value.reshape(count, -1), violation, distinct)
-        return take((members, known), jnp.argsort(lags)[:size])
+    value, violation = known.score(tolerance_of(state))
+    lags = dominators(value.reshape(count, -1), violation, jnp.ones(count, bool))
+    lower, upper = state.space.window()
+    reach = _NEAR * upper - _NEAR * lower
 
-    def padded(part: Array) -> Array:
-        return jnp.concatenate(
-            [part, jnp.full((size - count, *part.shape[1:]), jnp.nan, part.dtype)]
-        )
+    def pick(is_left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        row = jnp.argmin(jnp.where(is_left, lags, count))
+        is_apart = (abs(members - members[row][None]) > reach[None]).any(axis=1)
+        return is_left & is_apart, (row, is_left.any())
 
-    return state.population.at[:count].set(members), jax.tree.map(padded, known)
+    wanted = count if count <= size else -(-size // 2)
+    rows, found = lax.scan(pick, jnp.ones(count, bool), length=wanted)[1]
+    if count <= size:  # each stays in its place
+        rows, found = jnp.arange(count), jnp.zeros(count, bool).at[rows].max(found)
+
+    def among(part: Array, others: Array) -> Array:
+        is_found = jnp.expand_dims(found, range(1, part.ndim))
+        return others.at[:wanted].set(jnp.where(is_found, part[rows], others[:wanted]))
+
+    def among_nan(part: Array) -> Array:
+        return among(part, jnp.full((size, *part.shape[1:]), jnp.nan, part.dtype))
+
+    return among(members, state.population), jax.tree.map(among_nan, known)

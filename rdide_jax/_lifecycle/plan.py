@@ -8,7 +8,6 @@ from jax import Array
 from rdide_jax._base.compile import is_under_jit
 from rdide_jax._base.pytree import is_traced, pytree, static
 from rdide_jax._core import patience
-from rdide_jax._core.interface import Needs
 from rdide_jax._core.state import State
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._domain.options import Options
@@ -29,10 +28,11 @@ class Plan:
     recorder: Any  # None, a `Recorder`, or in `compare`, `Milestones`
     progress: bool = static()
     polish: Any = static()
-    noisy: bool = static()  # and the algorithm allows for it
+    noisy: bool = static()
     # Under the user's `jit`, a budget that is a constant. Elsewhere one program serves them all.
     known_budget: int | None = static(default=None)
     trial_rows: int | None = static(default=None)  # with `record`
+    x0: Array | None = None  # its first point
 
 
 class Loop(NamedTuple):
@@ -55,9 +55,10 @@ def read_plan(options: Options, origin: Start | State) -> Plan:
         recorder,
         bool(options.progress),
         polish,
-        origin.config.algorithm.relevant_needs(Needs(noisy=bool(options.noisy))).noisy,
+        bool(options.noisy),
         int(generations.max_evaluations) if is_known and is_under_jit() else None,
         read_record(options.record, stop),
+        origin.x0[0] if isinstance(origin, Start) and origin.x0 is not None else None,
     )
 
 
@@ -65,7 +66,9 @@ def with_patience(state: State, plan: Plan) -> State:
     """A state notes its last gain only while that is asked for."""
     if plan.stop.patience is None:
         return replace(state, last_gain=None)
-    return replace(state, last_gain=state.last_gain or patience.from_now(state))
+    return replace(
+        state, last_gain=state.last_gain or patience.from_now(state, plan.x0 is not None)
+    )
 
 
 def finish(
@@ -79,4 +82,4 @@ def finish(
     if plan.polish is not None and status is None and evaluate is not None:
         polished = polish_best(state, evaluate, plan.whole_stop, plan.polish)
     status = reason(polished, plan.stop) if status is None else status
-    return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev)
+    return summarise(polished, plan.stop, status, history, polished.nfev - state.nfev, plan.x0)

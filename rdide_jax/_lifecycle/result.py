@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._base.pytree import PyTree, is_traced, pytree, take
+from rdide_jax._base.pytree import PyTree, is_traced, pytree, select, take
 from rdide_jax._base.status import Status, first_failing_status
 from rdide_jax._core.archive import Front, balanced
 from rdide_jax._core.state import State, best_score
@@ -124,9 +124,15 @@ class _BareArray(np.ndarray):
 
 
 def summarise(
-    state: State, stop: Stop, ended_by: Array, history: History | None, njev: Array | int = 0
+    state: State,
+    stop: Stop,
+    ended_by: Array,
+    history: History | None,
+    njev: Array | int = 0,
+    x0: Array | None = None,
 ) -> Result:
-    """The result of a run that ended for the reason `ended_by`."""
+    """The result of a run that ended for the reason `ended_by`. If it never began, x is `x0`."""
+    x0 = jnp.full_like(state.kept_member, jnp.nan) if x0 is None else x0
     best = best_score(state)
     violation = jnp.zeros_like(state.first_best) if best.violation is None else best.violation
     # A bad input or an interruption is the better explanation of a missing answer.
@@ -141,7 +147,7 @@ def summarise(
     if stop.target is not None:
         success &= has_reached_target(state, stop)
     return Result(
-        x=jax.tree.map(lambda leaf: jnp.where(state.generation > 0, leaf, jnp.nan), state.best_x),
+        x=select(state.generation > 0, state.best_x, state.layout.unflatten(x0)),
         fun=best.value,
         violation=violation,
         success=success,
@@ -159,7 +165,7 @@ def summarise(
 
 def in_layout(table: Any, layout: Layout) -> Any:
     """A front or a table of trials, whose flat points get the user's structure."""
-    return table and replace(table, x=layout.unflatten(table.x))
+    return table and replace(table, x=layout.unflatten(table.x, copy=False))
 
 
 def without_spare_rows(result: Result) -> Result:

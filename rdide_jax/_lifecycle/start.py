@@ -10,7 +10,7 @@ from jax import Array
 
 from rdide_jax._base import random
 from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.pytree import pytree, static, take
+from rdide_jax._base.pytree import is_traced, pytree, static, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._base.status import Status, first_failing_status
 from rdide_jax._core import archive, operators
@@ -26,7 +26,7 @@ from rdide_jax._domain.read_space import check_x0, read_points, read_space
 from rdide_jax._domain.read_spread import read_step_size
 from rdide_jax._domain.space import Space
 from rdide_jax._lifecycle.configs import read_config, with_traced_functions
-from rdide_jax._lifecycle.known import read_known, the_best_of_many, with_known
+from rdide_jax._lifecycle.known import read_known, the_best_of_many, with_known, without_copies
 from rdide_jax._solvers.searches.interface import GAUSS_NEWTON_LIMIT
 
 EQUALITY_TOLERANCE = Range("equality_tolerance", 0, np.inf)
@@ -69,12 +69,13 @@ def _needs_of(options: Options) -> Needs:
 def read_start(options: Options) -> Start:
     refuse_forked_process()
     needs = _needs_of(options)
-    config = read_config(options.config, needs.objectives > 0)
+    config = read_config(options.config, needs.objectives > 0, needs.noisy)
     layout, low, high = read_bounds(options.lower, options.upper, options.x0)
     config.algorithm.check(options, config, (low, high))
     points = None if options.x0 is None else read_points(layout, options.x0)
     steps, steps_valid = read_step_size(layout, options.step_size, points)
     x0_valid = True
+    given: Any = points
     if steps is not None:  # first, because the bounds that it is given are made from x0
         points, x0_valid = check_x0(layout, low, high, points)
     masks = options.integer, options.categorical, options.log
@@ -92,6 +93,8 @@ def read_start(options: Options) -> Start:
         (x0_valid, Status.INVALID_X0),
         (is_valid(config) & EQUALITY_TOLERANCE.holds(tolerance), Status.INVALID_SETTING),
     )
+    if is_traced(fault) and points is not None:  # a run that fails returns its x0 as it was
+        points = jnp.where(fault == Status.RUNNING.value, points, given)
     words = random.key_words(options.key)
     return Start(space, words, config, points, tolerance, fault, layout, needs, known)
 
@@ -134,7 +137,9 @@ def first_state(start: Start, value_dtype: Any) -> State:
     population = operators.uniform_points(stream, random.Purpose.POPULATION, size, space.window())
     if x0 is not None:
         x0 = x0 if space.log is None else space.log.anchors[2:]
-        population = population.at[: len(x0)].set(x0[:size])
+        if known is None:
+            x0 = without_copies(x0, space, stream)
+            population = population.at[: len(x0)].set(x0[:size])
     blank = jnp.zeros(size, value_dtype)
     unevaluated = worst_like(Score(blank, blank if constrained else None))
     state = State(

@@ -14,6 +14,7 @@ from rdide_jax.rivals._pbest import lehmer_mean, mean
 
 _BATCH = 4  # L-SHADE's last population
 _MEMBERS_PER_VARIABLE = 18
+_SMALL_PART = 200  # four uniform points lie within this part of the box about once in a million
 
 
 def shade(population_size: int = 100, *, memory_length: int | None = None) -> Solver:
@@ -53,7 +54,8 @@ def lshade(max_evaluations: int) -> Solver:
     def init(key: Array, box: Any, points: Array, scores: Any) -> Any:
         size = _BATCH * round(_MEMBERS_PER_VARIABLE * points.shape[1] / _BATCH)
         shares = jax.random.uniform(key, (size, points.shape[1]), points.dtype)
-        drawn = (1 - shares) * box[0][None] + shares * box[1][None]
+        lower, upper = first_window(box, points)
+        drawn = (1 - shares) * lower[None] + shares * upper[None]
         # Members that score worst are replaced by the first generation, which is those themselves.
         unknown = Population(drawn, *(jnp.full(size, jnp.inf, part.dtype) for part in scores))
         waiting = with_batch(unknown, Population(points, *scores), 0)
@@ -86,6 +88,17 @@ def lshade(max_evaluations: int) -> Solver:
         ), spent
 
     return Solver(init, ask, tell, _BATCH)
+
+
+def first_window(box: Any, points: Array) -> tuple[Array, Array]:
+    """The box, or where the first points lie in a small part of it, as much around the first.
+
+    That is so with a step size, which the others' deviation from `x0` then estimates.
+    """
+    reach = jnp.sqrt(3 * ((points[1:] - points[:1]) ** 2).mean(axis=0))
+    is_part = (reach > 0) & (reach < box[1] / _SMALL_PART - box[0] / _SMALL_PART)
+    reach = jnp.where(is_part, reach, jnp.inf)
+    return jnp.maximum(box[0], points[0] - reach), jnp.minimum(box[1], points[0] + reach)
 
 
 def with_batch(whole: Population, batch: Population, start: Any) -> Population:
