@@ -15,6 +15,7 @@ import rdide_jax
 from rdide_jax import Status, costly
 from rdide_jax._checkpoint import store
 from rdide_jax._domain.options import Options
+from rdide_jax._drive.host.processes import workers
 from rdide_jax._lifecycle.start import read_start
 from rdide_jax._lifecycle.stopping import read_stop
 from rdide_jax._solvers.surrogate import cube
@@ -149,7 +150,9 @@ def test_the_default_budget_allows_for_the_population_and_for_x0():
         assert read_stop(start, None, None, None).max_evaluations == budget
 
 
-def test_quick_crashes_wait_for_the_calls_that_are_still_running(optimised, tmp_path):
+def test_quick_crashes_wait_for_the_calls_that_are_still_running(optimised, tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_FIRST_CALLS", 4)
+
     def fn(x):
         if x.any() and not (tmp_path / "first has ended").exists():
             (tmp_path / str(os.getpid())).touch()
@@ -163,7 +166,7 @@ def test_quick_crashes_wait_for_the_calls_that_are_still_running(optimised, tmp_
     with pytest.warns(RuntimeWarning, match="4 of 7 calls failed"):
         result = rdide_jax.run_python(fn, *BOX, 0, config=costly(), workers=2, max_evaluations=7)
     assert result.fun == 0
-    with pytest.raises(RuntimeError, match="whole first batch failed"):
+    with pytest.raises(RuntimeError, match="first calls failed"):
         rdide_jax.run_python(lambda x: os._exit(1), *BOX, 0, config=costly(), workers=2)
 
 
@@ -185,7 +188,7 @@ def test_a_finished_call_is_saved_while_the_next_is_running(optimised, tmp_path)
         assert run(fn, budget=2, config=costly(2), **options)[0].nfev == 2
 
 
-def test_under_noise_the_value_is_the_models_and_not_a_lucky_draw(optimised):
+def test_under_noise_the_value_is_not_a_lucky_draw(optimised):
     values = []
 
     def fn(x, key):

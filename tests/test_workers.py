@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -11,7 +12,6 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import jax
-import loky
 import numpy as np
 import psutil
 import pytest
@@ -91,9 +91,18 @@ def test_calls_that_hang_or_die_rank_worst_and_the_others_are_kept():
     assert f"{hung} took longer" in str(warning.message) and warning.filename == __file__
 
 
-def test_a_first_batch_that_fails_whole_is_an_error():
-    with pytest.raises(RuntimeError, match=r"whole first batch failed.*death of their process"):
-        run(lambda x: os._exit(3), workers=2, config=rdide_jax.published(4))
+def test_it_is_an_error_if_all_the_first_calls_fail():
+    with pytest.raises(
+        RuntimeError, match=r"first calls failed. 32 of 32 .*death of their process"
+    ):
+        run(lambda x: os._exit(3), workers=2, config=rdide_jax.published(4), max_evaluations=400)
+
+
+def test_a_run_of_crashes_that_chance_can_give_is_no_error():
+    starts, config = np.linspace(-1, 0.1, 8)[:, None] * np.ones(3), rdide_jax.costly()
+    fn = lambda x: os._exit(3) if x[0] < 0.2 else x[0]
+    with pytest.warns(RuntimeWarning, match="calls failed"):
+        assert run(fn, workers=2, config=config, x0=starts, max_evaluations=20).success
 
 
 def test_an_exception_arrives_with_its_traceback_and_the_result_so_far():
@@ -140,9 +149,9 @@ def test_bad_options_are_refused_before_any_call(options, message):
 
 
 def test_all_cores_are_those_of_the_quota_and_no_more_than_windows_can_wait_for(monkeypatch):
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # loky takes it as it takes a container's quota
+    monkeypatch.setattr(workers, "core_count", lambda: 1)
     assert workers.Workers(RawCall({}, ()), -1, None).count == 1
-    monkeypatch.setattr(loky, "cpu_count", lambda: 128)
+    monkeypatch.setattr(workers, "core_count", lambda: 128)
     monkeypatch.setattr(workers, "read_launch", lambda *_: None)
     monkeypatch.setattr(workers, "sys", SimpleNamespace(platform="win32"))
     assert workers.Workers(RawCall({}, ()), -1, None).count <= 61
@@ -169,13 +178,16 @@ def test_jax_has_the_callers_settings_in_a_worker():
         assert float(result.fun) == float(result.x[0]) + 1e-12
 
 
-def test_one_warning_if_workers_draw_the_same_numbers():
-    rng = np.random.default_rng()
-    with pytest.warns(RuntimeWarning, match="noisy=True") as warned:
-        run(lambda x: time.sleep(0.03) or x[0] + rng.normal(), workers=2)
-    assert [warning.filename for warning in warned] == [__file__]
-    # A generator that is only held, or that each worker has seeded for itself, does no harm.
-    run(lambda x, _: time.sleep(0.03) or x[0] + np.random.normal(), workers=2, args=(rng,))
+def test_each_workers_copy_of_a_generator_has_a_stream_of_its_own():
+    new, old, plain = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
+
+    def fn(x):
+        time.sleep(0.03)
+        inside = np.random.default_rng(0).random()  # which is meant to be the same
+        return x[0], (os.getpid(), new.random(), old.rand(), plain.random(), inside)
+
+    pids, *draws, inside = run(fn, workers=2, has_aux=True, record=True).trials.aux
+    assert len(set(pids)) == 2 and len(np.unique(draws)) == 3 * 32 and len(set(inside)) == 1
 
 
 def test_an_objective_may_use_joblib():

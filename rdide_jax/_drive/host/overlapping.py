@@ -11,14 +11,12 @@ import numpy as np
 from rdide_jax._core.config import Config
 from rdide_jax._domain.cache import point_keys
 from rdide_jax._domain.options import Options
-from rdide_jax._drive.host.calls.mapping import Calls, Pool, failed_from_the_start
+from rdide_jax._drive.host.calls.mapping import Calls, Pool, seems_broken
 from rdide_jax._drive.host.calls.python_calls import Steps
 from rdide_jax._drive.host.choosing import choose_one
 from rdide_jax._drive.host.finished_calls import Meanwhile, in_order_of_landing
 from rdide_jax._drive.host.runner import PythonRunner
 from rdide_jax._drive.host.session import Rules
-
-_FIRST_CALLS = 4  # if so many fail at the start, something is wrong
 
 
 def calls_in_flight(calls: Calls, options: Options, config: Config) -> int:
@@ -52,18 +50,13 @@ class OverlappingRunner(PythonRunner):
             if ended := in_order_of_landing(futures):
                 for place in ended:
                     self._land(place)
-            elif not futures or (len(futures) < room and not self._seems_broken):
+            elif not futures or (len(futures) < room and not seems_broken(self._pool)):
                 self._launch()
             else:
                 self._pool.wait(list(futures.values()), meanwhile() if meanwhile else np.inf)
-        if self._seems_broken and not self._flights:
+        if not self._flights:  # crashes come back sooner than results
             self._calls.refuse_if_all_failed()
         return self._compiling - compiling
-
-    @property
-    def _seems_broken(self) -> bool:
-        """Crashes come back sooner than results, so only the calls that are running can tell."""
-        return failed_from_the_start(self._pool) >= _FIRST_CALLS
 
     def _rules(self) -> Rules:
         """A point is chosen when there is a worker for it."""
@@ -78,7 +71,9 @@ class OverlappingRunner(PythonRunner):
             pending[place] = flight.member[0]
         place = int(np.argmin(waiting))
         with self._stepping("choice"):
-            member, point, key = choose_one(state, pending, waiting, place, self._calls)
+            member, point, key = choose_one(
+                self._turn.session, pending, waiting, place, self._calls
+            )
         x = self._layout.unflatten(point)
         if cache and (answer := cache.get(point_keys(x)[0])):
             self._take_in(self._turn.session.with_trials(member, point), key, [answer], {})

@@ -71,9 +71,8 @@ def open_calls(
     return Workers(call, int(workers), seconds if seconds < np.inf else None, needs_loky)
 
 
-def failed_from_the_start(calls: Calls | Pool) -> int:
-    """How many calls have hung or crashed, or 0 once any has not."""
-    return calls.failed_from_the_start if isinstance(calls, Workers) else 0
+def seems_broken(calls: Calls | Pool) -> bool:
+    return isinstance(calls, Workers) and calls.seems_broken
 
 
 def refuse_if_all_failed(calls: Calls) -> None:

@@ -5,7 +5,6 @@ This module is sent there by value. So it imports neither JAX nor this package.
 
 import contextlib
 import gc
-import hashlib
 import multiprocessing
 import os
 import pickle
@@ -22,10 +21,7 @@ _ORPHAN_SECONDS = 10
 
 
 def serve(pipe: Any, dumps: Callable[[Any], bytes], jax_settings: dict[str, Any]) -> None:
-    """After `ENDED` comes a reply: a result, an error with its traceback, and generators' states.
-
-    Those are the states from which the call, or one before it, has drawn for the first time.
-    """
+    """After `ENDED` comes a reply: a result, and an error with its traceback."""
     if hasattr(os, "setsid"):
         os.setsid()  # which marks all that it starts, even after it has crashed
     signal.signal(signal.SIGINT, lambda *_: None)  # the run's process ends it
@@ -35,23 +31,22 @@ def serve(pipe: Any, dumps: Callable[[Any], bytes], jax_settings: dict[str, Any]
         try:
             call = pickle.loads(pickled)
         except BaseException as error:
-            pipe.send_bytes(dumps((None, _portable(error, dumps), [])))
+            pipe.send_bytes(dumps((None, _portable(error, dumps))))
             return
         del pickled
-        untouched, count = _generators(), 0
+        _seed_generators_anew()
         pipe.send_bytes(READY)
         while item := pipe.recv_bytes():
-            result, failure, count = None, None, count + 1
+            result, failure = None, None
             try:
                 result = call(pickle.loads(item))
             except BaseException as error:
                 failure = _portable(error, dumps)
             pipe.send_bytes(ENDED)
-            drawn = _drawn_from(untouched) if count & (count - 1) == 0 else []  # ever more seldom
             try:
-                reply = dumps((result, failure, drawn))
+                reply = dumps((result, failure))
             except Exception as error:
-                reply = dumps((None, _portable(error, dumps), drawn))
+                reply = dumps((None, _portable(error, dumps)))
             pipe.send_bytes(reply)
             del result, reply
     except (EOFError, OSError):  # the run was killed. `orphans.py` finds its children through it
@@ -80,24 +75,11 @@ def _portable(error: BaseException, dumps: Callable[[Any], bytes]) -> tuple[Base
     return error, text
 
 
-def _generators() -> list[tuple[Any, bytes]]:
-    """The random generators of NumPy and Python in this process, each with its state."""
+def _seed_generators_anew() -> None:
+    """Those of NumPy and Python are copies, which would draw the same numbers in every worker."""
     numpy = sys.modules.get("numpy.random")
-    kinds = (random.Random, numpy.BitGenerator) if numpy else (random.Random,)
-    found = (item for item in gc.get_objects() if issubclass(type(item), kinds))
-    return [(item, _state_of(item)) for item in found]
-
-
-def _drawn_from(untouched: list[tuple[Any, bytes]]) -> list[bytes]:
-    """Take out those that have been used, and return their first states."""
-    used = [pair for pair in untouched if _state_of(pair[0]) != pair[1]]
-    untouched[:] = [pair for pair in untouched if pair not in used]
-    return [state for _, state in used]
-
-
-def _state_of(generator: Any) -> bytes:
-    try:
-        state = generator.getstate() if isinstance(generator, random.Random) else generator.state
-    except NotImplementedError:  # it draws from the system
-        state = None
-    return hashlib.sha256(pickle.dumps(state)).digest()
+    for item in gc.get_objects():
+        if issubclass(type(item), random.Random):
+            item.seed()
+        elif numpy and issubclass(type(item), numpy.BitGenerator):
+            item.state = type(item)().state

@@ -69,7 +69,6 @@ class Worker:
         self.reply: Reply | None = None  # to the item that it is calling
         self.began: float | None = None  # that call, unless it has ended
         self.is_ready = False
-        self.drawn: list[bytes] = []  # see `serving.serve`
 
     def load(self) -> None:
         """Apart from starting, since a large function waits here until the worker reads it."""
@@ -108,8 +107,7 @@ class Worker:
         if message in (serving.READY, serving.ENDED):
             self.is_ready, self.began = True, None
             return
-        result, failure, drawn = pickle.loads(message)
-        self.drawn += drawn
+        result, failure = pickle.loads(message)
         reply, self.reply = self.reply, None
         if failure is None and reply:
             reply.set_result(result)

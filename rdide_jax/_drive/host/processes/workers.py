@@ -7,12 +7,10 @@ import time
 import traceback
 import warnings
 from collections import Counter, deque
-from importlib.util import find_spec
 from multiprocessing import connection
 from typing import Any
 
-from rdide_jax._base.extras import import_extra
-from rdide_jax._base.native.cores import core_count
+from rdide_jax._base.native.threads import core_count
 from rdide_jax._drive.host.calls.raw_calls import RawCall
 from rdide_jax._drive.host.processes.worker import (
     TIMED_OUT,
@@ -25,11 +23,9 @@ from rdide_jax._drive.host.processes.worker import (
 
 _MOST_ON_WINDOWS = 60  # it can wait for only 63 things at once
 _POLL_SECONDS = 0.5  # after so long, a death is noticed even if the worker's pipe stays open
-_SAME_DRAWS = (
-    "Each worker has its own copy of a random generator that the function draws from, so several "
-    "calls drew the same numbers. Pass noisy=True to run_python, and make the generator inside the "
-    "function, from the key that it is given: numpy.random.default_rng(key)."
-)
+# If so many fail before any succeeds, something is wrong. Where 60% of the box crashes, chance does
+# that to one run in millions.
+_FIRST_CALLS = 30
 
 
 class Workers:
@@ -48,8 +44,7 @@ class Workers:
         self._queue: deque[tuple[Reply, Any]] = deque()
         self._workers: list[Worker] = []
         self._failures: Counter[str] = Counter()
-        self._drawn: Counter[bytes] = Counter()  # generators' states, by the workers that used them
-        self._calls, self._has_warned = 0, False
+        self._calls = 0
 
     def __enter__(self) -> "Workers":
         with contextlib.ExitStack() as stack:
@@ -90,16 +85,14 @@ class Workers:
                 return
 
     @property
-    def failed_from_the_start(self) -> int:
-        """How many calls have failed, or 0 once any has not."""
-        return self._calls if self._failures.total() == self._calls else 0
+    def seems_broken(self) -> bool:
+        return self._failures.total() == self._calls >= _FIRST_CALLS
 
     def refuse_if_all_failed(self) -> None:
-        """After a whole batch, that can only mean that something is wrong."""
-        if self.failed_from_the_start:
+        if self.seems_broken:
             mend = ", or raise call_seconds" if TIMED_OUT in self._failures else ""
             raise RuntimeError(
-                f"The whole first batch failed. {self._describe_failures()}. Check that the "
+                f"All the first calls failed. {self._describe_failures()}. Check that the "
                 f"function works in a process of its own{mend}."
             )
 
@@ -112,7 +105,6 @@ class Workers:
         ended = []
         for worker in list(self._workers):
             reply, failure = worker.reply, worker.collect(self._seconds)
-            self._note_draws(worker)
             if failure:
                 self._replace(worker)
                 if worker.reply:
@@ -130,13 +122,6 @@ class Workers:
         self._workers.append(new := Worker(self._launch, self._note))
         new.load()
 
-    def _note_draws(self, worker: Worker) -> None:
-        while worker.drawn:
-            self._drawn[state := worker.drawn.pop()] += 1
-            if self._drawn[state] > 1 and not self._has_warned:
-                self._has_warned = True
-                _warn(_SAME_DRAWS)
-
     def _wait(self, deadline: float) -> None:
         """Until a worker sends something, or a call is overdue."""
         for worker in self._workers:
@@ -151,9 +136,7 @@ class Workers:
 
 
 def _usable_cores() -> int:
-    """loky knows a container's quota too."""
-    count = import_extra("loky", "workers").cpu_count() if find_spec("loky") else core_count()
-    return min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+    return min(core_count(), _MOST_ON_WINDOWS) if sys.platform == "win32" else core_count()
 
 
 def _warn(message: str) -> None:
