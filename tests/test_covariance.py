@@ -1,5 +1,7 @@
 """Standard errors of a fit, against SciPy's `curve_fit`."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,3 +66,55 @@ def test_too_few_residuals_failures_and_bad_input():
         rdide_jax.covariance(jnp.sum, [1.0, 2.0])
     with pytest.raises(TypeError, match=r"args=\(data,\)"):
         rdide_jax.covariance(errors, [1.0, 2.0, 3.0], TIMES)
+
+
+DOSES = np.r_[0, np.geomspace(0.1, 10, 11)]
+AT_ZERO = {
+    "Hill": lambda dose, top, half, slope: top * dose**slope / (half**slope + dose**slope),
+    "ratio": lambda dose, top, half, slope: top / (1 + (dose / half) ** slope),
+    "stretched": lambda t, top, time, power: top * np.e ** -((t / time) ** power),
+}
+
+
+@pytest.mark.parametrize("name", AT_ZERO)
+def test_a_dose_of_0(name):
+    model, noise = AT_ZERO[name], 0.02 * np.random.default_rng(0).normal(size=12)
+    observed = model(DOSES, 2, 1.5, 0.7) + noise
+    point, expected = curve_fit(model, DOSES, observed, [2, 1.5, 0.7])
+    fn = lambda x, observed: model(jnp.float32(DOSES), *x) - observed
+    covariance = lambda x: rdide_jax.covariance(fn, x, (observed,))
+    for found in (covariance(point), jax.jit(jax.vmap(covariance))(point[None])[0]):
+        assert_allclose(found, expected, rtol=2e-3)
+
+
+def _decay(times, height, rate, level):
+    return height * np.exp(-rate * times) + level
+
+
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_gaps_are_no_data(absolute_sigma):
+    observed, is_there = fitted(0)[2], np.arange(40) % 5 == 0
+    data = TIMES[is_there], observed[is_there]
+    point, expected = curve_fit(_decay, *data, [2, 0.7, 1], absolute_sigma=absolute_sigma)
+    fn = lambda x, observed: jnp.where(jnp.isnan(observed), 0, errors(x, observed))
+    args = (np.where(is_there, observed, np.nan),)
+    found = rdide_jax.covariance(fn, point, args, absolute_sigma=absolute_sigma)
+    assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_a_result_tells_its_fixed_variables_and_its_aux():
+    observed = fitted(0)[2]
+    expected = curve_fit(lambda t, a, b: _decay(t, a, b, 1), TIMES, observed, [2, 0.7])[1]
+    fn = lambda x, observed: (errors(x, observed), {"model": 100 * x})
+
+    def fit(seed):
+        options = {"args": (observed,), "residuals": True, "has_aux": True, "max_evaluations": 5000}
+        result = rdide_jax.run(fn, [0, 0, 1], [5, 5, 1], seed, **options)
+        return result, rdide_jax.covariance(fn, result, (observed,))
+
+    results, found = jax.vmap(fit)(jnp.arange(2))
+    assert_allclose(found, [np.pad(expected, (0, 1))] * 2, rtol=5e-3)
+    with pytest.raises(ValueError, match="batch of runs"):
+        rdide_jax.covariance(fn, results, (observed,))
+    with pytest.raises(ValueError, match="keep_state=True"):
+        rdide_jax.covariance(fn, replace(results, state=None), (observed,))

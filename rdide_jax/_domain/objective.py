@@ -13,6 +13,7 @@ from jax import Array, lax
 from rdide_jax._base import cost, random
 from rdide_jax._base.compile import NEEDS_CONCRETE_VALUES, TracedFunction, trace
 from rdide_jax._base.pytree import PyTree, pytree, static
+from rdide_jax._domain.arguments import refuse_lossy_args
 from rdide_jax._domain.functions import (
     as_rows,
     check_leading_axis,
@@ -37,6 +38,13 @@ class Evaluator(Protocol):
     @property
     def is_cheap(self) -> bool:
         """Whether a few evaluations too many would cost little, and go unseen."""
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether it calls Python, which may hold a state, or draw numbers of its own."""
+
+    @property
+    def noisy(self) -> bool | str: ...
 
     @property
     def shares_keys(self) -> Any:
@@ -81,6 +89,10 @@ class Objective:
     @property
     def is_cheap(self) -> bool:
         return self.work.operations <= _CHEAP * self.layout.size
+
+    @property
+    def calls_back(self) -> bool:
+        return self.work.keeps_state
 
     @property
     def shares_keys(self) -> bool:
@@ -167,7 +179,7 @@ def outcome_form(evaluate: Evaluator, size: int, layout: Layout) -> Outcome:
 
 def read_objective(options: Options, layout: Layout, sizes: Iterable[int]) -> Objective:
     """`sizes` are the numbers of points that it will be given at once."""
-    refuse_masked_args(options.args)
+    refuse_lossy_args(options.args)
     for leaf in jax.tree.leaves(options.args):
         if not _is_array_like(leaf):
             raise TypeError(
@@ -183,14 +195,6 @@ def read_objective(options: Options, layout: Layout, sizes: Iterable[int]) -> Ob
     noisy = options.noise
     has_aux, residuals = bool(options.has_aux), bool(options.residuals)
     return Objective(traces, options.args, layout, noisy, has_aux, residuals, most)
-
-
-def refuse_masked_args(args: PyTree) -> None:
-    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(args)):
-        raise TypeError(
-            "args holds a masked array, but JAX has no masks, and would use the hidden numbers. "
-            "Pass the mask as an array of its own, or use rdide_jax.run_python."
-        )
 
 
 def _trace_all(options: Options, layout: Layout, count: int) -> dict[str, TracedFunction]:
