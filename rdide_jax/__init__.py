@@ -10,8 +10,8 @@ from rdide_jax._api.many import run_many
 from rdide_jax._api.plain_python import resume_python, run_python
 from rdide_jax._api.problem import Problem
 from rdide_jax._api.run import resume, run
+from rdide_jax._api.saving import load, save
 from rdide_jax._base.status import Status
-from rdide_jax._checkpoint.folder import load, save
 from rdide_jax._compose.extended import extended
 from rdide_jax._core.config import Config
 from rdide_jax._core.state import State

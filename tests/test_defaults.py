@@ -1,6 +1,5 @@
 """A job that took the defaults goes on in a release that has changed them."""
 
-import json
 import shutil
 from dataclasses import replace
 
@@ -26,8 +25,8 @@ def test_todays_defaults_are_on_record(name):
     )
     assert recorded.keys() == settings.keys() - unrecorded
     for size in (1, 5, 23, 24, 50):
-        start = read_start(Options(lower=[0] * size, upper=1, config=today))
-        released = defaults.as_released(start, defaults.RELEASED[-1])
+        start = read_start(options := Options(lower=[0] * size, upper=1, config=today))
+        released = defaults.as_released(read_start, options, defaults.RELEASED[-1])
         assert describe_config(released.config) == describe_config(start.config)
 
 
@@ -47,10 +46,6 @@ def later_release(monkeypatch):
 @pytest.mark.parametrize(("job", "name"), JOBS, ids=[job.__name__ for job, _ in JOBS])
 def test_a_job_of_format_3_goes_on(job, name, later_release, tmp_path):
     path = shutil.copytree(FOLDER / "version_3_defaults" / job.__name__, tmp_path / "job")
-    (file,) = path.glob("*/rdide_jax/metadata")
-    description = json.loads(file.read_text())
-    del description["problem"]["fn"]  # this digest goes with the version of JAX
-    file.write_text(json.dumps(description))
     saved, config = folder.read(path, None)[0], getattr(rdide_jax, name)()
 
     with pytest.raises(ValueError, match=r"differs in.*config"):

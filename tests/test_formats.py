@@ -7,6 +7,7 @@ file has what the release that wrote the checkpoint made of it.
 import json
 import operator
 import re
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +23,9 @@ from rdide_jax._checkpoint.names import STORED
 from rdide_jax._domain.options import Options
 from rdide_jax._domain.space import unit_lengths
 from rdide_jax._lifecycle.start import read_start
-from tests import make_checkpoints
+from tests import make_checkpoints, released_jobs
 from tests.make_checkpoints import BUDGET, FOLDER, LIMITS, documented
-from tests.support import farthest, pick
+from tests.support import assert_identical, farthest, files, pick
 
 VERSION_1 = FOLDER / "version_1"
 
@@ -156,8 +157,8 @@ def test_later_versions_open_whole_and_go_on(version, tmp_path):
 
 def test_a_job_that_took_the_default_schedule_still_knows_its_checkpoint():
     saved = rdide_jax.load(FOLDER / "version_2" / "searches").config
-    start = read_start(Options(lower=[0], upper=[1], config=rdide_jax.extended(8)))
-    today = defaults.as_job_began(start, FOLDER / "version_2" / "searches").config
+    job = {"config": rdide_jax.extended(8), "checkpoint": FOLDER / "version_2" / "searches"}
+    today = defaults.as_job_began(read_start, Options(lower=[0], upper=[1], **job)).config
     assert saved.extension.schedule != today.extension.schedule
     assert describe_config(saved) == describe_config(today)
 
@@ -169,3 +170,34 @@ def test_the_learned_share_of_version_4_stays_with_hopping():
     state = version_4.decode(description, arrays, None)["state"]
     assert state.config.extension.schedule[-1] == "hopping"
     assert_array_equal(state.learned.log_weights, np.float32([0] * 8 + [-0.45]))
+
+
+@pytest.mark.parametrize(
+    ("version", "job"),
+    [(version, job) for version, jobs in released_jobs.JOBS.items() for job in jobs],
+    ids=lambda part: getattr(part, "__name__", part),
+)
+def test_a_job_of_each_release_goes_on_under_this_jax(version, job, tmp_path, lenient):
+    stored = released_jobs.FOLDER / f"format_{version}" / job.__name__
+    path = shutil.copytree(stored, tmp_path / "job")
+    digests = [json.loads(file.read_text())["problem"] for file in path.rglob("metadata")]
+    assert digests and all("fn" in own for own in digests)
+    before, saved = files(path), rdide_jax.load(path)
+    with pytest.raises(ValueError, match="different problem"):
+        job(path, 0.75)
+    assert files(path) == before
+
+    result = job(path, 0.25)
+    if isinstance(saved, rdide_jax.State):
+        assert result.nfev == 2 * saved.nfev and result.state.algorithm == saved.algorithm
+        assert result.state.generation == 2 * saved.generation
+        if result.state.assessment is None:
+            assert result.fun <= saved.best_value
+        else:  # it has been evaluated afresh
+            assert abs(result.fun - released_jobs.fn(result.x, 0.25)) < 2e-3
+        assert_identical(job(path, 0.25).state.population, result.state.population)
+    else:
+        if isinstance(saved, dict):
+            (saved,) = (saved[name] for name in saved if name.startswith("CMA"))
+        assert_identical(result, saved)
+        assert files(path) == before  # so no run was done again

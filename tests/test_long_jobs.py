@@ -217,10 +217,10 @@ def test_run_many_does_only_the_runs_that_its_checkpoint_lacks(tmp_path, monkeyp
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr("rdide_jax._api.many.show_progress", lambda _: 1 / (4 - next(shown)))
         job(checkpoint=tmp_path, progress=True)
-    for runs in (2, 0):
+    for runs, checked in ((2, 2 + 1), (0, 2 + 2)):  # two answers of a problem are evaluated again
         spy.batches.clear()
         assert_identical(job(checkpoint=tmp_path), expected)
-        assert len(spy.batches) == 5 * runs + 2  # one point of each problem is evaluated again
+        assert len(spy.batches) == 5 * runs + checked
 
     before = files(tmp_path)
     for change, named in [
@@ -233,8 +233,7 @@ def test_run_many_does_only_the_runs_that_its_checkpoint_lacks(tmp_path, monkeyp
     problems[1] = replace(problems[1], fn=sphere)
     with pytest.raises(ValueError, match=r"different problem.*fn"):
         job(checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="holds the results of run_many"):
-        rdide_jax.load(tmp_path)
+    assert_identical(rdide_jax.load(tmp_path), expected)
     assert files(tmp_path) == before
 
 

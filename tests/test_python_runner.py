@@ -201,8 +201,9 @@ def test_the_cache_lasts_through_a_resume_and_a_checkpoint(tmp_path):
         lambda fn: run(fn, checkpoint=tmp_path),
     ):
         assert_identical(go_on(rest := Counted()), expected)
-        assert set(rest.calls[:2]) <= set(first.calls)  # these show that it is the same problem
-        assert rest.calls[2:] and first.calls + rest.calls[2:] == straight.calls
+        # The best point, a member and two of the cache show that it is the same problem.
+        assert set(rest.calls[:4]) <= set(first.calls)
+        assert rest.calls[4:] and first.calls + rest.calls[4:] == straight.calls
 
 
 @pytest.mark.parametrize("vectorized", [False, True])

@@ -126,12 +126,12 @@ def test_spare_rows_do_not_crowd_out_the_others(count):
     assert len(np.unique(result.state.population, axis=0)) == 20 and result.fun == 0
 
 
-def test_a_few_copies_of_a_given_point_all_join_the_population():
+def test_only_one_copy_of_a_given_point_joins_the_population():
     x0 = np.random.default_rng(0).uniform(-1, 1, (40, 3))
     x0[-3:] = 0.25
     options = {"x0": x0, "x0_values": jax.vmap(sphere)(x0), "max_evaluations": 20}
     state = rdide_jax.run(lambda x: 9.0, *BOX, 0, config=PUBLISHED, **options).state
-    assert (state.population == 0.25).all(axis=1).sum() == 3
+    assert (state.population == 0.25).all(axis=1).sum() == 1
 
 
 def test_a_step_or_a_tell_leaves_the_table_as_it_is():
@@ -206,3 +206,31 @@ def test_a_record_too_large_is_refused_with_its_size():
         rdide_jax.run_many([rdide_jax.Problem(sphere, *box)] * 10, range(10**5), **options)
     with pytest.raises(TypeError, match="max_evaluations must be a plain number"):
         jax.jit(lambda n: rdide_jax.run(sphere, *BOX, 0, max_evaluations=n, record=True))(100)
+
+
+@both_runners
+def test_a_callback_gets_the_table_without_a_copy_of_it(run):
+    """A copy for each generation would make a run's time quadratic in its length."""
+    tables, options = [], {"config": PUBLISHED, "max_evaluations": 4000, "record": True}
+    fn = lambda x: (abs(x).max(), {"twice": 2 * x})
+    result = run(
+        fn, *BOX, 0, has_aux=True, callback=lambda so_far: tables.append(so_far.trials), **options
+    )
+    for column in (lambda own: own.x, lambda own: own.fun, lambda own: own.aux["twice"]):
+        assert len({column(table).ctypes.data for table in tables}) < 10  # it doubles its room
+        for table in tables[::20]:
+            assert_array_equal(column(table), column(result.trials)[: table.size])
+    assert_identical(result.trials, run(fn, *BOX, 0, has_aux=True, **options).trials)
+
+
+def test_a_typed_key_in_an_aux(tmp_path):
+    fn = lambda x, key: (farthest(x), {"key": key})
+    options = {"config": PUBLISHED, "max_evaluations": 100, "record": True}
+    problem = rdide_jax.Problem(fn, *BOX, noisy=True, has_aux=True)
+    alone = rdide_jax.run(
+        fn, *BOX, 5, noisy=True, has_aux=True, callback=lambda _: False, **options
+    )
+    for _ in range(2):  # the second comes from the checkpoint
+        many = rdide_jax.run_many([problem] * 2, range(9), checkpoint=tmp_path, **options)
+        assert many.aux["key"][1, 5] == alone.aux["key"]
+        assert (many.trials.aux["key"][1, 5] == alone.trials.aux["key"]).all()

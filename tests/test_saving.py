@@ -256,3 +256,37 @@ def test_one_process_of_two_saves_alone_or_both_do(tmp_path):
         for process in pool.map(lambda rank: python("-c", script, address, rank, tmp_path), [0, 1]):
             assert process.returncode == 0, process.stderr
     assert number_in(tmp_path / "both") == number_in(tmp_path / "alone") == 1
+
+
+def _job(path, seed=0, **options):
+    fn = lambda x: abs(x["w"]).max()
+    return rdide_jax.run(
+        fn, {"w": [-1, -1]}, 1, seed, max_evaluations=200, checkpoint=path, **options
+    )
+
+
+def _many(path):
+    problems = [rdide_jax.Problem(lambda x: x["w"].sum(), {"w": [-1, -1]}, 1)] * 2
+    return rdide_jax.run_many(problems, range(3), max_evaluations=200, checkpoint=path)
+
+
+@pytest.mark.parametrize("job", [_job, _many])
+def test_save_leaves_a_jobs_checkpoint_alone(job, tmp_path):
+    job(tmp_path)
+    before = files(tmp_path)
+    with pytest.raises(FileExistsError, match="checkpoint of a job"):
+        rdide_jax.save(tmp_path, rdide_jax.init([0], [1], 0))
+    assert files(tmp_path) == before
+
+
+def test_the_results_of_run_many_load(tmp_path):
+    result = _many(tmp_path)
+    assert_identical(rdide_jax.load(tmp_path), result)
+
+
+def test_a_job_leaves_alone_another_that_has_begun_in_its_folder(tmp_path):
+    others = []
+    with pytest.raises(FileExistsError, match="a path of its own") as refused:
+        _job(tmp_path, callback=lambda _: others.append(others or _job(tmp_path, seed=1)))
+    assert refused.value.partial_result.nfev == 200
+    assert_identical(rdide_jax.load(tmp_path), others[0].state)

@@ -39,8 +39,7 @@ def test_each_entry_is_that_run_however_the_work_is_cut(config):
     assert_identical(rdide_jax.run_many(PROBLEMS, keys, **cut, **options), result)
     problem = PROBLEMS[1]
     alone = rdide_jax.run(problem.fn, problem.lower, problem.upper, 6, args=(SHIFTS[6],), **options)
-    # Under noise, `extended` has a state of another form, so each problem's is kept apart.
-    state = pick(result.state[1], 6) if config.extension else pick(result.state, (1, 6))
+    state = pick(result.state[1], 6)  # a noisy one has another form, so they are kept apart
     entry = replace(pick(replace(result, state=None), (1, 6)), state=state)
     assert_identical(entry, jax.device_get(alone))
 
@@ -130,7 +129,7 @@ def test_one_program_and_each_function_only_on_its_own_runs(compilations, capsys
     spies = [Spy(sphere), Spy(lambda x: -x[0])]
     problems = [Problem(spies[0], [0, 0], 1), Problem(spies[1], [5, 5], 6)]
     options = {"max_evaluations": 500, "chunk_size": 1, "progress": True, "target": [-1, -5]}
-    result = rdide_jax.run_many(problems, range(8), **options)
+    result = rdide_jax.run_many(problems, range(8), devices=jax.devices(), **options)
     assert len(compilations) == 1 and result.state is None
     assert [len(spy.seen) for spy in spies] == [8 * 500, 8 * 50] == result.nfev.sum(axis=1).tolist()
     assert spies[0].seen.max() <= 1 and spies[1].seen.min() >= 5

@@ -1,6 +1,8 @@
 """A stored value is not trusted once the problem has changed, and a masked one never is."""
 
+import time
 from argparse import Namespace
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from tests.support import BOX, PUBLISHED, assert_identical, files
+from rdide_jax._domain.cache import Answer, Cache
+from tests.support import BOX, BRIEF, PUBLISHED, assert_identical, files
 
 RUNNERS = {rdide_jax.run: rdide_jax.resume, rdide_jax.run_python: rdide_jax.resume_python}
 SHORT = {"config": PUBLISHED, "max_evaluations": 200}
@@ -122,6 +125,160 @@ def test_resuming_with_other_constraints_or_another_aux(run):
     assert relabelled.aux == 2 and relabelled.fun == state.best_value
     result = RUNNERS[run](fn, state, (0.5, 1.0), max_evaluations=2000, **options)
     assert result.success and 0.5 <= result.fun < 0.51
+
+
+_SHIFT = 0.0
+
+
+def _reads_a_global(x):
+    return distance(x, _SHIFT)
+
+
+@pytest.mark.smoke
+def test_a_global_that_is_rebound_is_read_again(monkeypatch):
+    problems, options = [rdide_jax.Problem(_reads_a_global, *BOX)], {"target": 1e-3}
+    for shift in (0.25, -0.5, jnp.full(3, 0.5), jnp.full(3, -0.25)):
+        monkeypatch.setitem(globals(), "_SHIFT", shift)
+        found = rdide_jax.run(_reads_a_global, *BOX, 0, **options).x
+        for x in (found, rdide_jax.run_many(problems, [0], **options).x[0, 0]):
+            np.testing.assert_allclose(x, np.broadcast_to(shift, 3), atol=1e-3)
+
+
+def test_a_callback_that_each_trace_makes_anew_compiles_once_and_is_read_again(compilations):
+    data = Namespace(shift=0.25)
+
+    def fn(x):
+        shift, like = data.shift, x[0]
+        host = lambda x: np.abs(x - shift).max(axis=-1).astype(like.dtype)
+        return jax.pure_callback(host, like, x, vmap_method="expand_dims")
+
+    run = lambda: np.asarray(rdide_jax.run(fn, *BOX, 0, target=1e-3).x)
+    run(), compilations.clear()
+    assert abs(run() - 0.25).max() <= 1e-3 and not compilations
+    data.shift = -0.5
+    assert abs(run() + 0.5).max() <= 1e-3
+
+
+@pytest.mark.parametrize("run", RUNNERS)
+def test_a_front_loses_the_points_that_a_tighter_constraint_rules_out(run):
+    fn = lambda x, _: (x, 2 * x)
+    limits = lambda x, most: (1 - x[0] - x[1], x[0] - most)
+    options = {"constraints": limits, "has_aux": True, "max_evaluations": 1000}
+    first = run(fn, [0, 0], 1, 0, args=(1.0,), config=BRIEF, objectives=2, **options)
+    is_kept = np.asarray(first.front.x[: first.front.size, 0] <= 0.8)
+    assert first.x[0] < 0.8 and 0.5 < is_kept.mean() < 0.95
+    result = RUNNERS[run](fn, first.state, (0.8,), **options)  # with no budget left
+    assert_identical(
+        result.front.x[: result.front.size], first.front.x[: first.front.size][is_kept]
+    )
+    assert_identical(np.asarray(result.aux), 2 * np.asarray(result.x))
+    later = RUNNERS[run](fn, first.state, (0.8,), **options | {"max_evaluations": 2000})
+    assert later.front.x[:, 0].max() <= 0.8 and later.front.size >= is_kept.sum()
+
+
+@pytest.mark.parametrize("cache", [None, False, True], ids=["compiled", "python", "cache"])
+def test_no_stale_row_stays_though_the_best_point_keeps_its_value(cache):
+    run = rdide_jax.run if cache is None else rdide_jax.run_python
+    fn = lambda x, slope: distance(x, 0.25) + slope * (distance(x, 0.25) > 0.2).astype(x.dtype)
+    options = {"record": cache is not True} | ({"cache": True} if cache else {})
+    first = run(fn, *BOX, 0, args=(0.0,), config=PUBLISHED, max_evaluations=800, **options)
+    assert first.state.values.max() < 0.2  # so neither a member nor the best point can tell
+    result = RUNNERS[run](fn, first.state, (1.0,), max_evaluations=1000, **options)
+    if cache:
+        rows = [
+            (np.frombuffer(name), answer.value) for name, answer in result.state.cache.entries()
+        ]
+    else:
+        rows = list(zip(result.trials.x, result.trials.fun, strict=True))
+    assert 100 < len(rows) <= 200 and all(value == fn(x, np.float32(1)) for x, value in rows)
+
+
+@pytest.mark.parametrize("run", RUNNERS)
+def test_a_noisy_run_sees_a_change_far_below_its_noise(run, config):
+    def fn(x, key, offset):
+        words = key if run is rdide_jax.run_python else jax.random.key_data(key)
+        return distance(x, 0.25) + offset + (words[0] % 1000).astype(x.dtype) / 1000
+
+    options = {"noisy": True, "max_evaluations": 400, "record": True}
+    first = run(fn, *BOX, 0, args=(0.0,), config=config, **options)
+    assert_identical(RUNNERS[run](fn, first.state, (0.0,), **options).state, first.state)
+    assert RUNNERS[run](fn, first.state, (0.01,), **options).trials.size == 0
+    result = RUNNERS[run](fn, first.state, (18.0,), **options | {"max_evaluations": 440})
+    assert abs(result.fun - distance(result.x, 0.25) - 18.5) < 0.25
+
+
+def test_a_function_that_magnifies_rounding_is_still_the_same_problem(optimised):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0].astype(np.float32)
+    fn = lambda x: distance(x, 0.25) + jnp.sin(1e5 * (rotation @ x)).sum() ** 2 / 10
+    options = {"config": PUBLISHED, "record": True, "max_evaluations": 4000}
+    state = rdide_jax.run(fn, *BOX, 0, **options).state
+    other_rounding = lambda x: fn(jnp.nextafter(x, 0 * x))
+    assert rdide_jax.resume(other_rounding, state, max_evaluations=4000).trials.size == 4000
+
+
+def test_caches_are_equal_only_with_the_same_answers():
+    def cache(value, aux):
+        return Cache([(b"point", Answer(value, np.zeros(2), None, aux))])
+
+    assert cache(np.nan, {"a": np.ones(2)}) == cache(np.nan, {"a": np.ones(2)})
+    assert cache(1.0, "a") != cache(2.0, "a") and cache(1.0, "a") != cache(1.0, "b")
+
+
+def test_a_callback_that_is_not_thread_safe_gets_one_call_at_a_time():
+    scratch = Namespace()
+
+    def host(x):
+        scratch.x = x
+        time.sleep(1e-3)
+        return np.abs(scratch.x - np.float32(0.25)).max(axis=-1)
+
+    fn = lambda x: jax.pure_callback(host, x[0], x, vmap_method="expand_dims")
+    result = rdide_jax.run_many([rdide_jax.Problem(fn, *BOX)], range(16), **SHORT)
+    np.testing.assert_array_equal(result.fun, abs(result.x - np.float32(0.25)).max(axis=-1))
+
+
+_MINUTE = 1.7e9 + np.arange(60.0)
+
+
+@pytest.mark.parametrize(
+    "lossy",
+    [
+        _MINUTE,
+        1.7e9 + np.arange(86_400.0),
+        np.stack([_MINUTE, np.arange(60.0)], axis=1),
+        np.array([1, 5_000_000_000]),
+        np.array([1e50]),
+        np.array([1e-50, 2e-50]),
+    ],
+    ids=["minute", "day", "column", "integer", "huge", "tiny"],
+)
+def test_args_that_float32_would_spoil_are_refused(lossy):
+    fn, args = lambda x, data: x[0] + data["t"].sum().astype(x.dtype), ({"t": lossy},)
+    problem = rdide_jax.Problem(fn, *BOX, args)
+    each = replace(problem, args=({"t": lossy[None]},), args_per_run=True)
+    for call in [
+        lambda: rdide_jax.run(fn, *BOX, 0, args=args),
+        lambda: rdide_jax.step(fn, rdide_jax.init(*BOX, 0), args),
+        lambda: rdide_jax.run_many([problem], [0]),
+        lambda: rdide_jax.run_many([each], [0]),
+        lambda: rdide_jax.covariance(fn, [0.0], args),
+    ]:
+        with pytest.raises(ValueError, match=r"args\[0\]\['t'\] is .*64, but .*jax_enable_x64"):
+            call()
+
+
+def test_args_that_lose_only_their_last_digits_pass():
+    rng = np.random.default_rng(0)
+    args = (
+        2020 + np.arange(7) / 12,
+        1.7e9 + 86_400.0 * np.arange(365),
+        rng.uniform(size=100_000),
+        np.tanh(np.linspace(0, 30, 100)),
+        np.array([0.1 * 3, 0.3, np.nan, np.inf]),
+        np.arange(5),
+        1.7e9,
+    )
+    assert rdide_jax.run(lambda x, *_: x[0], *BOX, 0, args=args, **SHORT).success
 
 
 def test_only_the_runs_of_a_batch_whose_problem_has_changed_start_again(config):

@@ -16,10 +16,11 @@ from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.memory import host_memory
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
-from rdide_jax._base.pytree import is_traced, take
+from rdide_jax._base.pytree import is_traced, module_for, take
 from rdide_jax._checkpoint.defaults import Defaults, release_of_job
 from rdide_jax._checkpoint.identity import has_starts
 from rdide_jax._core.config import Config
+from rdide_jax._domain.layout import Layout
 from rdide_jax._drive.compiled import devices as meshes
 from rdide_jax._drive.compiled.many.chunk import Batch
 from rdide_jax._drive.compiled.many.chunking import read_chunking
@@ -29,6 +30,7 @@ from rdide_jax._drive.supervision import losing_nothing
 from rdide_jax._lifecycle.plan import Plan, read_plan
 from rdide_jax._lifecycle.record import refuse_large, row_bytes
 from rdide_jax._lifecycle.result import Result, in_layout
+from rdide_jax._lifecycle.start import Start
 from rdide_jax._solvers.custom.solver import Solver
 
 
@@ -124,9 +126,18 @@ def read_batches(
             raise
         return replace(task, start=start, objective=objective), plan
 
-    tasks, plans = zip(*(read(index, None) for index in range(len(problems))), strict=True)
-    if release := release_of_job(checkpoint, [task.start for task in tasks], has_starts):
-        tasks, plans = zip(*(read(index, release) for index in range(len(problems))), strict=True)
+    def read_all(release: Defaults | None) -> Any:
+        return zip(*(read(index, release) for index in range(len(problems))), strict=True)
+
+    def starts_in(release: Defaults) -> list[Start]:
+        return [read(index, release)[0].start for index in range(len(problems))]
+
+    tasks, plans = read_all(None)
+    if release := release_of_job(checkpoint, [task.start for task in tasks], starts_in, has_starts):
+        tasks, plans = read_all(release)
+    if any(task.objective.calls_back for task in tasks):
+        chunking = chunking.one_call_at_a_time(is_free=devices is None)
+        tasks, plans = read_all(release)
     groups = grouped(tasks, meshes.is_cpu(chunking.mesh))
     return [
         Batch(task, groups[task], plan, words, chunking, bool(keep_state))
@@ -151,7 +162,10 @@ def run_batches(
 
     def results() -> list[Any]:
         pairs = enumerate(batches)
-        return [_as_users_see_it(finished.joined(index), batch.task) for index, batch in pairs]
+        return [
+            in_structure(finished.joined(index), batch.task.objective.layout)
+            for index, batch in pairs
+        ]
 
     runs, chunking = len(batches[0].words), batches[0].chunking
     note = "The finished runs of each problem are in this exception's `partial_result`."
@@ -203,24 +217,24 @@ def read_targets(problems: Sequence[Problem], target: Any) -> list[Any]:
     return list(target)
 
 
-def _as_users_see_it(result: Result | None, task: Task) -> Result | None:
+def in_structure(result: Result | None, layout: Layout) -> Result | None:
+    """One problem's runs, whose flat points get the user's structure."""
     if result is None:
         return None
-    layout = task.objective.layout
     state = result.state and replace(result.state, layout=layout)
     front, trials = in_layout(result.front, layout), in_layout(result.trials, layout)
     return replace(result, x=layout.unflatten(result.x), state=state, front=front, trials=trials)
 
 
-def stacked(results: list[Result]) -> Result:
+def stacked(results: Sequence[Result | None]) -> Result:
     def stack(name: str) -> Any:
-        entries = [getattr(result, name) for result in results]
+        entries = [result and getattr(result, name) for result in results]
         forms = {
             (jax.tree.structure(entry), tuple(map(np.shape, jax.tree.leaves(entry))))
             for entry in entries
         }
         if len(forms) > 1:
             return tuple(entries)
-        return jax.tree.map(lambda *parts: np.stack(parts), *entries)
+        return jax.tree.map(lambda *parts: module_for(parts[0]).stack(parts), *entries)
 
     return Result(**{field.name: stack(field.name) for field in dataclasses.fields(Result)})

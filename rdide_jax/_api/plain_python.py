@@ -24,7 +24,7 @@ from rdide_jax._domain.options import Options
 from rdide_jax._drive.host.calls.mapping import Map, Pool, open_calls
 from rdide_jax._drive.host.calls.python_calls import PythonCalls, raw_call
 from rdide_jax._drive.host.overlapping import OverlappingRunner, calls_in_flight
-from rdide_jax._drive.host.recheck import known_aux
+from rdide_jax._drive.host.points import known_aux
 from rdide_jax._drive.host.runner import PythonRunner
 from rdide_jax._drive.host.session import first_on_host, start_on_host
 from rdide_jax._drive.supervision import supervise
@@ -113,7 +113,7 @@ def run_python(
     3.1
     """
     options = Options(**locals())
-    return _launch(as_job_began(start_on_host(options), checkpoint), options)
+    return _launch(as_job_began(start_on_host, options), options)
 
 
 def resume_python(

@@ -17,13 +17,13 @@ from rdide_jax._core.state import State
 from rdide_jax._domain.objective import read_objective
 from rdide_jax._domain.options import Options
 from rdide_jax._drive.compiled.devices import call_on, read_devices, spread
+from rdide_jax._drive.compiled.points import rechecked
 from rdide_jax._drive.compiled.runner import CompiledRunner
 from rdide_jax._drive.compiled.shard_map import fit_for_shard_map
 from rdide_jax._drive.compiled.whole import run_whole
 from rdide_jax._drive.supervision import supervise
 from rdide_jax._lifecycle.configs import with_config
 from rdide_jax._lifecycle.plan import read_plan
-from rdide_jax._lifecycle.recheck import rechecked
 from rdide_jax._lifecycle.record import refuse_large, row_bytes
 from rdide_jax._lifecycle.result import Result, without_spare_rows
 from rdide_jax._lifecycle.start import Start, for_values, read_start
@@ -80,8 +80,9 @@ def run(
         key: an integer seed or a JAX key, traced or not.
         args: a tuple of data for `fn` and `constraints`. New data compiles nothing.
         config: `published()`, the paper's algorithm; `extended()`, to get a problem solved; or
-            `costly()`, for slow evaluations. The default is the first, or with `objectives`
-            the second. `differential()` varies the first, and a `Solver` is your own algorithm.
+            `costly()`, for slow evaluations. The default is the first, or with `noisy` or
+            `objectives` the second. `differential()` varies the first, and a `Solver` is your own
+            algorithm.
 
     The variables:
         integer: booleans shaped like `lower`, true for the variables that are whole numbers.
@@ -148,7 +149,7 @@ def run(
     (True, [1.0, 1.0])
     """
     options = Options(**locals())
-    return _launch(as_job_began(read_start(options), checkpoint), options)
+    return _launch(as_job_began(read_start, options), options)
 
 
 @fit_for_shard_map
@@ -192,9 +193,9 @@ def resume(
     It also holds its `config`. But a state from `load` lacks the functions of a `Solver`, and
     mutations of your own, so pass such a `config` again.
 
-    Unless the run is `noisy`, its best point is first evaluated again, outside the budget. If
-    that gives another value, the problem has changed: the old values are dropped, and the search
-    starts again, with that point as its `x0`.
+    Its stored points are first evaluated again, outside the budget, and under noise with their
+    keys. If that gives other values, the problem has changed: the old values and trials are
+    dropped, and the search starts again from its best point, or from its front.
 
     >>> sphere = lambda x: jnp.sum(x**2)
     >>> first = rdide_jax.run(sphere, [-5, -5], [5, 5], key=0, max_evaluations=500)
@@ -220,7 +221,7 @@ def _launch(origin: Start | State, options: Options) -> Result:
         origin = replace(origin, trials=None)
     if isinstance(origin, Start):
         origin = for_values(origin, objective.dtype)
-    elif not options.noisy and (is_traced(origin.nfev) or origin.nfev):
+    elif is_traced(origin.generation) or origin.generation:
         origin = call_on(mesh, rechecked, origin, spread(objective, mesh))
     if not options.needing_the_host:
         return without_spare_rows(run_whole(mesh, origin, spread(objective, mesh), plan))

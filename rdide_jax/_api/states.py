@@ -95,7 +95,7 @@ def _lacks_aux(state: State) -> bool:
     if state.aux is not None or is_traced(state) or not state.nfev:
         return False
     # With a NaN, the call may have been skipped, or have failed.
-    return not np.isnan(state.best_value).any()
+    return not np.isnan(np.asarray(state.best_value)).any()
 
 
 def _check_constraints(state: State, given: list[str]) -> None:

@@ -3,6 +3,7 @@
 Whoever changes a default of `extended` or `costly` adds an entry here, and a test says so.
 """
 
+import contextlib
 import math
 import os
 from collections.abc import Callable
@@ -15,8 +16,11 @@ from rdide_jax._base.pytree import is_traced
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.identity import FORMAT_3_SCHEDULE, describe_config
 from rdide_jax._compose.extended import extended
+from rdide_jax._core.config import Config
 from rdide_jax._domain.layout import cast
+from rdide_jax._domain.options import Options
 from rdide_jax._lifecycle.start import Start, default_size
+from rdide_jax._solvers.rdide.variants import published
 from rdide_jax._solvers.surrogate.costly import costly
 
 
@@ -24,6 +28,7 @@ class Defaults(NamedTuple):
     extended: dict[str, Any]
     costly: dict[str, Any]
     size_for: Callable[[int], int]  # the batch of `extended`, in so many variables
+    under_noise: Callable[[], Config] = published
 
 
 _FORMAT_3 = Defaults(
@@ -52,8 +57,15 @@ RELEASED = [
 ]
 
 
-def as_released(start: Start, release: Defaults) -> Start:
-    """With that release's value for each setting that has today's default."""
+def as_released(
+    read: Callable[[Options], Start], options: Options, release: Defaults | None
+) -> Start:
+    """`read(options)`, with that release's value for each setting that has today's default."""
+    if release is None:
+        return read(options)
+    if options.config is None and options.noisy:
+        options = replace(options, config=release.under_noise())
+    start = read(options)
     config, dtype = start.config, start.layout.dtype
     if config.algorithm.is_model_based:
         today, then = costly(), release.costly
@@ -88,33 +100,39 @@ def as_released(start: Start, release: Defaults) -> Start:
 
 def release_of_job(
     path: str | os.PathLike[str] | None,
-    starts: list[Start],
+    today: list[Start],
+    starts_of: Callable[[Defaults], list[Start]],
     matches: Callable[[list[Start], dict[str, Any], dict[str, str]], bool],
 ) -> Defaults | None:
     """The earlier release whose defaults give starts that `match` the checkpoint's contents."""
-    if path is None or is_traced(starts):
+    if path is None or is_traced(today) or not store.holds_checkpoint(path):
         return None
     saved = None
     for release in RELEASED:
-        theirs = [as_released(start, release) for start in starts]
-        if _described(theirs) == _described(starts) or not store.holds_checkpoint(path):
+        theirs = today
+        with contextlib.suppress(ValueError):  # then that release has not taken these options
+            theirs = starts_of(release)
+        if _described(theirs) == _described(today):
             continue
-        saved = saved or folder.read(path, starts[0].layout)
+        saved = saved or folder.read(path, today[0].layout)
         if matches(theirs, *saved):
             return release
     return None
 
 
-def as_job_began(start: Start, path: str | os.PathLike[str] | None) -> Start:
-    """For a single run."""
+def as_job_began(read: Callable[[Options], Start], options: Options) -> Start:
+    """`read(options)`, for a single run."""
 
     def matches(starts: list[Start], content: dict[str, Any], _: Any) -> bool:
         return "state" in content and _described(starts) == [
             describe_config(content["state"].config)
         ]
 
-    release = release_of_job(path, [start], matches)
-    return start if release is None else as_released(start, release)
+    today = read(options)
+    release = release_of_job(
+        options.checkpoint, [today], lambda release: [as_released(read, options, release)], matches
+    )
+    return today if release is None else as_released(read, options, release)
 
 
 def _described(starts: list[Start]) -> list[Any]:

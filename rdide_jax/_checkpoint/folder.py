@@ -1,13 +1,20 @@
-"""Saving and loading states."""
+"""What a checkpoint's folder holds, whichever release wrote it."""
 
 import os
 from pathlib import Path
 from typing import Any
 
-from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint import store, version_1, version_2, version_3, version_4, version_5
-from rdide_jax._checkpoint.format import VERSION, decode, encode
-from rdide_jax._core.state import State
+from rdide_jax._base.pytree import PyTree
+from rdide_jax._checkpoint import (
+    store,
+    version_1,
+    version_2,
+    version_3,
+    version_4,
+    version_5,
+    version_6,
+)
+from rdide_jax._checkpoint.format import VERSION, decode
 
 _READERS = {
     1: version_1.decode,
@@ -15,50 +22,9 @@ _READERS = {
     3: version_3.decode,
     4: version_4.decode,
     5: version_5.decode,
+    6: version_6.decode,
     VERSION: decode,
 }
-
-
-def save(path: str | os.PathLike[str], state: State) -> None:
-    """Write a state, single or batched, to the folder `path`. It needs the `checkpoint` extra.
-
-    A checkpoint that is already there is removed only after the new one has been read back,
-    so a kill at any moment leaves one that opens. In a job of several processes, process 0
-    writes, and the call does nothing on the others.
-
-    >>> state = rdide_jax.run(jnp.sum, [0, 0], [1, 1], key=0, max_evaluations=500).state
-    >>> rdide_jax.save("run", state)
-    >>> int(rdide_jax.load("run").nfev)
-    500
-    """
-    if not isinstance(state, State) or is_traced(state):
-        raise TypeError(
-            f"save(path, state) takes a State, such as result.state, outside jit and vmap, "
-            f"but was given a {'traced ' * is_traced(state)}{type(state).__name__}."
-        )
-    store.write(path, *encode({"state": state}))
-
-
-def load(path: str | os.PathLike[str], like: PyTree = None) -> State:
-    """Read the state that `save` wrote.
-
-    Args:
-        path: the folder.
-        like: a pytree shaped like the bounds. It is needed only if they hold a class, such as
-            an Equinox module or a named tuple, because a checkpoint holds no code.
-
-    >>> first = rdide_jax.run(jnp.sum, [0, 0], [1, 1], key=0, max_evaluations=500)
-    >>> rdide_jax.save("first", first.state)
-    >>> int(rdide_jax.resume(jnp.sum, rdide_jax.load("first"), max_evaluations=800).nfev)
-    800
-    """
-    content = read(path, like)[0]
-    if "state" not in content:
-        raise ValueError(
-            f"Cannot load {Path(path).absolute()}: it holds the results of run_many, and no state. "
-            "Call run_many again with this checkpoint."
-        )
-    return content["state"]
 
 
 def read(path: str | os.PathLike[str], like: PyTree) -> tuple[dict[str, Any], dict[str, str]]:

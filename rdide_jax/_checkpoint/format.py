@@ -18,7 +18,7 @@ from rdide_jax._core.user_code import Traced
 from rdide_jax._domain.cache import Cache
 from rdide_jax._domain.layout import Layout
 
-VERSION = 6
+VERSION = 7
 _USUAL_DTYPES = set(map(np.dtype, "?bhilqBHILQefd"))
 
 Arrays = dict[str, np.ndarray]
@@ -107,7 +107,7 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
     content = {
         key: build(node)
         for key, node in description.items()
-        if key in ("state", "history", "results", "witness", "calls")
+        if key in ("state", "history", "results", "layouts", "name", "witness", "calls")
     }
     if "state" in content:
         content["state"] = for_jax(content["state"])

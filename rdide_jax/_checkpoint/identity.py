@@ -4,6 +4,7 @@ Checkpoints hold these digests, so what goes into each must not change.
 """
 
 import hashlib
+import platform
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from jax import Array, lax
 from rdide_jax._base import fingerprint, random
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.pytree import PyTree, is_key
+from rdide_jax._checkpoint.format import VERSION
 from rdide_jax._core.config import Config
 from rdide_jax._core.state import State, tolerance_of
 from rdide_jax._domain.objective import Objective
@@ -22,6 +24,7 @@ from rdide_jax._lifecycle.start import Start
 
 SETUP = "the bounds, x0 or config"
 RULES = "the stopping rules, history, polish or keep_state"
+CODE, VERSIONS = "the functions of config", "versions"
 _FORMAT_2_SCHEDULE = (
     "quasi-newton",
     "coordinate",
@@ -32,6 +35,12 @@ _FORMAT_2_SCHEDULE = (
     "differential",
 )
 FORMAT_3_SCHEDULE = (*_FORMAT_2_SCHEDULE, "gradient", "hopping")
+
+
+def versions() -> str:
+    """Of all that decides a function's digest, apart from the function."""
+    python = ".".join(platform.python_version_tuple()[:2])
+    return f"format {VERSION}, JAX {jax.__version__}, Python {python}"
 
 
 def digest_arrays(tree: PyTree) -> str:
@@ -52,10 +61,11 @@ def describe_config(config: Config) -> tuple[Any, ...]:
     return config.population_size, config.memory_length, schedule, numbers, *parts
 
 
-def code_digests(configs: list[Config]) -> dict[str, str]:
-    """Of the user's own parts of the algorithm, if it has any."""
+def code_digests(configs: list[Config], optimiser: Any = None) -> dict[str, str]:
+    """Of the user's own parts of the algorithm, and of an Optax optimiser for the polish."""
     digests = [config.functions.digest() for config in configs if config.functions is not None]
-    return {"the functions of config": " ".join(digests)} if digests else {}
+    digests += [fingerprint.digest(optimiser)] if optimiser else []
+    return {CODE: " ".join(digests)} if digests else {}
 
 
 def differences_between(state: State, saved: State) -> list[str]:
@@ -89,7 +99,8 @@ def _later_stream(stream: Array, generations: Array) -> Array:
 def objective_digests(objective: Objective) -> dict[str, str]:
     traced = objective.traces[max(objective.traces)]
     parts = [f"{name} {function.digest()}" for name, function in traced.items()]
-    return _of_fn((parts, digest_arrays(objective.args)), objective.noisy, objective)
+    args = digest_arrays(objective.args)
+    return _of_fn((parts, args), objective.noisy, objective) | {"args": args}
 
 
 def python_digests(options: Options) -> dict[str, str]:
@@ -105,6 +116,11 @@ def origin_digests(origin: Start | State | None) -> dict[str, str]:
     return {"x0": digest_arrays((origin.x0, origin.known))} if isinstance(origin, Start) else {}
 
 
+def given_points(origin: Start | State | None) -> np.ndarray | None:
+    """Those of `x0_values`."""
+    return np.asarray(origin.x0) if isinstance(origin, Start) and origin.known else None
+
+
 def has_starts(starts: list[Start], _: Any, saved: dict[str, str]) -> bool:
     """Whether a checkpoint with the `saved` digests was made for these."""
     return saved.get(SETUP) == digest_of_starts(starts)
@@ -112,6 +128,7 @@ def has_starts(starts: list[Start], _: Any, saved: dict[str, str]) -> bool:
 
 def digest_of_starts(starts: list[Start]) -> str:
     def setup(start: Start) -> object:
+        start = replace(start, config=replace(start.config, functions=None))
         names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(start)]
         front = [start.needs.front_size] if start.needs.objectives else []
         return describe_config(start.config), names, digest_arrays(start), *front

@@ -2,6 +2,7 @@
 
 import os
 import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,16 @@ import numpy as np
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import encode
-from rdide_jax._checkpoint.identity import RULES, differences_between
+from rdide_jax._checkpoint.identity import CODE, RULES, VERSIONS, differences_between, versions
 from rdide_jax._core.state import State
 from rdide_jax._domain.ranges import Range
+from rdide_jax._lifecycle.recheck import Verdict
 
 _SECONDS = Range("checkpoint_seconds", 0, np.inf)
+
+
+class DifferentProblem(ValueError):
+    """A checkpoint is another job's."""
 
 
 class Journal:
@@ -24,7 +30,10 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str], seconds: Any, problem: dict[str, str]) -> None:
         store.check_writable(path)
         self.path, self.problem, self._seconds = path, problem, float(_SECONDS.read(seconds))
-        self._saved_at = time.monotonic()
+        self._saved_at, self._found = time.monotonic(), store.description_in(path)
+        self._writer = uuid.uuid4().hex  # by which it knows its own saves
+        self.has_other_versions = False  # then digests of code, which is traced, tell nothing
+        self.is_before_versions = False  # releases that noted none mixed code into other digests
 
     @property
     def age(self) -> float:
@@ -38,8 +47,17 @@ class Journal:
 
     def write(self, content: dict[str, Any]) -> None:
         description, arrays = encode(content)
-        store.write(self.path, description | {"problem": self.problem}, arrays)
+        description |= {"problem": self.problem | {VERSIONS: versions()}, "writer": self._writer}
+        store.write(self.path, description, arrays, self._refuse_another_job)
         self._saved_at = time.monotonic()
+
+    def _refuse_another_job(self, held: dict[str, Any]) -> None:
+        """One may have begun in the same folder since this one read it."""
+        if held != self._found and held.get("writer") != self._writer:
+            raise FileExistsError(
+                f"Something else has saved to checkpoint={str(Path(self.path))!r} while this job "
+                "ran, and that was left as it is. Give each job a path of its own."
+            )
 
     def read(self, wanted: str, like: PyTree = None) -> tuple[dict[str, Any], list[str]]:
         """What it holds, which is nothing at first, and the parts of the problem that differ."""
@@ -55,16 +73,30 @@ class Journal:
         changed = [
             part for part, digest in self.problem.items() if problem.get(part, digest) != digest
         ]
+        self.has_other_versions = problem.get(VERSIONS) != versions()
+        self.is_before_versions = VERSIONS not in problem
         self.problem = problem | self.problem
-        return content, changed
+        return content, [part for part in changed if part != CODE or not self.has_other_versions]
+
+    def differences(
+        self, changed: list[str], verdict: Callable[[], Verdict | None], edits: bool = False
+    ) -> list[str]:
+        """Of the parts that `read` found `changed`, those that count, with what the points say.
+
+        `verdict()` evaluates saved points again. They overrule the digest of `fn` if other versions
+        made that, or if `edits` of `fn` are allowed and leave its values exactly as they were.
+        """
+        may_overrule = changed == ["fn"] and (edits or self.has_other_versions)
+        if (changed and not may_overrule) or (found := verdict()) is None:
+            return changed
+        if found.has_changed:
+            return ["fn"]
+        return [] if found.agrees or self.has_other_versions else changed
 
     def later_than(
-        self, state: State, has_problem_of: Callable[[Any], bool | None]
+        self, state: State, verdict_on: Callable[[Any], Verdict | None], edits: bool
     ) -> dict[str, Any]:
-        """What it holds, if that is `state`'s own run and no less far along. Another is refused.
-
-        `has_problem_of(content)` evaluates saved points again. If it cannot tell, the digests do.
-        """
+        """What it holds, if that is `state`'s own run and no less far along. Another is refused."""
         content, changed = self.read("state", state.layout)
         if not content:
             return {}
@@ -76,15 +108,14 @@ class Journal:
             return {}
         if not (lead or "calls" in content):  # whoever resumes from this state has checked the rest
             return {} if changed else content
-        if changed in ([], ["fn"]) and (verdict := has_problem_of(content)) is not None:
-            changed = [] if verdict else ["fn"]
+        changed = self.differences(changed, lambda: verdict_on(content), edits)
         if changed and lead:
             raise self.refusal(changed)
         return {} if changed else content
 
-    def refusal(self, parts: list[str]) -> ValueError:
-        names = ", ".join(_IN_WORDS.get(part, part) for part in parts)
-        return ValueError(
+    def refusal(self, parts: list[str]) -> DifferentProblem:
+        names = ", ".join(dict.fromkeys(_IN_WORDS.get(part, part) for part in parts))
+        return DifferentProblem(
             f"checkpoint={str(Path(self.path))!r} belongs to a different problem; it differs in "
             f"{names}. It was left as it is: choose another path, or delete it. To go on from a "
             "run's checkpoint all the same, resume from rdide_jax.load(path)."
@@ -92,6 +123,7 @@ class Journal:
 
 
 _IN_WORDS = {
-    "fn": "fn, its constraints, its args or the data that they read",
+    **dict.fromkeys(["fn", "args"], "fn, its constraints, its args or the data that they read"),
+    CODE: "the functions of config, or the optimiser of polish",
     RULES: "the stopping rules, record, history, polish or keep_state",
 }

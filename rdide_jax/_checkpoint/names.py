@@ -15,7 +15,7 @@ from rdide_jax._compose.kinds import KINDS
 from rdide_jax._compose.schedule import Portfolio
 from rdide_jax._compose.step_sizes import Correction
 from rdide_jax._core.archive import Archive, Front
-from rdide_jax._core.assessment import Assessment
+from rdide_jax._core.assessment import Assessment, Witness
 from rdide_jax._core.config import Config, Extension
 from rdide_jax._core.host_state import CachedState
 from rdide_jax._core.patience import LastGain
@@ -56,7 +56,7 @@ STORED: dict[type, str] = {
     Archive: "archive: members values alive gaps source violation sample sampled",
     Front: "front: x fun size",
     Costly: "costly:",
-    Study: "study: seen starts started doubt",
+    Study: "study: seen starts started",
     Observations: "observations: points values limits violations numbers lags taken",
     Extension: "extension: learning-rate schedule archive-share give-up",
     Space: "space: lower upper integer categorical log spread",
@@ -68,8 +68,9 @@ STORED: dict[type, str] = {
     Portfolio: "portfolio: memories position fresh spent informed start start-score "
     "sizes violations residuals roughness contracted last-span starts log-weights correction",
     Correction: "correction: factors rounds",
-    Assessment: "assessment: candidate due batches mean squares doubt same-epoch draw",
-    LastGain: "last-gain: member score first-value nfev idle",
+    Assessment: "assessment: candidate due batches mean squares doubt same-epoch draw witness",
+    Witness: "witness: key value",
+    LastGain: "last-gain: member score first-value nfev idle median",
     TrialTable: "trial-table: x fun violation failed aux size",
     Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",

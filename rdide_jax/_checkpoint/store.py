@@ -43,11 +43,32 @@ _PART = re.compile(
 )
 
 
-def write(path: str | os.PathLike[str], description: Description, arrays: Arrays) -> None:
-    """Replace the checkpoint at `path`. Of several processes, the first writes, and none waits."""
+def write(
+    path: str | os.PathLike[str],
+    description: Description,
+    arrays: Arrays,
+    check: Callable[[Description], None] = lambda _: None,
+) -> None:
+    """Replace the checkpoint at `path`, unless `check` refuses the description of that one.
+
+    Of several processes, the first writes, and none waits.
+    """
     folder = local_folder(path)
+
+    def replace() -> None:
+        if held := description_in(folder):
+            check(held)
+        _write(folder, description, arrays)
+
     if jax.process_index() == 0:
-        _in_turn(folder, lambda: _write(folder, description, arrays))
+        _in_turn(folder, replace)
+
+
+def description_in(path: str | os.PathLike[str]) -> Description:
+    """That of the newest save. It is empty if there is none that can be read."""
+    with contextlib.suppress(IndexError, OSError, ValueError):
+        return dict(json.loads((_saves(local_folder(path))[-1] / _DESCRIPTION).read_text()))
+    return {}
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Description, Arrays]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from rdide_jax._base.pytree import PyTree
-from rdide_jax._checkpoint import format
+from rdide_jax._checkpoint import format, version_6
 
 
 def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> dict[str, Any]:
@@ -12,4 +12,4 @@ def decode(description: dict[str, Any], arrays: format.Arrays, like: PyTree) -> 
             fields |= {"last-gain": None, "trials": None}
         return name
 
-    return format.decode(format.edited(description, complete), arrays, like)
+    return version_6.decode(format.edited(description, complete), arrays, like)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rdide_jax._base.pytree import PyTree
+from rdide_jax._base.pytree import PyTree, is_key
+from rdide_jax._domain.layout import Layout
 
 
 class Answer(NamedTuple):
@@ -49,13 +50,23 @@ class Cache:
         return longer
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Cache) and self._points() == other._points()
+        return isinstance(other, Cache) and self._contents() == other._contents()
 
     def __hash__(self) -> int:
         return self.size
 
-    def _points(self) -> list[bytes]:
-        return [point for point, _ in self.entries()]
+    def _contents(self) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(self.entries())
+        return self.stale, structure, list(map(_comparable, leaves))
+
+
+def _comparable(leaf: Any) -> Any:
+    """Numbers by their bits, since NaN != NaN. Any other object in an aux compares by itself."""
+    leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
+    if not (isinstance(leaf, float | complex) or hasattr(leaf, "dtype")):
+        return leaf
+    array = np.asarray(leaf)
+    return array.dtype, array.shape, array.tobytes()
 
 
 def point_keys(x: PyTree) -> list[bytes]:
@@ -65,3 +76,11 @@ def point_keys(x: PyTree) -> list[bytes]:
         for leaf in jax.tree.leaves(x)
     ]
     return [row.tobytes() for row in np.concatenate(rows, axis=1)]
+
+
+def points_of(names: Iterable[bytes], layout: Layout) -> np.ndarray:
+    """The flat points that have these `point_keys`."""
+    fields = zip(layout.dtypes, layout.shapes, strict=True)
+    record = np.dtype([(f"leaf {place}", *field) for place, field in enumerate(fields)])
+    rows = np.frombuffer(b"".join(names), record)
+    return layout.flatten([rows[name] for name in record.names or ()], layout.dtype, rows.shape)

@@ -17,6 +17,7 @@ from rdide_jax._checkpoint.journal import Journal
 from rdide_jax._core.trial_table import trimmed
 from rdide_jax._domain.options import Options
 from rdide_jax._lifecycle.plan import Loop, Plan
+from rdide_jax._lifecycle.recheck import Verdict
 from rdide_jax._lifecycle.result import Result
 
 _SEGMENT_SECONDS = 0.2  # long beside the cost of a call, and short for one who has pressed Ctrl-C
@@ -28,6 +29,7 @@ class Runner(Protocol):
 
     plan: Plan
     resumer: str  # the public function that goes on from its state
+    allows_edits: bool  # of `fn` during a job, if its saved points keep their values
 
     @property
     def loop(self) -> Loop: ...
@@ -66,8 +68,8 @@ class Runner(Protocol):
     def take_up(self, saved: dict[str, Any]) -> None:
         """The run goes on from this checkpoint."""
 
-    def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
-        """Whether a checkpoint's points still have their values; None if that proves nothing."""
+    def verdict_on(self, saved: dict[str, Any]) -> Verdict | None:
+        """Whether a checkpoint's points still have their values; None if it has none to try."""
 
 
 @contextlib.contextmanager
@@ -96,7 +98,7 @@ def supervise(runner: Runner, options: Options) -> Result:
     if options.checkpoint is not None:
         digests = runner.digests() | code_digests([first.state.config])
         journal = Journal(options.checkpoint, options.checkpoint_seconds, digests)
-        saved = journal.later_than(first.state, runner.has_problem_of)
+        saved = journal.later_than(first.state, runner.verdict_on, runner.allows_edits)
         first = _continued(first, saved, runner.plan)
         runner.take_up(saved)
     runner.restart(first)

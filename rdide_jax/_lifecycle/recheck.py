@@ -1,41 +1,199 @@
-"""A state's values are trusted only if the problem still gives them.
+"""Stored values are trusted only if the problem still gives them.
 
-A state holds no function and no data, so either may have changed by the time that it is resumed.
-The only sure test is to evaluate a known point again. That evaluation is not counted, so that a
-run which is resumed on the same problem stays the run that was never stopped.
+A state holds no function and no data, so either may have changed by the time that it goes on. The
+only sure test is to evaluate known points again. Those evaluations are not counted, so that a run
+which goes on with the same problem stays the run that was never stopped.
+
+Every runner uses this one check. It works on NumPy's arrays, and on traced ones.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._base.pytree import PyTree, select, take
+from rdide_jax._base.lanes import max_over_lanes
+from rdide_jax._base.pytree import is_traced, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._core import archive, patience
-from rdide_jax._core.state import State, best_member, best_of_run, scores, tolerance_of
-from rdide_jax._domain.cache import point_keys
+from rdide_jax._core.assessment import Witness, waiting
+from rdide_jax._core.state import State, best_member, best_of_run, scores
+from rdide_jax._core.trial_table import TrialTable
 from rdide_jax._domain.layout import array_module
-from rdide_jax._domain.objective import Evaluator, outcome_form
-from rdide_jax._domain.outcome import Outcome
-from rdide_jax._lifecycle.start import Start, with_aux
 
 # Another program may round otherwise. These are in units of the dtype's precision: of the value
 # itself, and of the run's first values, whose size tells how much has cancelled in a small one.
 _ROUNDING, _CANCELLATION = 1000, 4
-_BEYOND_SCATTER = 100  # times the gap between two evaluations; the best value is a lucky one
+_BEYOND_NUDGE = 100  # times what the last bits of a point do to its value
+# So many times the largest of n gaps between two draws is beyond chance: this to the power 1 / n.
+_ODDS, _LEAST_FACTOR = 1e4, 4
+_KEYLESS_DRAWS = 8
+SAMPLE = 2  # rows of each table, where evaluating all would cost too much
 
 
-def agree(now: Any, then: Any, first_best: Any = 0, scatter: Any = 0) -> Any:
+class Stored(NamedTuple):
+    """Evaluations to make again, in rows."""
+
+    points: Any
+    keys: Any  # their words
+    score: Score
+    usable: Any
+    is_keyless: Any  # the value is a draw, or a mean of draws, whose keys are not known
+
+    @staticmethod
+    def of(points: Any, score: Score, usable: Any = True) -> "Stored":
+        """Of a function without noise."""
+        xp, count = array_module(points, score, usable), len(points)
+        keys, no = xp.zeros((count, 2), np.uint32), xp.zeros(count, bool)
+        return Stored(points, keys, score, no | usable, no)
+
+    def joined(self, *others: "Stored") -> "Stored":
+        xp = array_module(self, others)
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), self, *others)
+
+    def without(self, given: Any) -> "Stored":
+        """The points of `x0_values` prove nothing, since the user may have rounded their values."""
+        if given is None:
+            return self
+        is_given = (self.points[:, None] == given[None]).all(axis=2).any(axis=1)
+        return self._replace(usable=self.usable & ~is_given)
+
+
+class Verdict(NamedTuple):
+    agrees: Any  # to within rounding
+    has_changed: Any  # beyond the function's own scatter. With a smaller change, neither holds
+
+
+def answers_in(state: State, noisy: bool) -> Stored:
+    """What the run would report: its best point, or each slot of its front."""
+    (member, score), front = best_of_run(state), state.archive
+    if front is not None:
+        violation = None if score.violation is None else jnp.full(len(front.alive), score.violation)
+        points, score = state.space.decode(front.members), Score(front.values, violation)
+        return Stored.of(points, score, archive.in_use(front))
+    if not noisy:
+        return Stored.of(*take((state.space.decode(member), score), None))
+    witness = None if state.assessment is None else state.assessment.witness
+    return draws_at(state.space.decode(member), score, witness)
+
+
+def draws_at(point: Array, score: Score, witness: Witness | None) -> Stored:
+    """Under noise: the one evaluation whose key is known, or else several with any keys."""
+    rows = jnp.arange(_KEYLESS_DRAWS, dtype=jnp.uint32)
+    keys, is_keyless = jnp.stack([rows, rows], axis=1), jnp.array(True)
+    if witness is not None:
+        is_keyless = jnp.isnan(witness.value)
+        keys = jnp.where(is_keyless, keys, witness.key[None])
+        score = score._replace(value=jnp.where(is_keyless, score.value, witness.value))
+    points, score, is_keyless = jax.tree.map(
+        lambda part: jnp.broadcast_to(part, (len(rows), *part.shape)), (point, score, is_keyless)
+    )
+    return Stored(points, keys, score, is_keyless | (rows < SAMPLE), is_keyless)
+
+
+def stored_in(state: State, noisy: bool, most: int | None) -> Stored:
+    """The answers come first. Then `most` members, or all if that is None."""
+    answers = answers_in(state, noisy)
+    if noisy or state.archive is not None:  # a member's value is then not that of the objective
+        return answers
+    members = rows_of_table(state.space.decode(state.population), scores(state), most)
+    return answers.joined(members)
+
+
+def trials_in(table: TrialTable, like: Stored, most: int | None) -> Stored:
+    violation = None if like.score.violation is None else table.violation
+    return rows_of_table(table.x, Score(table.fun, violation), most, table.size)
+
+
+def rows_of_table(points: Any, score: Score, most: int | None, size: Any = None) -> Stored:
+    """So many of the first `size` rows, evenly spread. One with NaN may never have been called."""
+    xp, size = array_module(points, score, size), len(points) if size is None else size
+    count = min(most or len(points), len(points))
+    steps = xp.arange(count, dtype=np.int32)
+    places = steps * xp.maximum((size - 1) // max(count - 1, 1), 1)
+    points, score = take((points, score), xp.minimum(places, len(points) - 1))
+    has_value = ~xp.isnan(score.value).any(axis=tuple(range(1, score.value.ndim)))
+    return Stored.of(points, score, has_value & (places < size))
+
+
+def usual_size(state: State) -> Array:
+    """Of the run's first values. With several objectives, that of the smallest one."""
+    front = state.archive
+    return state.first_best if front is None else abs(front.sample).max(axis=0).min()
+
+
+def verdict(
+    stored: Stored,
+    now: Score,
+    evaluate: Callable[[Stored], Score],
+    usual: Callable[[], Any],
+    nudged: Callable[[Any, int], Any] | None = None,
+) -> Verdict:
+    """Compare the stored scores with those that `evaluate(stored)` has given `now`.
+
+    Where they differ, further evaluations show how much of that the function does by itself. Many
+    draw random numbers of their own, such as a training run. One that cannot has a function
+    `nudged(points, way)`, which moves the last bits of the points up or down.
+    """
+    xp = array_module(stored, now)
+    zeros = jax.tree.map(xp.zeros_like, now)
+
+    def holds(size: Any, scatter: Score) -> Any:
+        parts = zip(now, stored.score, (size, 0), scatter, strict=True)
+        rows = (agree(*part) for part in parts if part[0] is not None)
+        return xp.stack([(own.T | ~stored.usable.reshape(_row(own))).all() for own in rows]).all()
+
+    def scatter(first: Any, *others: Any) -> Any:
+        gaps = xp.stack([_gaps(first, other) for other in others]).max(axis=0).T
+        pooled = xp.where(stored.usable.reshape(_row(first)), gaps, 0).max(axis=-1, keepdims=True)
+        count = xp.maximum(stored.usable.sum(), SAMPLE).astype(first.dtype)
+        pooled = pooled * xp.maximum(_ODDS ** (1 / count), _LEAST_FACTOR)
+        is_random = stored.is_keyless.any() | (nudged is None)
+        return xp.where(is_random, pooled, _BEYOND_NUDGE * gaps).T
+
+    def looked_closer() -> Verdict:
+        if not is_traced(agrees := holds(size := usual(), zeros)) and agrees:
+            return Verdict(True, False)
+        again = stored._replace(
+            keys=xp.where(stored.is_keyless[:, None], ~stored.keys, stored.keys)
+        )
+        tries = [again] if nudged is None else _both_ways(again, nudged)
+        with np.errstate(all="ignore"):
+            spread = jax.tree.map(scatter, now, *map(evaluate, tries))
+        return Verdict(agrees, ~holds(size, spread))
+
+    if is_traced(agrees := holds(0, zeros)):
+        return lax.cond(max_over_lanes(~agrees), looked_closer, lambda: Verdict(agrees, ~agrees))
+    return Verdict(True, False) if agrees else looked_closer()
+
+
+def _both_ways(stored: Stored, nudged: Callable[[Any, int], Any]) -> list[Stored]:
+    return [stored._replace(points=nudged(stored.points, way)) for way in (1, -1)]
+
+
+def _row(array: Any) -> tuple[int, ...]:
+    """The shape in which a mask of its rows meets its transpose."""
+    return (1,) * (array.ndim - 1) + (-1,)
+
+
+def _gaps(first: Any, second: Any) -> Any:
+    xp = array_module(first, second)
+    gaps = xp.where(
+        (first == second) | (xp.isnan(first) & xp.isnan(second)), 0, abs(first - second)
+    )
+    return xp.where(xp.isnan(gaps), np.inf, gaps)
+
+
+def agree(now: Any, then: Any, usual: Any = 0, scatter: Any = 0) -> Any:
     """Where two evaluations differ by no more than rounding, and the function's own `scatter`."""
-    xp = array_module(now, then, first_best)
+    xp = array_module(now, then, usual)
     if not jnp.issubdtype(now.dtype, jnp.floating):
         return now == then
-    first = xp.asarray(xp.where(xp.isfinite(first_best), xp.abs(first_best), 0), now.dtype)
+    first = xp.asarray(xp.where(xp.isfinite(usual), xp.abs(usual), 0), now.dtype)
     least = xp.minimum(xp.abs(now), xp.abs(then))
     slack = float(jnp.finfo(now.dtype).eps) * (_ROUNDING * least + _CANCELLATION * first)
     with np.errstate(all="ignore"):
@@ -43,130 +201,26 @@ def agree(now: Any, then: Any, first_best: Any = 0, scatter: Any = 0) -> Any:
     return near | (scatter == np.inf) | (now == then) | (xp.isnan(now) & xp.isnan(then))
 
 
-def usual_sizes(state: State) -> Score:
-    """Of the run's first values. With several objectives, that of the smallest one."""
-    front = state.archive
-    size = state.first_best if front is None else abs(front.sample).max(axis=0).min()
-    return Score(size, size)
+def forgotten(state: State, stored: Stored, now: Score) -> State:
+    """A state that searches on, and knows no values but those that its answers have `now`.
 
-
-def still_agrees(
-    again: Callable[[], Score], then: Score, usual: Callable[[], Score]
-) -> bool | None:
-    """On the host, whether known points still score as they did. It evaluates as little as it can.
-
-    Many functions draw random numbers of their own, such as a training run. Only a change far
-    beyond their scatter shows another problem; with a smaller one, the answer is None.
+    Each slot of a front has as its `source` the row of `stored` that it holds.
     """
-
-    def holds(sizes: Score, scatter: Score) -> bool:
-        parts = zip(now, then, jax.device_get(sizes), scatter, strict=True)
-        return all(agree(*part).all() for part in parts if part[0] is not None)
-
-    now = again()
-    zeros = jax.tree.map(np.zeros_like, now)
-    if holds(zeros, zeros) or holds(sizes := usual(), zeros):
-        return True
-    return None if holds(sizes, jax.tree.map(_scatter, now, again())) else False
-
-
-def _scatter(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A bound on how far the function's own randomness moves a value."""
-    with np.errstate(all="ignore"):
-        gaps = np.where(agree(first, second), 0, np.abs(first - second))
-        return _BEYOND_SCATTER * np.where(np.isnan(gaps), np.inf, gaps).max()
-
-
-def outcome_at(evaluate: Evaluator, point: Array, copies: int) -> Outcome:
-    """A vectorized function is given a whole batch, which may be the only size that it takes."""
-    points = jnp.broadcast_to(point, (copies, point.size))
-    return take(evaluate(points, jnp.zeros((copies, 2), jnp.uint32)), 0)
-
-
-def best_and_members(state: State) -> tuple[Array, Score]:
-    """As points, with their scores."""
-    if state.archive is not None:
-        (member, score), front = best_of_run(state), archive.in_order(state.archive)
-        places = jnp.arange(len(state.values) + 1) % len(front.fun)
-        members, values = (
-            front.x[places].at[0].set(member),
-            front.fun[places].at[0].set(score.value),
+    blank, member = worst_like(scores(state)), best_member(state)
+    score = take(now, 0)
+    if (old := state.archive) is not None:
+        slots, objectives = old.values.shape
+        # Only the rows that are in use have been evaluated.
+        rows = jnp.where(archive.in_use(old), jnp.arange(slots), archive.balanced(old))
+        front = archive.empty(slots - 1, objectives, member, score := take(blank, 0))
+        front = archive.add(front, old.members[rows], take(now, rows), jnp.array(True))
+        source = rows.astype(jnp.int32)[jnp.maximum(front.source, 0)]
+        state = replace(state, archive=replace(front, source=source))
+    if (assessment := state.assessment) is not None:
+        witness = Witness(stored.keys[0], score.value)
+        state = replace(
+            state, assessment=waiting(member, state.generation, assessment.draw, witness)
         )
-        violation = None if score.violation is None else jnp.full(len(places), score.violation)
-        return state.space.decode(members), Score(values, violation)
-    members, known = jax.tree.map(
-        lambda best, others: jnp.concatenate([best[None], others]),
-        state.algorithm.best(state),
-        (state.population, scores(state)),
-    )
-    return state.space.decode(members), known
-
-
-def given_points(origin: Start | State | None) -> np.ndarray | None:
-    """Those of `x0_values`. They prove nothing, since the user may have rounded their values."""
-    return np.asarray(origin.x0) if isinstance(origin, Start) and origin.known else None
-
-
-def evaluated_rows(points: np.ndarray, known: Score, given: np.ndarray | None) -> np.ndarray:
-    """Of a best point and others, those at which the run itself has surely called `fn`."""
-    usable: Any = ~np.isnan(known.value).reshape(len(points), -1).any(axis=1)
-    usable[0] = True
-    if given is not None:
-        others = set(point_keys(given.astype(points.dtype)))
-        usable &= [name not in others for name in point_keys(points)]
-    return np.flatnonzero(usable)
-
-
-def score_at(evaluate: Evaluator, point: Array, size: int, tolerance: Array | None) -> Score:
-    """`size` is that of a whole batch."""
-    outcome = outcome_at(evaluate, point, size if evaluate.is_vectorized else 1)
-    return outcome.score(None if tolerance is None else tolerance.astype(evaluate.dtype))
-
-
-def with_known_aux(state: State, evaluate: Evaluator) -> State:
-    """`x0_values` holds no aux, so `fn` is called at the best point, or at each one of a front."""
-    copies = len(state.values) if evaluate.is_vectorized else 1
-
-    def aux_at(member: Array) -> PyTree:
-        return outcome_at(evaluate, state.space.decode(member), copies).aux
-
-    if (front := state.archive) is None:
-        return replace(state, aux=aux_at(best_member(state)))
-
-    def of_slot(own: tuple[Array, Array, PyTree]) -> PyTree:
-        return lax.cond(own[0], aux_at, lambda _: own[2], own[1])
-
-    return replace(state, aux=lax.map(of_slot, (archive.in_use(front), front.members, state.aux)))
-
-
-def rechecked(state: State, evaluate: Evaluator) -> State:
-    """The state to go on from."""
-    copies, used = len(state.values) if evaluate.is_vectorized else 1, state.nfev > 0
-    state = with_aux(state, outcome_form(evaluate, copies, state.layout))
-    member, then = best_of_run(state)
-    member = jnp.where(used, member, state.population[0])
-    outcome = outcome_at(evaluate, state.space.decode(member), copies).astype(state.values.dtype)
-    now = outcome.score(tolerance_of(state))
-    parts = zip(now, then, usual_sizes(state), strict=True)
-    changed = used & ~jnp.stack([agree(*part).all() for part in parts if part[0] is not None]).all()
-
-    def fresh(new: Array, old: Array) -> Array:
-        if state.archive is not None:
-            return jnp.where(changed, jnp.broadcast_to(new, old.shape), old)
-        return jnp.where(used & ~agree(new, old).all(), new, old)
-
-    aux: PyTree = jax.tree.map(fresh, outcome.aux, state.aux)
-    return replace(select(changed, forgotten(state, now), state), aux=aux)
-
-
-def forgotten(state: State, score: Score) -> State:
-    """A state that knows no value but this new one of its best point, and searches on."""
-    blank, member = worst_like(Score(state.values, state.violations)), best_member(state)
-    if state.archive is not None:
-        slots, objectives = state.archive.values.shape
-        front = archive.empty(slots - 1, objectives, member, take(blank, 0))
-        front = archive.add(front, member[None], take(score, None), jnp.array(True))
-        state, score = replace(state, archive=front), take(blank, 0)
     state = replace(
         state,
         values=blank.value,
@@ -176,4 +230,6 @@ def forgotten(state: State, score: Score) -> State:
         kept_score=score,
     )
     state = state.algorithm.restarted(state)
-    return replace(state, last_gain=state.last_gain and patience.from_now(state))
+    if (last := state.last_gain) is None:
+        return state
+    return replace(state, last_gain=patience.from_now(state, last.median is not None))

@@ -58,7 +58,7 @@ def move_to(mesh: Mesh, tree: T) -> T:
             return jax.sharding.reshard(leaf, whole) if any(sharding.spec) else leaf
         if not (isinstance(leaf, Array) and leaf.committed):
             return leaf
-        # JAX 0.8 moves no array that spans processes without a mesh, nor one split explicitly.
+        # JAX moves no array that spans processes without a mesh, nor one split explicitly.
         if not (isinstance(leaf.sharding, NamedSharding) or leaf.is_fully_addressable):
             return leaf
         if any(jax.typeof(leaf).sharding.spec):
@@ -112,6 +112,14 @@ class SpreadEvaluator:
     @property
     def is_cheap(self) -> bool:
         return False  # whoever spreads it has said so
+
+    @property
+    def calls_back(self) -> bool:
+        return self.evaluate.calls_back
+
+    @property
+    def noisy(self) -> bool | str:
+        return self.evaluate.noisy
 
     @property
     def shares_keys(self) -> Any:

@@ -16,9 +16,9 @@ from rdide_jax._core.trial_table import with_room
 from rdide_jax._core.user_code import work_of
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._drive.compiled.blocks import BLOCK, block, whole_blocks
+from rdide_jax._drive.compiled.points import with_known_aux
 from rdide_jax._lifecycle.history import row
 from rdide_jax._lifecycle.plan import Loop, Plan, finish, with_patience
-from rdide_jax._lifecycle.recheck import with_known_aux
 from rdide_jax._lifecycle.record import form_of_rows
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start, first_state, fitted

@@ -7,37 +7,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
+from rdide_jax._base.memory import bytes_of
 from rdide_jax._base.meshes import outside_callers_mesh
-from rdide_jax._base.pytree import take
-from rdide_jax._base.ranking import Score
-from rdide_jax._checkpoint.identity import objective_digests, origin_digests
+from rdide_jax._checkpoint.identity import given_points, objective_digests, origin_digests
 from rdide_jax._core.host_state import bare
-from rdide_jax._core.state import State, tolerance_of
-from rdide_jax._domain.objective import Evaluator, Objective
+from rdide_jax._core.state import State
+from rdide_jax._core.trial_table import TrialTable, map_columns, trimmed, with_room
+from rdide_jax._domain.objective import Objective
 from rdide_jax._drive.compiled.devices import call_on, spread
 from rdide_jax._drive.compiled.gains import gains_of
 from rdide_jax._drive.compiled.loop import begin, segment
+from rdide_jax._drive.compiled.points import verdict_on
+from rdide_jax._drive.trial_log import TrialLog
 from rdide_jax._lifecycle.plan import Loop, Plan, finish
-from rdide_jax._lifecycle.recheck import (
-    best_and_members,
-    evaluated_rows,
-    given_points,
-    score_at,
-    still_agrees,
-    usual_sizes,
-)
-from rdide_jax._lifecycle.result import Result, without_spare_rows
+from rdide_jax._lifecycle.recheck import Verdict
+from rdide_jax._lifecycle.result import Result, in_layout, without_spare_rows
 from rdide_jax._lifecycle.start import Start
+
+_SEGMENT_BYTES = 2**18  # of the trials of one segment, unless a single generation has more
 
 
 class CompiledRunner:
-    """The `Runner` of `run` and `resume`."""
+    """The `Runner` of `run` and `resume`.
 
-    resumer, calls_in_hand = "resume", 0
+    Each call would copy a whole table of trials. So the host keeps that, and the loop has a short
+    one, for the rows of one segment.
+    """
+
+    resumer, allows_edits, calls_in_hand = "resume", False, 0
 
     def __init__(
         self,
@@ -49,11 +49,13 @@ class CompiledRunner:
         self._mesh, self._origin, self._objective, self.plan = mesh, origin, objective, plan
         self._evaluate = spread(objective, mesh)
         self._call = partial(call_on, mesh, gains=gains_of(origin.config, [self._evaluate]))
-        self._now: tuple[Loop, int] = self._call(begin, origin, self._evaluate, plan), 0
+        first = self._call(begin, origin, self._evaluate, plan)
+        self._now: tuple[Loop, int, TrialLog | None] = first, 0, None
 
     @property
     def loop(self) -> Loop:
-        return self._now[0]
+        loop, _, log = self._now
+        return loop if log is None else _with_trials(loop, log.table())
 
     @property
     def status(self) -> int:
@@ -61,25 +63,41 @@ class CompiledRunner:
 
     @property
     def nfev(self) -> int:
-        return int(self.loop.state.nfev)
+        return int(self._now[0].state.nfev)
 
     def restart(self, loop: Loop) -> None:
         if loop.state is not self.loop.state:
             begun = self._call(begin, loop.state, self._evaluate, self.plan)
             loop = loop._replace(state=begun.state)
-        self._now = jax.tree.map(jnp.asarray, loop), 0
+        log, table, size = None, loop.state.trials, len(loop.state.values)
+        if table is not None:
+            log, self._whole_rows = TrialLog.of(trimmed(table)), len(table.failed)
+            rows = size * max(_SEGMENT_BYTES * len(table.failed) // (bytes_of(table) * size), 1)
+            short = map_columns(lambda own: jnp.zeros((rows, *own.shape[1:]), own.dtype), table)
+            loop = _with_trials(loop, replace(short, size=jnp.int32(0)))
+        self._now = jax.tree.map(jnp.asarray, loop), 0, log
         self.advance(0)
 
     def advance(self, generations: int, meanwhile: Any = None) -> float:
-        arguments = self.loop, self._evaluate, self.plan, np.int32(generations)
-        loop, status = self._call(segment, *arguments)
-        self._now = loop, int(status)  # in one assignment, which Ctrl-C cannot split
+        loop, _, log = self._now
+        if (short := loop.state.trials) is not None:
+            generations = min(generations, len(short.failed) // len(loop.state.values))
+        loop, status = self._call(segment, loop, self._evaluate, self.plan, np.int32(generations))
+        if log is not None and loop.state.trials is not None:
+            log = log.extended(trimmed(loop.state.trials))
+        # In one assignment, which Ctrl-C cannot split.
+        self._now = _with_trials(loop, short), int(status), log
         return 0
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
-        loop, plan = self.loop, self.plan
-        if not with_history:
-            loop, plan = loop._replace(table=None), replace(plan, recorder=None)
+        (loop, _, log), plan = self._now, self.plan
+        table = log and log.table()
+        if status is not None and not with_history:
+            loop = _with_trials(loop, None)._replace(table=None)
+            result = self._call(finish, loop, None, replace(plan, recorder=None), np.int32(status))
+            state = replace(result.state, trials=table)
+            return replace(result, state=state, trials=in_layout(table, state.layout))
+        loop = _with_trials(loop, table and with_room(table, table, self._whole_rows))
         if status is None:
             return without_spare_rows(self._call(finish, loop, self._evaluate, plan))
         return without_spare_rows(self._call(finish, loop, None, plan, np.int32(status)))
@@ -97,27 +115,15 @@ class CompiledRunner:
     def beside_state(self) -> dict[str, Any]:
         return {"witness": None}
 
-    def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
-        """A digest tells all about a function that JAX computes, but not about a callback in it."""
-        if self._objective.is_cheap or self._objective.noisy:
-            return None
-        state = bare(saved["state"])
-        points, known = jax.device_get(call_on(self._mesh, best_and_members, state))
-        if not len(rows := evaluated_rows(points, known, given_points(self._origin))):
-            return None
-
-        def again() -> Score:
-            return jax.device_get(
-                call_on(self._mesh, _score, state, self._evaluate, points[rows[0]])
-            )
-
-        is_same = still_agrees(again, take(known, rows[0]), lambda: usual_sizes(state))
-        return False if is_same is False else None
+    def verdict_on(self, saved: dict[str, Any]) -> Verdict | None:
+        table, given = saved["state"].trials, given_points(self._origin)
+        state = replace(bare(saved["state"]), trials=table and replace(table, aux=None))
+        verdict, has_points = call_on(self._mesh, verdict_on, state, self._evaluate, given)
+        return jax.device_get(verdict) if has_points else None
 
     def take_up(self, saved: dict[str, Any]) -> None:
         return
 
 
-def _score(state: State, evaluate: Evaluator, point: Array) -> Score:
-    now = score_at(evaluate, point, len(state.values), tolerance_of(state))
-    return jax.tree.map(lambda part: part.astype(state.values.dtype), now)
+def _with_trials(loop: Loop, table: TrialTable | None) -> Loop:
+    return loop._replace(state=replace(loop.state, trials=table))

@@ -14,30 +14,32 @@ from jax import Array
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import PyTree, T, take
+from rdide_jax._base.ranking import Score
 from rdide_jax._base.status import Status
-from rdide_jax._checkpoint.identity import origin_digests, python_digests
+from rdide_jax._checkpoint.identity import given_points, origin_digests, python_digests
 from rdide_jax._core.archive import balanced
 from rdide_jax._core.generation import forget_ask
 from rdide_jax._core.host_state import bare, cache_of, with_host_parts
 from rdide_jax._core.state import State, tolerance_of
+from rdide_jax._core.trial_table import rows_of, trimmed
 from rdide_jax._domain.cache import Answer, Cache, point_keys
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.host.calls.python_calls import PythonCalls
 from rdide_jax._drive.host.choosing import choose_one
 from rdide_jax._drive.host.finished_calls import FinishedCalls, Meanwhile
-from rdide_jax._drive.host.recheck import (
+from rdide_jax._drive.host.points import (
     Witness,
-    compare,
     differ,
     first_calls,
-    known_points,
-    latest_points,
+    from_witness,
+    judged,
+    stored_in,
 )
 from rdide_jax._drive.host.session import Rules, Session, settings_for
-from rdide_jax._drive.host.trial_log import TrialLog
+from rdide_jax._drive.trial_log import TrialLog
 from rdide_jax._lifecycle.history import row
 from rdide_jax._lifecycle.plan import Loop, Plan, finish, with_patience
-from rdide_jax._lifecycle.recheck import forgotten, given_points
+from rdide_jax._lifecycle.recheck import Verdict, forgotten
 from rdide_jax._lifecycle.result import Result, in_layout
 from rdide_jax._lifecycle.start import Start, fitted
 
@@ -57,10 +59,9 @@ class _Turn(NamedTuple):
 class PythonRunner:
     """The `Runner` of `run_python` and `resume_python`."""
 
-    resumer = "resume_python"
+    resumer, allows_edits = "resume_python", True
 
     def __init__(self, calls: PythonCalls, state: State, plan: Plan, start: Start | None) -> None:
-        self._last: tuple[Array, np.ndarray, Outcome] | None = None  # the last generation
         self._slow_stages: set[tuple[str, int, int]] = set()
         self._compiling = 0.0  # seconds so far
         self._witness: Witness | None = None  # of a checkpoint that it has gone on from
@@ -92,7 +93,7 @@ class PythonRunner:
         cache = (cache_of(state) or Cache()).copy() if calls.options.cache else None
         self._table: Any = jax.tree.map(np.array, loop.table)
         aux = state.aux if calls.options.has_aux else None
-        log = None if self.plan.trial_rows is None else TrialLog.of(state)
+        log = None if self.plan.trial_rows is None else _log_of(state, calls.options.has_aux)
         with settings_for(self._layout):
             state = jax.device_get(bare(state))  # from whichever device
             session = Session.at(call_compiled(_open, state, self.plan), self._rules())
@@ -132,40 +133,44 @@ class PythonRunner:
         return len(self._finished.made)
 
     def beside_state(self) -> dict[str, Any]:
-        witness, calls = self._witness, self._finished.as_cache()
-        if self._last is not None and self._calls.options.noisy:
-            witness = latest_points(self._calls, self._turn.session.state, *self._last)
-        elif not self.nfev and self._finished.made:
-            witness = first_calls(self._calls, self._turn.session.state, self._finished.made)
+        witness, calls = None, self._finished.as_cache()
+        if not self.nfev:
+            made = self._finished.made
+            witness = first_calls(self._calls, self.loop.state, made) if made else self._witness
         return {"witness": witness} | ({} if calls is None else {"calls": calls})
 
-    def has_problem_of(self, saved: dict[str, Any]) -> bool | None:
+    def verdict_on(self, saved: dict[str, Any]) -> Verdict | None:
         state, witness = saved["state"], saved.get("witness")
-        if state.nfev and not self._calls.options.noisy:
-            witness = known_points(self._calls, state, given_points(self._start))
-        return None if witness is None else compare(self._calls, state, witness).same
+        if witness is not None:
+            stored = from_witness(witness)
+        elif state.nfev:
+            stored = stored_in(self._calls, state).without(given_points(self._start))
+        else:
+            return None
+        return judged(self._calls, state, stored).verdict if stored.usable.any() else None
 
     def take_up(self, saved: dict[str, Any]) -> None:
         self._witness, self._finished = saved.get("witness"), FinishedCalls(saved.get("calls"))
 
     def recheck(self) -> None:
-        """Drop the state's values and its cache, unless the problem still gives them."""
-        if self._calls.options.noisy or not self.nfev:
+        """Drop the state's values, trials and cache, unless the problem still gives them."""
+        if not (loop := self.loop).state.generation:
             return
-        loop = self.loop
-        witness = known_points(self._calls, loop.state)
-        assert witness is not None
-        same, score, aux = compare(self._calls, loop.state, witness)
-        if same is False:
-            state = self._on_host(call_compiled, forgotten, bare(loop.state), score)
-            if aux is not None and state.archive is not None:
-                aux = [aux] * len(state.archive.alive)
-            self.restart(loop._replace(state=replace(state, aux=aux, trials=loop.state.trials)))
-        elif same and loop.state.archive is None and differ(aux, loop.state.aux):
-            self._turn = self._turn._replace(aux=aux)
+        stored, is_front = stored_in(self._calls, loop.state), loop.state.archive is not None
+        verdict, score, aux = judged(self._calls, loop.state, stored)
+        if verdict.has_changed:
+            rows = take((stored, score), slice(None if is_front else 1))
+            state = self._on_host(call_compiled, forgotten, bare(loop.state), *rows)
+            aux = [aux[row] for row in np.asarray(state.archive.source)] if is_front else aux[0]
+            self.restart(loop._replace(state=replace(state, aux=aux)))
+        elif verdict.agrees and self._calls.options.has_aux and not self.plan.noisy:
+            olds = loop.state.aux if is_front else [loop.state.aux]
+            both = zip(stored.usable, aux, olds, strict=False)
+            aux = [new if usable and differ(new, old) else old for usable, new, old in both]
+            self._turn = self._turn._replace(aux=aux if is_front else aux[0])
 
     def _with_host_parts(self, state: State, turn: _Turn) -> State:
-        trials = turn.log and turn.log.table(self._calls.options.has_aux)
+        trials = turn.log and turn.log.table()
         return with_host_parts(state, turn.aux, turn.cache, trials)
 
     def _logged(
@@ -179,7 +184,18 @@ class PythonRunner:
             place_of = {name: place for place, name in enumerate(names)}
             places = np.array([place_of[name] for name in new], int)
         score = jax.device_get(outcome.score(tolerance_of(session.state)))
-        return log.extended(*take((points, score), places), [answers[row] for row in places])
+        if not len(places):
+            return log
+        rows, answers = (
+            rows_of(*take((points, score), places), None, np),
+            [answers[n] for n in places],
+        )
+        skipped = np.array(
+            [one.value is None and one.meets_inequalities is False for one in answers]
+        )
+        return log.extended(
+            replace(rows, failed=rows.failed & ~skipped), [one.aux for one in answers]
+        )
 
     def _rules(self) -> Rules:
         options, stop = self._calls.options, jax.device_put(self.plan.stop)  # not at each call
@@ -192,7 +208,7 @@ class PythonRunner:
         for place in range(self._size):
             waiting = np.arange(self._size) < place
             with self._stepping("choice"):
-                chosen = choose_one(session.state, members.copy(), waiting, place, self._calls)
+                chosen = choose_one(session, members.copy(), waiting, place, self._calls)
             members[place], points[place] = chosen[0][0], chosen[1][0]
         return session.with_trials(members, points)
 
@@ -209,14 +225,13 @@ class PythonRunner:
                     _fitted, session.prepared, replace(outcome, aux=None), self.plan
                 )
                 session = session._replace(prepared=state)
-            after, place = session.told(outcome, count)
+            after, place = session.told(outcome, keys if self.plan.noisy else None, count)
             if self.plan.recorder is not None:
                 self.plan.recorder.write(
                     self._table, turn.recorded, call_compiled(row, after.state)
                 )
             aux = turn.aux if place is None else _kept_aux(turn.aux, np.asarray(place), answers)
             cache = turn.cache and turn.cache.extended(new, len(answers))
-            self._last = session.points, keys, outcome
             log = self._logged(session, outcome, answers, new)
             # In one assignment, which Ctrl-C cannot split.
             self._turn = _Turn(after, turn.recorded + 1, aux, cache, log)
@@ -254,6 +269,15 @@ class PythonRunner:
 
     def _on_host(self, function: Callable[..., T], *args: Any) -> T:
         return full_width(self._layout.python_floats, function, *args)
+
+
+def _log_of(state: State, has_aux: bool) -> TrialLog:
+    objectives = () if state.archive is None else state.archive.values.shape[1:]
+    values: Any = np.zeros((1, *objectives), state.values.dtype)
+    blank = rows_of(np.asarray(state.population)[:1], Score(values, None), None, np)
+    table = trimmed(state.trials or replace(blank, size=0))
+    aux = [take(table.aux, row) for row in range(len(table.failed))]
+    return TrialLog.of(replace(table, aux=None), aux if has_aux else None)
 
 
 def _kept_aux(old: Any, places: np.ndarray, answers: list[Answer]) -> Any:

@@ -168,6 +168,14 @@ class _OneOf:
         return len(self.objectives) == 1 and self.objectives[0].is_cheap
 
     @property
+    def calls_back(self) -> bool:
+        return any(objective.calls_back for objective in self.objectives)
+
+    @property
+    def noisy(self) -> bool:
+        return any(objective.noisy for objective in self.objectives)
+
+    @property
     def shares_keys(self) -> Any:
         shares = [objective.shares_keys for objective in self.objectives]
         return any(shares) and jnp.array(shares)[self.which]

@@ -2,16 +2,15 @@
 
 import contextlib
 import dataclasses
-from collections import deque
+import functools
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rdide_jax._base.native.cores import core_count
+from rdide_jax._base.native.threads import core_count, in_threads
 from rdide_jax._base.pytree import T
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._drive.compiled import devices as meshes
@@ -36,6 +35,12 @@ class Chunking:
     mesh: Mesh
     threads: int
     chunk_size: int | None
+
+    def one_call_at_a_time(self, is_free: bool) -> "Chunking":
+        """For Python that may not be thread-safe. If `is_free`, a process keeps one device."""
+        firsts = {device.process_index: device for device in reversed(self.mesh.devices)}
+        mesh = meshes.read_devices([firsts[index] for index in sorted(firsts)])
+        return Chunking(mesh if is_free else self.mesh, 1, self.chunk_size)
 
     def runs_at_a_time(
         self,
@@ -88,16 +93,8 @@ class Chunking:
         if self.threads == 1:
             yield from map(finish, calls)
             return
-        pool = ThreadPoolExecutor(self.threads)
-        queue: deque[Future[T]] = deque()
-        try:
-            for call in calls:
-                queue.append(pool.submit(finish, call))
-                if len(queue) > _CHUNKS_PER_THREAD * self.threads:
-                    yield queue.popleft().result()
-            yield from (future.result() for future in queue)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for a long chunk
+        bound = (functools.partial(finish, call) for call in calls)
+        yield from in_threads(bound, self.threads, _CHUNKS_PER_THREAD * self.threads)
 
 
 def read_chunking(devices: Sequence[Any] | None, chunk_size: Any) -> Chunking:

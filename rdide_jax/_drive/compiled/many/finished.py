@@ -3,21 +3,25 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rdide_jax._base import fingerprint, random
-from rdide_jax._base.pytree import take, with_classes_of
+from rdide_jax._base.pytree import module_for, take, with_classes_of
 from rdide_jax._base.ranking import Score
+from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.identity import (
     RULES,
     SETUP,
     code_digests,
     digest_arrays,
     digest_of_starts,
+    given_points,
     objective_digests,
 )
 from rdide_jax._checkpoint.journal import Journal
@@ -25,7 +29,8 @@ from rdide_jax._core.operators import uniform_points
 from rdide_jax._domain.objective import Objective
 from rdide_jax._drive.compiled.devices import call_on
 from rdide_jax._drive.compiled.many.chunk import Batch, run_chunk
-from rdide_jax._lifecycle.recheck import evaluated_rows, given_points, score_at, still_agrees
+from rdide_jax._drive.compiled.points import judged, outcomes_at
+from rdide_jax._lifecycle.recheck import SAMPLE, Stored, Verdict, draws_at
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._lifecycle.start import Start
 
@@ -36,20 +41,29 @@ class Finished:
     """For each problem, the results of its first so many runs."""
 
     def __init__(
-        self, batches: list[Batch], path: str | os.PathLike[str] | None, seconds: float
+        self,
+        batches: list[Batch],
+        path: str | os.PathLike[str] | None,
+        seconds: float,
+        name: str | None = None,
     ) -> None:
+        """`name` is that of the configuration, in a comparison."""
+        self._beside = {"layouts": [batch.task.objective.layout for batch in batches], "name": name}
         self._pieces: list[list[Result]] = [[] for _ in batches]
         self._counts, self._unsaved = [0] * len(batches), False
         self._journal = None if path is None else Journal(path, seconds, _digests(batches))
         if self._journal is None:
             return
-        content, changed = self._journal.read("results")
-        if changed:
+        content, changed = self._journal.read("results", batches[0].task.start.layout)
+        if self._journal.is_before_versions and all(map(_fits, batches, content["results"])):
+            changed = [part for part in changed if part not in _parts_with_code(batches[0])]
+        if not set(changed) <= {"fn"}:
             raise self._journal.refusal(changed)
         for index, saved in enumerate(content.get("results", ())):
             if saved is not None:
-                if not _still_holds(batches[index], saved):
-                    raise self._journal.refusal(["fn"])
+                verdict = partial(_verdict, batches[index], saved, bool(changed))
+                if differences := self._journal.differences(changed, verdict):
+                    raise self._journal.refusal(differences)
                 if (usable := _as_new_runs_are(batches[index], saved)) is not None:
                     self._pieces[index], self._counts[index] = [usable], len(saved.nfev)
 
@@ -70,43 +84,81 @@ class Finished:
     def joined(self, index: int) -> Result | None:
         if not self._pieces[index]:
             return None
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *self._pieces[index])
+        return jax.tree.map(
+            lambda *parts: module_for(parts[0]).concatenate(parts), *self._pieces[index]
+        )
 
     def save(self) -> None:
         if self._journal is not None and self._unsaved:
             results = list(map(self.joined, range(len(self._pieces))))
-            self._journal.write({"results": results})
+            self._journal.write({"results": results, **self._beside})
             self._unsaved = False
 
 
-def _still_holds(batch: Batch, saved: Result) -> bool:
-    """A digest tells all about a function that JAX computes, but not about a callback in it."""
-    objective, start, own_args = batch.task.objective, batch.task.start, batch.task.own_args
-    if objective.is_cheap or objective.noisy or not saved.nfev[0]:
+def _parts_with_code(batch: Batch) -> list[str]:
+    has_functions = batch.task.start.config.functions is not None
+    return [SETUP] * has_functions + [RULES] * bool(_optimiser(batch))
+
+
+def _optimiser(batch: Batch) -> Any:
+    return None if batch.plan.polish is True else batch.plan.polish
+
+
+def _fits(batch: Batch, saved: Result | None) -> bool:
+    """What the runs themselves tell of their box and their budget."""
+    if saved is None:
         return True
-    known = Score(saved.fun, saved.violation)
-    if not len(runs := evaluated_rows(saved.x, known, given_points(start))):
-        return True
-    if own_args is not None:
-        objective = replace(objective, args=take(own_args, runs[0]))
-
-    def score(point: Any) -> Score:
-        return jax.device_get(call_on(batch.mesh, _score_at, objective, start, point))
-
-    def usual() -> Score:
-        probes = map(score, jax.device_get(call_on(batch.mesh, _uniform_points, start)))
-        return jax.tree.map(lambda *parts: np.fmin.reduce(np.abs(parts)), *probes)
-
-    return still_agrees(lambda: score(saved.x[runs[0]]), take(known, runs[0]), usual) is not False
+    start, plan = jax.device_get((batch.task.start, batch.plan))
+    x, least = saved.x[saved.nfev > 0], plan.stop.max_evaluations - start.config.population_size
+    is_spent = (saved.nfev > least) | (saved.status != Status.MAX_EVALUATIONS)
+    return bool(
+        (x.shape[1], x.dtype) == (start.layout.size, start.layout.dtype)
+        and ((start.space.lower <= x) & (x <= start.space.upper)).all()
+        and (is_spent & (saved.nfev <= plan.whole_stop.max_evaluations)).all()
+    )
 
 
-def _score_at(objective: Objective, start: Start, point: Array) -> Score:
-    return score_at(objective, point, start.config.population_size, start.equality_tolerance)
+def _verdict(batch: Batch, saved: Result, is_in_doubt: bool) -> Verdict | None:
+    """On the saved runs' answers. If the digests agree, only Python can have changed its own."""
+    objective, start = batch.task.objective, batch.task.start
+    if not (is_in_doubt or objective.calls_back):
+        return None
+    runs = np.flatnonzero(saved.nfev)[: None if objective.is_cheap else SAMPLE]
+    answers = take((saved.x, saved.fun, saved.violation, saved.front, batch.task.own_args), runs)
+    verdicts, has_points = jax.device_get(
+        call_on(batch.mesh, _verdicts, objective, start, answers, given_points(start))
+    )
+    if not has_points.any():
+        return None
+    agrees, has_changed = take(verdicts, has_points)
+    # A result holds no key, and among many draws a few will seem far off by chance.
+    return Verdict(agrees.all(), has_changed.mean() > (0.5 if objective.noisy else 0))
 
 
-def _uniform_points(start: Start) -> Array:
-    space, stream = start.space.anchored(start.x0), random.first_stream(start.key_words)
-    return space.decode(uniform_points(stream, random.Purpose.POPULATION, _PROBES, space.window()))
+def _verdicts(objective: Objective, start: Start, answers: Any, given: Array | None) -> Any:
+    size, space = start.config.population_size, start.space.anchored(start.x0)
+    tolerance = start.equality_tolerance if start.needs.limit_count else None
+
+    def of_run(answer: Any) -> tuple[Verdict, Array]:
+        x, fun, violation, front, args = answer
+        evaluate = objective if args is None else replace(objective, args=args)
+        score = Score(fun, None if tolerance is None else violation)
+        stored = draws_at(x, score, None) if objective.noisy else Stored.of(*take((x, score), None))
+        if front is not None:
+            zeros = None if tolerance is None else jnp.zeros(len(front.fun), fun.dtype)
+            rows = jnp.arange(len(front.fun), dtype=jnp.int32)
+            stored = stored.joined(Stored.of(front.x, Score(front.fun, zeros), rows < front.size))
+        stored = stored.without(given)
+
+        def usual() -> Array:
+            stream = random.first_stream(start.key_words)
+            members = uniform_points(stream, random.Purpose.POPULATION, _PROBES, space.window())
+            found = outcomes_at(evaluate, size, Stored.of(space.decode(members), score))
+            return jnp.nanmin(abs(found.value))
+
+        return judged(evaluate, size, space, tolerance, stored, usual)[0], stored.usable.any()
+
+    return lax.map(of_run, answers)
 
 
 def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
@@ -151,15 +203,19 @@ def _digests(batches: list[Batch]) -> dict[str, str]:
         given += [True] * (plan.stop.patience is not None)
         records = ["record"] * (plan.trial_rows is not None)
         stop = digest_arrays(plan.whole_stop), given
-        return stop, str(plan.recorder), plan.polish, batch.keep_state, *records
+        return stop, str(plan.recorder), plan.polish and True, batch.keep_state, *records
 
     def function(batch: Batch) -> object:
         task = batch.task
         return list(objective_digests(task.objective).values()), digest_arrays(task.own_args)
 
+    def args(batch: Batch) -> object:
+        return digest_arrays((batch.task.objective.args, batch.task.own_args))
+
     return {
         "seeds": digest_arrays(batches[0].words),
         "fn": each(function),
+        "args": each(args),
         SETUP: digest_of_starts([batch.task.start for batch in batches]),
         RULES: each(rules),
-    } | code_digests([batch.task.start.config for batch in batches])
+    } | code_digests([batch.task.start.config for batch in batches], _optimiser(batches[0]))

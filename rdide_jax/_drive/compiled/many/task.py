@@ -11,7 +11,8 @@ import numpy as np
 
 from rdide_jax._base.pytree import is_key, take
 from rdide_jax._checkpoint.defaults import Defaults, as_released
-from rdide_jax._domain.objective import Objective, outcome_form, read_objective, refuse_masked_args
+from rdide_jax._domain.arguments import refuse_lossy_args
+from rdide_jax._domain.objective import Objective, outcome_form, read_objective
 from rdide_jax._domain.options import Options
 from rdide_jax._drive.compiled.gains import gains_of
 from rdide_jax._lifecycle.start import Start, for_values, read_start
@@ -39,10 +40,9 @@ class Task:
 
 def read_task(options: Options, runs_with_own_args: int, release: Defaults | None = None) -> Task:
     """With a `release`, its defaults take the place of today's."""
-    start, own_args = read_start(options), None
-    start = start if release is None else as_released(start, release)
+    start, own_args = as_released(read_start, options, release), None
     if runs := runs_with_own_args:
-        refuse_masked_args(options.args)
+        refuse_lossy_args(options.args)
         own_args = jax.tree.map(_on_the_host, options.args)
         for leaf in jax.tree.leaves(own_args):
             if leaf.shape[:1] != (runs,):
