@@ -33,7 +33,7 @@ def ours(is_wide: bool) -> None:
 
     jax.config.update("jax_enable_x64", is_wide)
     configs = [rivals.classic(), rivals.jade(), rivals.shade(), rivals.lshade(_BUDGET)]
-    problems = rdide_jax.problems.bbob(_DIMENSION, range(_RUNS))
+    problems = rdide_jax.problems.bbob(_DIMENSION, range(_RUNS), dtype="f8" if is_wide else "f4")
     comparison = rdide_jax.compare(
         dict(enumerate(configs)), problems, range(_RUNS), max_evaluations=_BUDGET, progress=False
     )

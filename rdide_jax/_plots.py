@@ -186,7 +186,7 @@ def _progress(history: History, minimum: float | None) -> tuple[str, np.ndarray]
         if minimum is not None:
             raise ValueError("minimum is for a single value, but the run has several objectives.")
         return "hypervolume", np.where(history.hypervolume > 0, history.hypervolume, np.nan)
-    usable = ~np.isnan(history.fun)
+    usable = ~np.isnan(np.asarray(history.fun))
     if history.violation is not None:
         usable &= history.violation == 0
     values = np.where(usable, history.fun, np.inf).astype(float) - (minimum or 0)

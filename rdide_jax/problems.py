@@ -10,18 +10,21 @@ random orthogonal U and V. Every minimum is 0.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdide_jax._api.problem import Problem
+from rdide_jax._api.problem import BuiltIn, Exact, Problem
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import product
+from rdide_jax._base.compile import is_under_jit
 from rdide_jax._base.precision import has_x64
-from rdide_jax._base.pytree import pytree, take
+from rdide_jax._base.pytree import is_traced, pytree, take
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._study import bbob as _bbob
 
@@ -29,10 +32,15 @@ __all__ = ["NAMES", "PaperProblem", "bbob", "make"]
 
 
 @pytree
-class PaperProblem(Problem):
+class PaperProblem(Problem, BuiltIn):
     """A `Problem` whose minimum is 0, at `optimum`."""
 
     optimum: Any = None
+
+
+@pytree
+class _ExactProblem(Exact, PaperProblem):
+    pass
 
 
 def _sphere(x: Array, optimum: Array) -> Array:
@@ -108,7 +116,8 @@ def make(
         dimension: D; at least 2 for F3.
         key: an integer seed or a typed JAX key. An array of them gives one instance for each
             run of `run_many`: `args` and `optimum` gain a leading axis.
-        dtype: by default float32, or float64 if JAX has it enabled.
+        dtype: by default float32, or float64 if JAX has it enabled. Unless you choose one,
+            `compare` studies the problem in float64.
         rotate: False leaves out the rotations of F6, F8 and F10.
     """
     if name not in _DEFINITIONS:
@@ -130,7 +139,7 @@ def make(
 
     keys = _read_keys(key)
     args = jax.vmap(draw)(keys) if keys.ndim else draw(keys)
-    return PaperProblem(
+    return (_ExactProblem if dtype is float else PaperProblem)(
         definition.fn,
         -upper,
         upper,
@@ -148,21 +157,38 @@ def bbob(dimension: int, key: Any, *, dtype: DTypeLike = float) -> list[PaperPro
 
     Each value is an error above the minimum. The instances are drawn from `key`, so they are not
     COCO's numbered ones. The arguments are those of `make`, and `dimension` is at least 2.
+    Unless you choose a dtype, the instances are drawn in float64, whatever JAX's setting. That
+    cannot be done under `jit` or `vmap`, where float32 gives other instances for a key.
 
     >>> sphere, *others = rdide_jax.problems.bbob(2, key=range(15))
     >>> sphere.name, sphere.optimum.shape, len(others)
     ('f1 sphere', (15, 2), 23)
     """
     upper = jnp.full(read_count("dimension", dimension, 2, " for BBOB"), _bbob.BOUND, dtype)
-    keys, functions = _read_keys(key), _bbob.functions(upper.size, upper.dtype, has_x64())
-    instances = _bbob.instances(functions, keys.reshape(-1))
-    instances = instances if keys.ndim else take(instances, 0)
+    keys = _read_keys(key)
+    is_exact = dtype is float and not (is_traced(keys) or is_under_jit())
+    is_wider = is_exact and not has_x64()  # than JAX is, so NumPy must hold the arrays
+    with jax.enable_x64(is_exact or has_x64()):
+        functions = _bbob.functions(
+            upper.size, np.dtype(float) if is_exact else upper.dtype, has_x64()
+        )
+        instances = _bbob.instances(functions, keys.reshape(-1))
+        instances = instances if keys.ndim else take(instances, 0)
+        instances = jax.device_get(instances) if is_wider else instances
     shared: Any = {"args_per_run": keys.ndim > 0, "minimum": 0.0}
     return [
-        PaperProblem(
-            function.fn, -upper, upper, args, name=function.name, optimum=optimum, **shared
+        (_ExactProblem if is_exact else PaperProblem)(
+            partial(_bbob.evaluate, number),
+            -upper,
+            upper,
+            args,
+            name=function.name,
+            optimum=optimum,
+            **shared,
         )
-        for function, (optimum, args) in zip(functions, instances, strict=True)
+        for number, (function, (optimum, args)) in enumerate(
+            zip(functions, instances, strict=True), start=1
+        )
     ]
 
 

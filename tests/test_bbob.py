@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import rdide_jax
+from rdide_jax._domain.arguments import refuse_lossy_args
 from rdide_jax._study import bbob
 
 SIZE, INSTANCE, RUNS = 3, 7, 40
@@ -89,10 +90,39 @@ def test_each_run_has_an_instance_with_a_minimum_of_0(suite, x64):
 
 def test_in_float32_errors_are_resolved_and_a_seed_is_its_row_of_a_batch():
     sphere = rdide_jax.problems.bbob(2, range(15))[0]
-    point = jnp.nextafter(sphere.optimum[3], jnp.float32(9))
+    point = jnp.nextafter(jnp.float32(sphere.optimum[3]), jnp.float32(9))
     assert 0 < sphere.fn(point, *(part[3] for part in sphere.args)) < 1e-12
     alone = rdide_jax.problems.bbob(2, 3)[0]
-    assert not alone.args_per_run and alone.optimum.dtype == jnp.float32
+    assert not alone.args_per_run and alone.lower.dtype == jnp.float32
     assert_array_equal(alone.optimum, sphere.optimum[3])
     with pytest.raises(ValueError, match="dimension=1 is too small; the minimum is 2 for BBOB"):
         rdide_jax.problems.bbob(1, 0)
+
+
+def test_a_key_names_the_same_instances_in_either_precision(suite):
+    points = np.random.default_rng(0).uniform(-4, 4, (20, SIZE)).astype(np.float32)
+    for wide, narrow in zip(suite, rdide_jax.problems.bbob(SIZE, range(RUNS)), strict=True):
+        refuse_lossy_args(narrow.args)
+        args = [part[0] for part in narrow.args]
+        assert_array_equal(narrow.optimum, np.asarray(wide.optimum))
+        with jax.enable_x64(True):
+            expected = values_at(wide.fn, points.astype(float), args)
+        found = values_at(narrow.fn, points, args)
+        assert found.dtype == np.float32
+        assert_allclose(found, expected, rtol=0.02, err_msg=wide.name)
+
+    def beside_the_optimum(key):
+        sphere = rdide_jax.problems.bbob(SIZE, key)[0]
+        return sphere.fn(sphere.optimum + 1, *sphere.args)
+
+    assert_allclose(jax.jit(beside_the_optimum)(3), SIZE, rtol=1e-5)
+
+
+def test_a_study_counts_no_error_that_float32_would_hide(suite):
+    katsuura = rdide_jax.problems.bbob(SIZE, range(RUNS))[22]
+    found = rdide_jax.compare({"": rdide_jax.published()}, [katsuura], range(RUNS), progress=False)
+    assert not jax.config.jax_enable_x64
+    with jax.enable_x64(True):
+        true = jax.vmap(suite[22].fn)(found.results[""].x[0], *suite[22].args)
+    assert true.dtype == np.float64
+    assert_allclose(found.errors[0, 0], true, rtol=1e-6, atol=1e-10)

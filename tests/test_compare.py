@@ -15,12 +15,13 @@ from scipy import stats
 
 import rdide_jax
 from rdide_jax import Problem, rivals
+from rdide_jax._cli.compare import _write_csv
 from rdide_jax._cli.main import main
 from rdide_jax._drive.compiled import devices
 from rdide_jax._drive.compiled.many import chunk
 from rdide_jax._study import statistics
 from tests.solvers import hill_climber
-from tests.support import sphere
+from tests.support import assert_identical, sphere
 
 ODD = "_a|b & $x^$ <i>\\ 100%\n../*"
 CONFIGS = {
@@ -46,10 +47,10 @@ def test_the_runs_are_those_of_run_many(comparison):
     assert comparison.configs == ("RDIDE", ODD, "0.5")
     assert comparison.problems == ("bowl", "problem 1", ODD)
     options = {"config": CONFIGS["RDIDE"], "max_evaluations": 800}
-    alone = rdide_jax.run_many(PROBLEMS[:2], SEEDS, target=[-3, -np.inf], **options)
+    alone = rdide_jax.run_many(PROBLEMS[:2], SEEDS, **options)
     assert_array_equal(comparison.results["RDIDE"].x[:2], alone.x)
     assert_array_equal(comparison.nfev[0, :2], alone.nfev)
-    assert_array_equal(comparison.success[0, 0], alone.success[0])
+    assert_array_equal(comparison.success[0, 0], alone.fun[0] == -3)
     assert_array_equal(comparison.errors[0, 0], alone.fun[0] + 3)
     best = min(result.fun[1].min() for result in comparison.results.values())
     assert_array_equal(comparison.errors[0, 1], alone.fun[1] - best)
@@ -110,18 +111,61 @@ def test_holm_stops_at_its_first_miss():
     assert found.tolist() == [[False, True], [True, False]]
 
 
-def test_the_tests_are_scipys_with_holms_correction():
-    shifts = np.array([[0] * 5, [0, -3, 0.8, 3, 0.1], [0.1, 0.2, -0.7, -2, 1]])
-    losses = np.random.default_rng(0).normal(shifts[..., None], 1, (3, 5, 20))
+@pytest.mark.parametrize("is_paired", [False, True])
+def test_the_tests_are_scipys_with_holms_correction_for_each_problem(is_paired):
+    shifts = np.linspace(-1.5, 1.5, 4 * 9).reshape(9, 4).T * [[0], [1], [1], [1]]
+    losses = np.exp(np.random.default_rng(0).normal(shifts[..., None], 1, (4, 9, 20)))
     p_values = stats.mannwhitneyu(losses[1:], losses[:1], axis=2).pvalue
-    order = np.sort(p_values, axis=None)
-    adjusted = np.maximum.accumulate(order * np.arange(10, 0, -1))
-    decided = p_values <= order[adjusted <= 0.05].max()
+    if is_paired:
+        p_values = stats.wilcoxon(np.log(losses[1:] / losses[:1]), axis=2).pvalue
+    order = np.sort(p_values, axis=0)
+    adjusted = np.maximum.accumulate(order * [[3], [2], [1]])
+    decided = p_values <= np.where(adjusted <= 0.05, order, 0).max(axis=0)
     assert 0 < decided.sum() < (p_values < 0.05).sum()
     expected = np.where(decided, np.where(shifts[1:] < 0, "+", "-"), "=")
-    assert_array_equal(statistics.marks(losses)[1:], expected)
+    assert_array_equal(statistics.marks(losses, [is_paired] * 9)[1:], expected)
     p_value = stats.friedmanchisquare(*np.median(losses, axis=2)).pvalue
     assert statistics.friedman(losses)[1] == pytest.approx(p_value)
+
+
+def test_whoever_wins_every_run_is_marked_or_the_table_says_why_not():
+    wins = np.arange(10.0).reshape(2, 1, 5)
+    assert (statistics.marks(np.tile(wins, (1, 7, 1)), [False] * 7)[1] == "-").all()
+    scales = np.logspace(-7, 7, 15, dtype=np.float32)
+    configs, problem = {"a": CONFIGS["RDIDE"], "b": CONFIGS[0.5]}, replace(PROBLEMS[1], fn=_scaled)
+    for runs, mark in [(15, "-"), (6, "-"), (5, "=")]:
+        each = replace(problem, args=(scales[:runs],), args_per_run=True)
+        found = rdide_jax.compare(configs, [each], range(runs), **OPTIONS)
+        assert (found.errors[0] < found.errors[1]).all() and found.marks[1] == mark
+        assert ("So few runs can decide nothing" in str(found)) == (mark == "=")
+
+
+def _scaled(x, scale):
+    return scale * (1 + sphere(x))
+
+
+def test_neither_a_tiny_scale_nor_a_minimum_that_is_too_high_solves_a_problem():
+    problems = {
+        "tiny": Problem(lambda x: 1e-12 * sphere(x), [-5] * 3, 5, minimum=0),
+        "high": Problem(sphere, [-5] * 3, 5, minimum=50),
+    }
+    configs = {"a": CONFIGS["RDIDE"], "b": CONFIGS[0.5]}
+    with pytest.warns(RuntimeWarning, match="On high, .* below the minimum of 50") as warned:
+        found = rdide_jax.compare(configs, problems, SEEDS, **OPTIONS)
+    assert [one.filename for one in warned] == [__file__] and str(warned[0].message) in str(found)
+    assert (found.nfev == 800).all() and found.marks[1].tolist() == ["-", "-"]
+    assert found.success[0, 0].mean() > 0.5 and not found.success[1, 0].any()
+
+
+def test_a_built_in_problem_is_studied_in_float64_and_stops_at_its_last_target():
+    def study(**dtype):
+        problems = [rdide_jax.problems.make("F1", 3, 0, **dtype)]
+        return rdide_jax.compare({"": rdide_jax.published(20)}, problems, SEEDS, progress=False)
+
+    found = study()
+    assert found.results[""].x.dtype == np.float64 and not jax.config.jax_enable_x64
+    assert found.success.all() and found.nfev.max() < 5000
+    assert study(dtype=jnp.float32).results[""].x.dtype == np.float32
 
 
 def test_one_seed_and_ties_decide_nothing():
@@ -144,8 +188,11 @@ def test_a_lucky_draw_wins_nothing():
     )
     found = rdide_jax.compare({"": CONFIGS["RDIDE"]}, [noisy], SEEDS, **OPTIONS)
     result = found.results[""]
-    assert (result.fun < -1).all() and (found.nfev == 800).all() and not found.success.any()
-    assert_allclose(found.errors[0], jax.vmap(jax.vmap(sphere))(result.x), atol=0.2)
+    assert (found.nfev == 800).all() and not found.success.any()
+    misses = found.errors[0] - jax.vmap(jax.vmap(sphere))(result.x)
+    assert abs(misses).max() < 0.2
+    # Each run has draws of its own, so their errors average out.
+    assert misses.std() > 0.5 / 16 and abs(misses.mean()) < 3 / 16 / len(SEEDS) ** 0.5
     assert np.isinf(found.evaluations[..., found.targets[0] < 1e-2]).all()
 
 
@@ -176,6 +223,28 @@ def test_names_stay_text(comparison):
     assert not re.search(r"[_|&$<>*]", re.sub(r"\\.", "", cells[0][2]))
     escaped = r"\_a\textbar{}b \& \$x\textasciicircum{}\$ \textless{}i\textgreater{}"
     assert comparison.to_latex().count(escaped + r"\textbackslash{} 100\% ../{*}") == 2
+
+
+def test_no_name_becomes_a_formula_or_a_ligature(comparison, capsys):
+    named = replace(comparison, configs=("=1+1", "``a'',,\"!`", "@b"))
+    _write_csv(named)
+    rows = csv.DictReader(capsys.readouterr().out.splitlines(keepends=True))
+    assert {row["config"] for row in rows} == {"'=1+1", named.configs[1], "'@b"}
+    assert not re.search("[`'\"]|,,", named.to_latex().partition("tabular")[2])
+
+
+def test_a_function_in_two_dimensions_has_one_id(tmp_path):
+    problems = [
+        Problem(sphere, [-5] * size, 5, name=name) for name in ("f3 a", "f7 b") for size in (2, 3)
+    ]
+    rdide_jax.compare({"": CONFIGS["RDIDE"]}, problems, [0], **OPTIONS).to_iohanalyzer(tmp_path)
+    found = [json.loads(file.read_text()) for file in sorted(tmp_path.rglob("*.json"))]
+    assert [(own["function_id"], own["function_name"]) for own in found] == [
+        (3, "f3 a"),
+        (7, "f7 b"),
+    ]
+    assert [scenario["dimension"] for own in found for scenario in own["scenarios"]] == [2, 3] * 2
+    assert len(list(tmp_path.rglob("*.dat"))) == 4
 
 
 def test_the_data_frame(comparison):
@@ -225,8 +294,14 @@ def test_a_study_goes_on_from_its_checkpoint_and_can_grow(comparison, tmp_path, 
         return bind(batch, runs)
 
     monkeypatch.setattr(chunk.Batch, "bind", counted)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as ended:
         rdide_jax.compare(dict(list(CONFIGS.items())[:2]), PROBLEMS, SEEDS, **options)
+    for so_far in (ended.value.partial_result, loaded := rdide_jax.load(tmp_path)):
+        assert set(so_far) == {"RDIDE", ODD}
+        assert_identical(so_far["RDIDE"], comparison.results["RDIDE"])
+    first, *others = ended.value.partial_result[ODD]
+    assert_identical(loaded[ODD].x, (first.x, *others))
+    assert_array_equal(first.x, comparison.results[ODD].x[0])
     found = rdide_jax.compare(CONFIGS, PROBLEMS, SEEDS, **options)
     assert len(calls) == 1 + 9  # only the one that was interrupted is made again
     assert_array_equal(found.evaluations, comparison.evaluations)

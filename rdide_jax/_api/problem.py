@@ -42,6 +42,14 @@ class Problem:
     minimum: float | None = static(default=None)
 
 
+class BuiltIn:
+    """Marks one of `rdide_jax.problems`."""
+
+
+class Exact(BuiltIn):
+    """Marks a built-in problem whose dtype the user has not chosen. A study takes it in float64."""
+
+
 def options_of(problem: Problem, shared: dict[str, Any]) -> Options:
     """`shared` has the options that are not a problem's own."""
     names = {field.name for field in dataclasses.fields(Problem)} - {

@@ -32,7 +32,7 @@ def main(argv: Sequence[str]) -> int:
     add("--runs", type=whole_number(1), default=15, metavar="N", help="each a new instance (15)")
     add("--max-evaluations", "--budget", type=whole_number(1), metavar="N", help="(2,000 D)")
     add("--seed", type=whole_number(0), default=0, help="of instances and runs (0)")
-    add("--precision", choices=["float32", "float64"], default="float32", help="(float32)")
+    add("--precision", choices=["float32", "float64"], default="float64", help="(float64)")
     add("--format", choices=list(_WRITERS), default="table", help="csv has each run (table)")
     add("--plot", type=Path, metavar="FILE", help="save the ECDF here, as .pdf, .png or .svg")
     add("--iohanalyzer", type=Path, metavar="FOLDER", help="save files for IOHanalyzer here")
@@ -81,15 +81,18 @@ def _suite(options: argparse.Namespace) -> list[Any]:
     numbers = list(dict.fromkeys(options.functions or range(1, count + 1)))
     if max(numbers) > count:
         raise ValueError(f"--functions has {max(numbers)}, but {options.suite} has only {count}.")
+    dtype = options.precision
     if options.suite == "paper":
         names = [f"F{number}" for number in numbers]
-        return draw_experiment(names, options.dimension, options.runs, options.seed)[0]
-    suite = problems.bbob(options.dimension, keys_for(options.seed, 1, options.runs))
+        return draw_experiment(names, options.dimension, options.runs, options.seed, dtype=dtype)[0]
+    suite = problems.bbob(options.dimension, keys_for(options.seed, 1, options.runs), dtype=dtype)
     return [suite[number - 1] for number in numbers]
 
 
 def _write_csv(comparison: Comparison) -> None:
     columns, writer = comparison._columns(), csv.writer(sys.stdout, lineterminator="\n")
+    for name in ("config", "problem"):  # a spreadsheet would take some names for formulas
+        columns[name] = ["'" * text.startswith(tuple("=+-@\t\r")) + text for text in columns[name]]
     writer.writerows([columns, *zip(*columns.values(), strict=True)])
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.ranking import Score
-from rdide_jax._core.state import State
+from rdide_jax._core.state import State, best_score
 from rdide_jax._lifecycle.history import Recorder, Row
 
 SLOTS = 128
@@ -49,7 +49,7 @@ class Milestones:
         return SLOTS + (0 if self.recorder is None else self.recorder.rows)
 
     def blank(self, state: State) -> Table:
-        values = jnp.full(SLOTS, jnp.inf, state.values.dtype)
+        values = jnp.broadcast_to(best_score(state).feasible_value, SLOTS)  # from `x0_values`
         history = self.recorder and self.recorder.blank(state)
         return Table(jnp.zeros(SLOTS, jnp.int32), values, history)
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from rdide_jax._base.compile import TracedFunction, is_under_jit, trace
 from rdide_jax._base.extras import import_extra
 from rdide_jax._base.jaxprs import PROGRAMS_KEPT, staged
+from rdide_jax._base.precision import has_x64
 from rdide_jax._base.pytree import is_traced
 from rdide_jax._base.random import as_key
 
@@ -54,6 +55,15 @@ class Function:
 def functions(dimension: int, dtype: Any, _x64: bool) -> list[Function]:
     suite = import_extra("bbobax", "bbob").bbob_suite(num_dims=dimension)
     return [Function(*numbered, dtype) for numbered in enumerate(suite.values(), start=1)]
+
+
+def evaluate(number: int, x: Any, *args: Any) -> Array:
+    """Function `number`, in the precision of `x`. Its `args` have the same form in either."""
+    x = jnp.asarray(x)
+    dtype = np.dtype(np.float64 if x.dtype == np.float64 else np.float32)
+    arrays = (jnp.asarray(arg) for arg in args)
+    own = (arg.astype(dtype) if jnp.issubdtype(arg.dtype, jnp.floating) else arg for arg in arrays)
+    return functions(x.size, dtype, has_x64())[number - 1].fn(x, *own)
 
 
 def instances(suite: list[Function], keys: Array) -> list[tuple[Array, tuple[Array, ...]]]:

@@ -3,10 +3,10 @@
 import contextlib
 import hashlib
 import os
+import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,12 @@ from rdide_jax._api.many import (
     run_batches,
     stacked,
 )
-from rdide_jax._api.problem import Problem
+from rdide_jax._api.problem import BuiltIn, Exact, Problem
 from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.meshes import outside_callers_mesh
+from rdide_jax._base.precision import has_x64
 from rdide_jax._base.progress import finish_progress, show_progress
+from rdide_jax._checkpoint.journal import DifferentProblem
 from rdide_jax._checkpoint.store import local_folder
 from rdide_jax._core.config import Config
 from rdide_jax._domain.ranges import Range
@@ -33,10 +35,13 @@ from rdide_jax._drive.compiled.many.finished import Finished
 from rdide_jax._lifecycle.milestones import Milestones
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._study import tables
 from rdide_jax._study.comparison import Comparison
 from rdide_jax._study.iohanalyzer import file_name
 from rdide_jax._study.rescoring import rescored
 from rdide_jax._study.runs import TARGETS, Runs
+
+Job = tuple[list[Batch], Finished]  # of one configuration
 
 _MINIMUM = Range("minimum", -np.finfo(float).max, np.finfo(float).max)
 
@@ -68,12 +73,16 @@ def compare(
         problems: a list of `Problem`, or a dict from names to them.
         max_evaluations: the same for all. By default it is the least of their own defaults.
         target: the value at which a run stops with success; one for all problems, or one for
-            each. By default it is 1e-8 above a problem's `minimum`, if that is known. A noisy
-            run then has that target too, but does not stop at it.
+            each. Without one, success is the last of `Comparison.targets`, if the problem has a
+            `minimum`. Only the runs of a built-in problem without noise then stop there.
         checkpoint: a folder that keeps the finished runs. Further configurations can be added to
             a study, and only those are then run.
 
-    The other arguments are those of `run_many`.
+    The other arguments are those of `run_many`. A study with a problem from `rdide_jax.problems`
+    is in float64, unless that was given a dtype. JAX's own setting stays as it is.
+
+    An exception, such as Ctrl-C, carries `partial_result`: by name, each finished configuration's
+    `Result`, and for the one that was running, a list with each problem's finished runs.
 
     >>> configs = {"RDIDE": rdide_jax.published(), "jDE": rdide_jax.rivals.jde()}
     >>> problems = [rdide_jax.problems.make(name, 5, key=0) for name in ("F1", "F9")]
@@ -85,58 +94,104 @@ def compare(
     named, (names, listed) = _read_configs(configs), _read_problems(problems)
     words, given = read_seeds(seeds), read_targets(listed, target)
     minima = [None if one.minimum is None else float(_MINIMUM.read(one.minimum)) for one in listed]
-    targets = [
-        least + TARGETS[-1] if own is None and least is not None else own
-        for own, least in zip(given, minima, strict=True)
-    ]
-    shared = {
-        "tolerance": tolerance,
-        "polish": polish,
-        "history": history,
-        "patience": patience,
-        "record": record,
-    }
+    shared = {"tolerance": tolerance, "polish": polish, "history": history}
+    shared |= {"patience": patience, "record": record}
 
-    def read(name: str, budgets: list[Any]) -> list[Batch]:
-        stops = (
-            own if one.noisy else usual
-            for one, own, usual in zip(listed, given, targets, strict=True)
-        )
-        settings = [
-            shared | {"config": named[name], "max_evaluations": budget, "target": stop}
-            for budget, stop in zip(budgets, stops, strict=True)
+    def read_jobs(listed: list[Problem], stops: list[Any]) -> dict[str, Job]:
+        """All are read before any is run, so that a mistake costs no time."""
+
+        def read(name: str, budgets: list[Any]) -> list[Batch]:
+            settings = [
+                shared | {"config": named[name], "max_evaluations": budget, "target": stop}
+                for budget, stop in zip(budgets, stops, strict=True)
+            ]
+            with _about(name):
+                path = _folder(checkpoint, name)
+                return read_batches(listed, settings, words, devices, chunk_size, keep_state, path)
+
+        budgets: list[Any] = [max_evaluations] * len(listed)
+        if max_evaluations is None:
+            budgets = np.min(
+                [list(map(_budget, read(name, budgets))) for name in named], 0
+            ).tolist()
+        jobs = {}
+        for name in named:
+            batches = list(map(_with_milestones, read(name, budgets), minima))
+            with _about(name):
+                path = _folder(checkpoint, name)
+                jobs[name] = batches, Finished(batches, path, checkpoint_seconds, name)
+        check_records([batch for batches, _ in jobs.values() for batch in batches])
+        return jobs
+
+    def stops(trusts: Callable[[Problem], bool]) -> list[Any]:
+        return [
+            least + TARGETS[-1]
+            if own is None and least is not None and trusts(one) and not one.noisy
+            else own
+            for one, own, least in zip(listed, given, minima, strict=True)
         ]
-        with _about(name):
-            path = _folder(checkpoint, name)
-            return read_batches(listed, settings, words, devices, chunk_size, keep_state, path)
 
-    # All are read before any is run, so that a mistake costs no time.
-    budgets = [max_evaluations] * len(listed)
-    if max_evaluations is None:
-        budgets = np.min([list(map(_budget, read(name, budgets))) for name in named], 0).tolist()
-    jobs = {}
-    for name in named:
-        batches = list(map(_with_milestones, read(name, budgets), minima))
-        with _about(name):
-            jobs[name] = batches, Finished(batches, _folder(checkpoint, name), checkpoint_seconds)
+    with contextlib.ExitStack() as precision:
+        if any(isinstance(problem, Exact) for problem in listed) and not has_x64():
+            precision.enter_context(jax.enable_x64(True))
+        try:
+            jobs = read_jobs(list(map(_in_float64, listed)), stops(_is_built_in))
+        except DifferentProblem as refusal:
+            # A study goes on as it began. Before 0.5, that was in JAX's precision, and any run
+            # stopped at its problem's minimum.
+            precision.close()
+            try:
+                jobs = read_jobs(listed, stops(lambda _: True))
+            except DifferentProblem:
+                raise refusal from None
+        results = _results(jobs, progress)
+        runs = [
+            _runs([(jobs[name][0][index], results[name][index]) for name in jobs], *own)
+            for index, own in enumerate(
+                zip(names, minima, given, map(_is_built_in, listed), strict=True)
+            )
+        ]
+    distinct = _distinct(names, runs)
+    for note in tables.notes_on_minima(distinct, runs):
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
+    return Comparison(
+        tuple(named), distinct, {name: _plain(results[name]) for name in results}, runs
+    )
 
-    check_records([batch for batches, _ in jobs.values() for batch in batches])
 
-    def report(done: int, share: float) -> None:
+def _results(jobs: dict[str, Job], progress: bool) -> dict[str, list[Result]]:
+    results: dict[str, list[Result]] = {}
+
+    def report(share: float) -> None:
         if progress:
-            show_progress((done + share) / len(jobs))
+            show_progress((len(results) + share) / len(jobs))
 
-    results = {
-        name: run_batches(*jobs[name], partial(report, done)) for done, name in enumerate(jobs)
-    }
+    for name, job in jobs.items():
+        try:
+            results[name] = run_batches(*job, report)
+        except BaseException as error:
+            begun = [
+                own and _without_milestones(own) for own in getattr(error, "partial_result", [])
+            ]
+            finished = {done: _plain(own) for done, own in results.items()}
+            vars(error)["partial_result"] = finished | {name: begun}
+            error.add_note(f"It is a dict by name, in which {name!r} is not finished.")
+            raise
     if progress:
         finish_progress()
-    runs = [
-        _runs([(jobs[name][0][index], results[name][index]) for name in jobs], minima[index], own)
-        for index, own in enumerate(targets)
-    ]
-    plain = {name: stacked(list(map(_plain, own))) for name, own in results.items()}
-    return Comparison(tuple(named), _distinct(names, runs), plain, runs)
+    return results
+
+
+def _is_built_in(problem: Problem) -> bool:
+    """Then its minimum is certain, and its values have the scale that `TARGETS` was made for."""
+    return isinstance(problem, BuiltIn)
+
+
+def _in_float64(problem: Problem) -> Problem:
+    def widened(leaf: Any) -> Any:
+        return np.asarray(leaf, float) if getattr(leaf, "dtype", None) == np.float32 else leaf
+
+    return jax.tree.map(widened, problem) if isinstance(problem, Exact) else problem
 
 
 def _read_configs(configs: Any) -> dict[str, Any]:
@@ -207,11 +262,17 @@ def _with_milestones(batch: Batch, minimum: float | None) -> Batch:
     return replace(batch, plan=replace(batch.plan, recorder=milestones))
 
 
-def _plain(result: Any) -> Result:
+def _plain(results: list[Result]) -> Result:
+    return stacked(list(map(_without_milestones, results)))
+
+
+def _without_milestones(result: Any) -> Result:
     return replace(result, history=result.history[2])
 
 
-def _runs(found: list[tuple[Batch, Any]], minimum: float | None, target: Any) -> Runs:
+def _runs(
+    found: list[tuple[Batch, Any]], name: str, minimum: float | None, target: Any, is_built_in: bool
+) -> Runs:
     """From each configuration's batch and result on one problem."""
 
     def arrays(batch: Batch, result: Any) -> tuple[np.ndarray, ...]:
@@ -228,9 +289,11 @@ def _runs(found: list[tuple[Batch, Any]], minimum: float | None, target: Any) ->
 
     (batch, _), columns = found[0], zip(*(arrays(*pair) for pair in found), strict=True)
     return Runs(
+        name,
         batch.task.start.layout.size,
         minimum,
         None if target is None else float(target),
+        is_built_in,
         batch.task.own_args is not None,
         _budget(batch),
         *map(np.stack, columns),

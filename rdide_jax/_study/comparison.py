@@ -34,6 +34,7 @@ class Comparison:
     def errors(self) -> np.ndarray:
         """How far each run ended above the problem's `minimum`, or else above the best run.
 
+        A `minimum` counts as unknown if a run has gone below it.
         A run that found no feasible point with a value has an infinite error. Under noise, the
         error is that of a mean of fresh evaluations at the run's answer.
         """
@@ -53,8 +54,9 @@ class Comparison:
     def targets(self) -> np.ndarray:
         """With axes (problem, target), the 51 errors by which `plot_ecdf` measures progress.
 
-        They are BBOB's, from 100 to 1e-8. Where the minimum is not known, they fall from the
-        error of a usual first generation to 1e-8 of that.
+        They are BBOB's, from 100 to 1e-8, and smaller by a power of ten for a problem of your own
+        whose first errors are below 0.1. Where the minimum is not known, they fall from the error
+        of a usual first generation to 1e-8 of that.
         """
         return np.array([runs.targets for runs in self._runs])
 
@@ -63,7 +65,7 @@ class Comparison:
         """With a last axis of `targets`, the evaluations after which each was first reached.
 
         They are counted in whole generations, and are infinite for a target that was missed.
-        Where the minimum is not known, they may be up to a tenth too many.
+        Where the targets are not BBOB's, they may be up to a tenth too many.
         """
         return self._gathered("evaluations")
 
@@ -71,10 +73,13 @@ class Comparison:
     def marks(self) -> np.ndarray:
         """For each configuration and problem, how its errors compare with the first one's.
 
-        "+" is better, "-" is worse, and "=" is no significant difference. That is by the rank-sum
-        test at 5%, with Holm's correction over the whole table. Errors at or below the target tie.
+        "+" is better, "-" is worse, and "=" is no significant difference. That is at 5%, with
+        Holm's correction over each problem's configurations. The test is the rank-sum test, or the
+        signed-rank test where each run has its own instance. Errors at or below the target tie.
         """
-        return statistics.marks(self._gathered("floored_errors"))
+        return statistics.marks(
+            self._gathered("floored_errors"), [runs.has_instances for runs in self._runs]
+        )
 
     @property
     def ranks(self) -> np.ndarray:
@@ -95,7 +100,7 @@ class Comparison:
 
     def to_iohanalyzer(self, folder: str | os.PathLike[str]) -> None:
         """Write the runs to a new folder, in the format of IOHanalyzer (Wang et al. 2022)."""
-        iohanalyzer.write(folder, self.configs, self.problems, self._runs)
+        iohanalyzer.write(folder, self.configs, self._runs)
 
     def __repr__(self) -> str:
         return tables.as_text(*self._table())

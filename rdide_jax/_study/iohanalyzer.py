@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,22 +25,25 @@ def check_folder(folder: Path) -> None:
         raise FileExistsError(f"{folder} is not an empty folder; choose a new one.")
 
 
-def write(
-    folder: str | os.PathLike[str],
-    configs: Sequence[str],
-    problems: Sequence[str],
-    runs: list[Runs],
-) -> None:
-    """Each configuration has a folder, and in it, each problem a description and a data file."""
+def write(folder: str | os.PathLike[str], configs: Sequence[str], runs: list[Runs]) -> None:
+    """Each configuration has a folder. There, a function has a description, and a data file for
+    each of its dimensions.
+    """
     check_folder(folder := Path(folder))
+    functions = _by_function(runs)
     for config, algorithm in enumerate(configs):
         root = folder / f"{config + 1}_{file_name(algorithm)}"
-        for number, name, own in zip(_numbers(problems), problems, runs, strict=True):
+        for number, problems in zip(_numbers(functions), functions, strict=True):
+            name, scenarios = problems[0].name, []
             title = f"f{number}_{file_name(name.removeprefix(f'f{number} '))}"
-            path = f"data_{title}/IOHprofiler_f{number}_DIM{own.dimension}.dat"
-            blocks, entries = zip(
-                *(_run(own, config, run) for run in range(own.nfev.shape[1])), strict=True
-            )
+            for own in problems:
+                path = f"data_{title}/IOHprofiler_f{number}_DIM{own.dimension}.dat"
+                blocks, entries = zip(
+                    *(_run(own, config, run) for run in range(own.nfev.shape[1])), strict=True
+                )
+                (root / path).parent.mkdir(parents=True, exist_ok=True)
+                (root / path).write_text("".join(blocks))
+                scenarios.append({"dimension": own.dimension, "path": path, "runs": entries})
             description = {
                 "version": "0.3.18",  # of the format
                 "suite": "rdide_jax",
@@ -48,17 +52,26 @@ def write(
                 "maximization": False,
                 "algorithm": {"name": algorithm, "info": "rdide_jax.compare"},
                 "attributes": ["evaluations", "raw_y"],
-                "scenarios": [{"dimension": own.dimension, "path": path, "runs": entries}],
+                "scenarios": scenarios,
             }
-            (root / path).parent.mkdir(parents=True)
-            (root / path).write_text("".join(blocks))
             (root / f"IOHprofiler_{title}.json").write_text(json.dumps(description))
 
 
-def _numbers(problems: Sequence[str]) -> list[int]:
+def _by_function(runs: list[Runs]) -> list[list[Runs]]:
+    """Problems of one name are one function, if they differ in their dimension."""
+    functions: dict[tuple[str, int], list[Runs]] = {}
+    seen: Counter[tuple[str, int]] = Counter()
+    for own in runs:
+        seen[own.name, own.dimension] += 1
+        functions.setdefault((own.name, seen[own.name, own.dimension]), []).append(own)
+    return list(functions.values())
+
+
+def _numbers(functions: list[list[Runs]]) -> list[int]:
     """BBOB's own, if the names begin with them."""
-    named = [int(found[1]) for name in problems if (found := re.match(r"f(\d{1,4}) ", name))]
-    return named if len(set(named)) == len(problems) else list(range(1, len(problems) + 1))
+    found = (re.match(r"f(\d{1,4}) ", problems[0].name) for problems in functions)
+    named = [int(match[1]) for match in found if match]
+    return named if len(set(named)) == len(functions) else list(range(1, len(functions) + 1))
 
 
 def _run(runs: Runs, config: int, run: int) -> tuple[str, dict[str, Any]]:

@@ -15,24 +15,27 @@ from rdide_jax._drive.compiled.many.chunk import Batch
 
 DRAWS = 256
 _ERRORS = 3  # standard errors
-_KEY = np.array([0x9E3779B9, 0x6A09E667], np.uint32)  # which is no seed that a user would pick
+_SALT = np.array([0x9E3779B9, 0x6A09E667], np.uint32)  # so that no run has had these keys
 
 
 def rescored(batch: Batch, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean at each flat point, and a margin for its error. All points get the same keys."""
+    """The mean at each flat point, and a margin for its error. Each seed has keys of its own."""
     size = np.zeros(batch.task.start.config.population_size, bool)  # as a shape, it is static
-    parts = batch.task.objective, batch.task.own_args, x, size
+    parts = batch.task.objective, batch.task.own_args, batch.words, x, size
     return jax.device_get(call_on(batch.mesh, _means, *parts))
 
 
-def _means(objective: Objective, own_args: Any, x: Array, like: Array) -> tuple[Array, Array]:
+def _means(
+    objective: Objective, own_args: Any, seeds: Array, x: Array, like: Array
+) -> tuple[Array, Array]:
     count = -(-DRAWS // len(like)) * len(like)
-    words = noise_words(random.first_stream(_KEY), count).reshape(-1, len(like), 2)
 
-    def at(run: tuple[Array, Any]) -> tuple[Array, Array]:
+    def at(run: tuple[Array, Any, Array]) -> tuple[Array, Array]:
+        stream = random.first_stream(jnp.concatenate([run[2], _SALT]))
+        words = noise_words(stream, count).reshape(-1, len(like), 2)
         own = objective if run[1] is None else replace(objective, args=run[1])
         points = jnp.broadcast_to(run[0], (len(like), run[0].size))
         values = lax.map(lambda keys: own(points, keys).value, words).ravel()[:DRAWS]
         return values.mean(), _ERRORS * values.std() / DRAWS**0.5
 
-    return lax.map(at, (x, own_args))
+    return lax.map(at, (x, own_args, seeds))

@@ -1,22 +1,56 @@
 """Rank tests, as Derrac et al. (2011) advise. Losses have axes (configuration, problem, run)."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 LEVEL = 0.05
 
 
-def marks(losses: np.ndarray) -> np.ndarray:
-    """ "+" where a configuration's losses are lower than the first's, "-" if higher, else "="."""
+def marks(losses: np.ndarray, are_paired: Sequence[bool]) -> np.ndarray:
+    """ "+" where a configuration's losses are lower than the first's, "-" if higher, else "=".
+
+    Each problem is judged by itself. Its runs `are_paired` if each has an instance of its own.
+    """
+    found = np.full(losses.shape[:2], "")
+    for problem, is_paired in enumerate(are_paired):
+        first, *others = losses[:, problem]
+        test = _signed_rank if is_paired else _rank_sum
+        p_values, leads = np.array([test(own, first) for own in others]).reshape(-1, 2).T
+        found[1:, problem] = np.where(holm(p_values), np.where(leads > 0, "+", "-"), "=")
+    return found
+
+
+def can_decide(configs: int, runs: int, is_paired: bool) -> bool:
+    """Whether a configuration that wins every run gets a mark."""
+    return (2 ** min(runs, 64) if is_paired else math.comb(2 * runs, runs)) >= 2 * (
+        configs - 1
+    ) / LEVEL
+
+
+def _rank_sum(own: np.ndarray, first: np.ndarray) -> tuple[float, float]:
+    """The p-value, and a number that is positive if `own` are the lower."""
     from scipy import stats  # here, because importing it takes longer than many runs
 
-    p_values, is_lower = np.ones(losses[1:].shape[:2]), np.zeros(losses[1:].shape[:2], bool)
-    for config, problem in np.ndindex(p_values.shape):
-        own, first = stats.rankdata(losses[[config + 1, 0], problem]).reshape(2, -1)
-        if np.ptp([own, first]) > 0:
-            p_values[config, problem] = stats.mannwhitneyu(own, first).pvalue
-            is_lower[config, problem] = own.mean() < first.mean()
-    others = np.where(holm(p_values), np.where(is_lower, "+", "-"), "=")
-    return np.concatenate([np.full((1, losses.shape[1]), ""), others])
+    own, first = stats.rankdata([own, first]).reshape(2, -1)
+    if np.ptp([own, first]) == 0:
+        return 1, 0
+    return stats.mannwhitneyu(own, first).pvalue, first.mean() - own.mean()
+
+
+def _signed_rank(own: np.ndarray, first: np.ndarray) -> tuple[float, float]:
+    """As `_rank_sum`, by Wilcoxon's test, on relative differences: instances differ in scale."""
+    from scipy import stats
+
+    own, first = own[own != first], first[own != first]
+    if not len(own):
+        return 1, 0
+    with np.errstate(invalid="ignore"):
+        sizes = np.nan_to_num(abs(first - own) / (abs(first) + abs(own)), nan=1)
+    # Ties are broken by the runs' order, which favours neither side and keeps the test exact.
+    leads = np.where(own < first, 1, -1) * stats.rankdata(sizes, "ordinal")
+    return stats.wilcoxon(leads).pvalue, leads.sum()
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdide_jax._study.runs import Runs
-from rdide_jax._study.statistics import LEVEL, median
+from rdide_jax._study.statistics import LEVEL, can_decide, median
 
 _IN_LATEX = {char: f"\\{char}" for char in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -19,7 +19,12 @@ _IN_LATEX = {char: f"\\{char}" for char in "#$%&_{}"} | {
     "[": "{[}",  # after the end of a row, these two would be read as its options
     "*": "{*}",
     "-": "{-}",  # two would make a dash
+    # Quotes would curl, and join their neighbours in ligatures.
+    '"': r"\texttt{\char34}",
+    "'": r"\textquotesingle{}",
+    "`": r"\textasciigrave{}",
 }
+_TESTS = {False: "rank-sum", True: "signed-rank"}  # by whether the runs are paired
 
 
 class Cell(NamedTuple):
@@ -53,7 +58,16 @@ def of(
     rows.append([Cell("targets reached"), *(Cell(f"{share:.3f}") for share in reached)])
     rows.append([Cell("+ / = / -"), Cell(""), *map(Cell, tallies)])
     rows.append([Cell("mean rank"), *(Cell(f"{rank:.2f}") for rank in ranks)])
-    return rows, _notes(runs, p_value)
+    return rows, [*_notes(runs, p_value), *notes_on_minima(problems, runs)]
+
+
+def notes_on_minima(problems: Sequence[str], runs: list[Runs]) -> list[str]:
+    return [
+        f"On {one_line(name)}, a run has reached {own.values.min():.8g}, which is below the "
+        f"minimum of {own.given_minimum:.8g}. So that counts as unknown."
+        for name, own in zip(problems, runs, strict=True)
+        if own.minimum != own.given_minimum
+    ]
 
 
 def _percent(rate: float) -> str:
@@ -74,8 +88,12 @@ def _notes(runs: list[Runs], p_value: float | None) -> list[str]:
         )
     if configs > 1:
         notes.append("Beside the first configuration, + is better, - is worse, and = is undecided")
-        notes.append(f"(rank-sum test at {LEVEL:.0%}, with Holm's correction over the table).")
-        notes += ["So few runs can decide nothing."] * (count < 4)
+        pairings = sorted({own.has_instances for own in runs})
+        tests = " or ".join(_TESTS[is_paired] for is_paired in pairings)
+        notes.append(f"({tests} test at {LEVEL:.0%}, with Holm's correction for each problem).")
+        for is_paired in pairings:
+            if not can_decide(configs, count, is_paired):
+                notes.append(f"So few runs can decide nothing by the {_TESTS[is_paired]} test.")
     if p_value is not None:
         notes.append(f"Friedman's test of the ranks gives p = {p_value:.2g}.")
     return notes
@@ -94,18 +112,21 @@ def as_text(rows: list[list[Cell]], notes: list[str]) -> str:
 
 
 def as_markdown(rows: list[list[Cell]], notes: list[str]) -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"[\\`*_\[\]<>|~$&]", r"\\\g<0>", one_line(text))
+
     def shown(cell: Cell) -> str:
-        text = re.sub(r"[\\`*_\[\]<>|~$&]", r"\\\g<0>", one_line(cell.text))
+        text = escaped(cell.text)
         return f"{f'**{text}**' if cell.is_best else text} {cell.mark}".strip()
 
     header, *body = ([shown(cell) for cell in row] for row in rows)
-    return "\n".join([markdown(header, body), "", *notes])
+    return "\n".join([markdown(header, body), "", *map(escaped, notes)])
 
 
 def as_latex(rows: list[list[Cell]], notes: list[str]) -> str:
     def shown(cell: Cell) -> str:
         text = "".join(_IN_LATEX.get(char, char) for char in one_line(cell.text))
-        text = re.sub(r"(?<!\{-\})\{-\}(?!\{-\})", "-", text)
+        text = re.sub(r"(?<!\{-\})\{-\}(?!\{-\})", "-", text).replace(",,", ",{},")
         text = f"\\textbf{{{text}}}" if cell.is_best else text
         return f"{text} ${cell.mark}$" if cell.mark else text
 

@@ -42,7 +42,8 @@ def cells_of(comparison: Comparison) -> Cells:
     errors = np.where(comparison.success, 0, comparison.errors)
     (threshold,) = np.flatnonzero(np.isclose(comparison.targets[0], SUCCESS_THRESHOLD, atol=0))
     costs = comparison.evaluations[..., threshold]
-    both = np.stack([marks(errors), marks(costs)], axis=-1)
+    are_paired = [True] * len(comparison.problems)  # each run has an instance of its own
+    both = np.stack([marks(errors, are_paired), marks(costs, are_paired)], axis=-1)
     order = sorted(comparison.configs, key=list(OF_THE_PAPER).index)
     return {
         (problem, name): Cell(errors[at], statistics(errors[at], costs[at]), tuple(both[at]))
@@ -79,7 +80,7 @@ def report(comparison: Comparison, with_the_reading: bool) -> str:
     sections = [
         "Ours comes first in each cell, and the published figure is in parentheses. A mark\n"
         "compares an algorithm with RDIDE: `+` better, `-` worse, `=` no significant difference\n"
-        "(rank-sum test at 5%, with Holm's correction over the whole table).",
+        "(signed-rank test at 5%, with Holm's correction for each problem).",
         "## Summary",
         _overview(cells, printed, names),
         "## Success rate, with its 95% Wilson interval",
