@@ -108,7 +108,9 @@ def compile_runs(
 
     def entries(var: Any, own: Axes) -> int | None:
         is_one_runs = own == sizes and math.prod(sizes) > 1
-        return None if is_one_runs or var.aval.size <= _SMALL else math.prod(own)
+        # On JAX 0.10, `device_put` gives such numbers a layout that the program refuses.
+        is_packed = jax.dtypes.itemsize_bits(var.aval.dtype) < 8
+        return None if is_one_runs or is_packed or var.aval.size <= _SMALL else math.prod(own)
 
     tables = tuple(map(entries, jaxpr.invars, axes))
     return _compile(jaxpr, tables, gains) if client.own_device() else None
