@@ -152,3 +152,16 @@ def test_a_step_with_crossed_bounds_hands_on_its_start():
     steps = jax.lax.scan(solve_again, jnp.zeros(2), lower)[1]
     assert steps.success.tolist() == [True, False, True] and (steps.x[1] == steps.x[0]).all()
     assert steps.status[1] == rdide_jax.Status.INVALID_BOUNDS and steps.fun[2] <= steps.fun[0]
+
+
+def test_stale_values_of_a_cheap_function_are_mended(config):
+    options = {"x0": [[0.9] * 3, [0.5] * 3], "x0_values": [-1, 0.25], "max_evaluations": 400}
+    result = rdide_jax.run(farthest, *BOX, 0, config=config, **options)
+    assert result.fun == farthest(result.x) < 0.25 and result.nfev == 400
+
+
+def test_rounded_values_cost_a_resumed_run_none_of_its_cache():
+    fn, options = lambda x: float(farthest(x)), {"cache": True, "max_evaluations": 400}
+    given = {"x0": [0.987] * 3, "x0_values": 0.74, "config": PUBLISHED}
+    state = rdide_jax.run_python(fn, *BOX, 0, **given, **options).state
+    assert rdide_jax.resume_python(fn, state, **options).state.cache == state.cache

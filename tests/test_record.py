@@ -81,7 +81,12 @@ def test_it_goes_on_across_a_resume_and_a_checkpoint(run, tmp_path):
 def test_its_rows_go_back_in_with_aux_and_constraints(run):
     first = run(loss, key=0, max_evaluations=100, record=True, **TUNING)
     known = {"x0": first.trials.x, "x0_values": first.trials.fun}
-    worse = lambda x: (loss(x)[0] + 100, loss(x)[1])  # so that the best stays a given point
+
+    def worse(x):
+        """At all but the given points, so that the best stays one of them."""
+        value, aux = loss(x)
+        return jnp.where((x["rate"] == first.trials.x["rate"]).any(), value, value + 100), aux
+
     second = run(worse, key=1, max_evaluations=20, **known, **TUNING)
     assert second.fun == first.fun and second.nfev == 20
     assert_identical((second.x, second.aux), (first.x, first.aux))
@@ -122,7 +127,7 @@ def test_spare_rows_do_not_crowd_out_the_others(count):
     x0 = np.random.default_rng(0).uniform(-1, 1, (count, 3))
     x0[30:] = 0.25
     options = {"x0": x0, "x0_values": jax.vmap(sphere)(x0), "max_evaluations": 20}
-    result = rdide_jax.run(lambda x: 9.0, *BOX, 0, config=PUBLISHED, **options)
+    result = rdide_jax.run_python(lambda x: 9.0, *BOX, 0, config=PUBLISHED, **options)
     assert len(np.unique(result.state.population, axis=0)) == 20 and result.fun == 0
 
 
@@ -130,7 +135,7 @@ def test_only_one_copy_of_a_given_point_joins_the_population():
     x0 = np.random.default_rng(0).uniform(-1, 1, (40, 3))
     x0[-3:] = 0.25
     options = {"x0": x0, "x0_values": jax.vmap(sphere)(x0), "max_evaluations": 20}
-    state = rdide_jax.run(lambda x: 9.0, *BOX, 0, config=PUBLISHED, **options).state
+    state = rdide_jax.run_python(lambda x: 9.0, *BOX, 0, config=PUBLISHED, **options).state
     assert (state.population == 0.25).all(axis=1).sum() == 1
 
 

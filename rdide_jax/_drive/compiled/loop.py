@@ -16,7 +16,7 @@ from rdide_jax._core.trial_table import with_room
 from rdide_jax._core.user_code import work_of
 from rdide_jax._domain.objective import Evaluator, limits_at, outcome_form
 from rdide_jax._drive.compiled.blocks import BLOCK, block, whole_blocks
-from rdide_jax._drive.compiled.points import with_known_aux
+from rdide_jax._drive.compiled.points import with_known_aux, with_true_values
 from rdide_jax._lifecycle.history import row
 from rdide_jax._lifecycle.plan import Loop, Plan, finish, with_patience
 from rdide_jax._lifecycle.record import form_of_rows
@@ -36,7 +36,8 @@ def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
 
 def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
     if isinstance(origin, Start):
-        state = first_state(_with_known_limits(origin, evaluate), evaluate.dtype)
+        start = _with_known_limits(with_true_values(origin, evaluate), evaluate)
+        state = first_state(start, evaluate.dtype)
     else:
         state = forget_ask(origin)
     state = fitted(state, outcome_form(evaluate, len(state.values), state.layout), plan.noisy)

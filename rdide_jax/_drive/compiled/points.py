@@ -18,7 +18,7 @@ from rdide_jax._domain.outcome import Outcome
 from rdide_jax._domain.space import Space
 from rdide_jax._lifecycle import recheck
 from rdide_jax._lifecycle.recheck import Stored, Verdict
-from rdide_jax._lifecycle.start import with_aux
+from rdide_jax._lifecycle.start import Start, with_aux
 
 
 def outcomes_at(evaluate: Evaluator, size: int, stored: Stored) -> Outcome:
@@ -80,6 +80,18 @@ def rechecked(state: State, evaluate: Evaluator) -> State:
         table = map_columns(lambda own: select(has_changed, jnp.zeros_like(own), own), table)
         table = replace(table, size=jnp.where(has_changed, 0, table.size))
     return replace(select(has_changed, anew, state), trials=table)
+
+
+def with_true_values(start: Start, evaluate: Evaluator) -> Start:
+    """`x0_values` may be stale. Where evaluating costs little and goes unseen, they are mended."""
+    if start.known is None or start.x0 is None or evaluate.noisy or not evaluate.is_cheap:
+        return start
+    given, whole = start.known.value.astype(evaluate.dtype), start.space.integer
+    points = start.x0 if whole is None else jnp.where(whole[None], jnp.round(start.x0), start.x0)
+    stored = Stored.of(points, Score(given, None))
+    now = outcomes_at(evaluate, start.config.population_size, stored).value
+    values = jnp.where(recheck.agree(now, given), given, now)
+    return replace(start, known=replace(start.known, value=values))
 
 
 def with_known_aux(state: State, evaluate: Evaluator) -> State:

@@ -34,8 +34,10 @@ def stored_in(calls: PythonCalls, state: State) -> Stored:
         return stored
     if state.trials is not None:
         stored = stored.joined(recheck.trials_in(jax.device_get(state.trials), stored, SAMPLE))
-    if (cache := cache_of(state)) is not None and cache.size and calls.options.cache:
-        names, answers = zip(*cache.entries()[:: max(cache.size - 1, 1)], strict=True)
+    cache = cache_of(state) if calls.options.cache else None
+    # Any entries before those of the run's own calls are `x0_values`, which may be rounded.
+    if entries := cache and cache.entries()[max(cache.size - int(state.nfev), 0) :]:
+        names, answers = zip(*entries[:: max(len(entries) - 1, 1)], strict=True)
         points, score = points_of(names, state.layout), _score(calls, state, list(answers))
         stored = stored.joined(recheck.rows_of_table(points, score, None))
     return stored
