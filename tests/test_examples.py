@@ -78,7 +78,8 @@ def test_tune_sklearn(tmp_path, monkeypatch):
     assert len({str(settings) for settings in fits[: first.nfev]}) == first.nfev
     with_search = len(fits)
     again, _ = module.main((30,), seeds=2, checkpoint=tmp_path / "run")
-    assert again.fun == first.fun and len(fits) == 2 * with_search - first.nfev + 2  # to check
+    checked = 2 + 2  # of the members, and of the cache
+    assert again.fun == first.fun and len(fits) == 2 * with_search - first.nfev + checked
 
 
 def test_own_mutation(tmp_path):
