@@ -306,7 +306,10 @@ def test_numbers_narrower_than_a_byte_come_and_go_whole(dtype, ways):
 
 @pytest.mark.smoke
 @pytest.mark.parametrize("wrap", [lambda batch: batch, jax.jit], ids=["vmap", "jit"])
-def test_ctrl_c_ends_a_batch_that_would_take_hours(wrap, alone):
+def test_ctrl_c_ends_a_batch_that_would_take_hours(wrap, alone, request):
+    # A job that a shell starts in the background ignores the signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     batch = wrap(jax.vmap(lambda seed, n: solve(seed, target=-1, max_evaluations=n), (0, None)))
     seeds, fill = np.arange(10_000), cores.Program.fill
 
