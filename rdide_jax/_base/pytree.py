@@ -37,6 +37,11 @@ def module_for(array: Any) -> Any:
     return jnp if is_key(array) else np
 
 
+def is_among(rows: Any, others: Any) -> Any:
+    """For each row, whether one of the others equals it. It takes NumPy's arrays too."""
+    return (rows[:, None] == others[None]).all(axis=2).any(axis=1)
+
+
 def without_keys(arrays: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:
     """With its words in place of each typed key; and each key's kind, or None, for `with_keys`."""
     kinds = tuple(jax.random.key_impl(array) if is_key(array) else None for array in arrays)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._base.lanes import max_over_lanes
-from rdide_jax._base.pytree import is_traced, take
+from rdide_jax._base.pytree import is_among, is_traced, take
 from rdide_jax._base.ranking import Score, worst_like
 from rdide_jax._core import archive, patience
 from rdide_jax._core.assessment import Witness, waiting
@@ -59,8 +59,7 @@ class Stored(NamedTuple):
         """The points of `x0_values` prove nothing, since the user may have rounded their values."""
         if given is None:
             return self
-        is_given = (self.points[:, None] == given[None]).all(axis=2).any(axis=1)
-        return self._replace(usable=self.usable & ~is_given)
+        return self._replace(usable=self.usable & ~is_among(self.points, given))
 
 
 class Verdict(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 
 from rdide_jax._base import random
 from rdide_jax._base.arithmetic import ordered_sum
-from rdide_jax._base.pytree import pytree
+from rdide_jax._base.pytree import is_among, pytree
 from rdide_jax._base.random import Purpose
 from rdide_jax._core import operators, replicator
 from rdide_jax._core.archive import Archive, shares, volumes
@@ -102,7 +102,7 @@ def _without_repeats(trials: Array, archive: Archive, space: Space, stream: Arra
     """A trial that rounds to a member would be wasted, so one variable moves to the next cell."""
     assert space.integer is not None
     old, known = space.decode(trials), space.decode(archive.members)
-    repeats = (old[:, None] == known[None]).all(axis=2).any(axis=1, keepdims=True)
+    repeats = is_among(old, known)[:, None]
     draws = random.uniform(stream, Purpose.AXIS, trials.shape, trials.dtype) - 0.5
     sizes = jnp.where(space.integer[None], jnp.abs(draws), -1)
     up = (old <= space.lower[None]) | ((draws > 0) & (old < space.upper[None]))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdide_jax._base import random
-from rdide_jax._base.pytree import pytree, select
+from rdide_jax._base.pytree import is_among, pytree, select
 from rdide_jax._base.ranking import Score, best_index
 from rdide_jax._core import replicator
 from rdide_jax._core.config import CROSSOVER_RATES, FLOOR, SCALE_FACTOR, Config
@@ -112,7 +112,7 @@ class Costly(Algorithm):
         study, members, size = state.learned, trials.members, len(state.values)
         tolerance, every = tolerance_of(state), jnp.ones(len(members), bool)
         seen = remember(study.seen, state.space, members, outcome, tolerance, every)
-        started = None if study.starts is None else study.started | _among(study.starts, members)
+        started = None if study.starts is None else study.started | is_among(study.starts, members)
 
         if state.archive is not None:  # it keeps the best points, so any one value will do here
             score = score._replace(value=score.value[:, 0])
@@ -192,7 +192,7 @@ def or_next_start(state: State, member: Array, pending: Array, waiting: Array) -
     """The points of `x0` come before any other."""
     if (study := state.learned).starts is None:
         return member
-    done = study.started | _among(study.starts, jnp.where(waiting[:, None], pending, jnp.nan))
+    done = study.started | is_among(study.starts, jnp.where(waiting[:, None], pending, jnp.nan))
     return jnp.where(done.all(), member, study.starts[jnp.argmin(done)])
 
 
@@ -221,7 +221,3 @@ def _acquisition(state: State, fitted: model.Model, *pending: Array) -> choice.A
 
 def _stream(state: State, place: Array) -> Array:
     return random.next_stream(state.stream.at[0].add(place.astype(jnp.uint32) + 1))
-
-
-def _among(rows: Array, others: Array) -> Array:
-    return (rows[:, None] == others[None]).all(axis=2).any(axis=1)
