@@ -56,19 +56,21 @@ class Program(NamedTuple):
             own.append(array.reshape(math.prod(array.shape[:depth]), *array.shape[depth:]))
         with jax.enable_x64(True), jax.transfer_guard("allow"):
             shared = jax.device_put(shared, client.own_device())
-        most = max(_ROUND_BYTES // (self.inputs.bytes + self.outputs.bytes), 16 * core_count())
+        threads = min(core_count(), runs)
+        most = max(_ROUND_BYTES // (self.inputs.bytes + self.outputs.bytes), 16 * threads)
         for first in range(0, runs, most):
             count = min(most, runs - first)
             given, found = self.inputs.blank(count + self.room), self.outputs.blank(count)
             for view, array in zip(self.inputs.split(given), own, strict=True):
                 view[:count] = array[first : first + count] if len(array) > 1 else array
-            self._share_out(found, given, shared)
+            self._share_out(found, given, shared, min(threads, count))
             for array, view in zip(outputs, self.outputs.split(found), strict=True):
                 array.reshape(runs, *view.shape[1:])[first : first + count] = view
 
-    def _share_out(self, found: list[np.ndarray], given: list[np.ndarray], shared: Any) -> None:
+    def _share_out(
+        self, found: list[np.ndarray], given: list[np.ndarray], shared: Any, threads: int
+    ) -> None:
         runs, begun, lock = len(found[0]), 0, threading.Lock()
-        threads = min(core_count(), runs)
 
         def take_shares() -> None:
             nonlocal begun
