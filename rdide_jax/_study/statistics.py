@@ -24,9 +24,8 @@ def marks(losses: np.ndarray, are_paired: Sequence[bool]) -> np.ndarray:
 
 def can_decide(configs: int, runs: int, is_paired: bool) -> bool:
     """Whether a configuration that wins every run gets a mark."""
-    return (2 ** min(runs, 64) if is_paired else math.comb(2 * runs, runs)) >= 2 * (
-        configs - 1
-    ) / LEVEL
+    orders = 2 ** min(runs, 64) if is_paired else math.comb(2 * runs, runs)
+    return orders >= 2 * (configs - 1) / LEVEL
 
 
 def _rank_sum(own: np.ndarray, first: np.ndarray) -> tuple[float, float]:

@@ -183,13 +183,11 @@ class PythonRunner:
             names = point_keys(self._layout.unflatten(points))
             place_of = {name: place for place, name in enumerate(names)}
             places = np.array([place_of[name] for name in new], int)
-        score = jax.device_get(outcome.score(tolerance_of(session.state)))
         if not len(places):
             return log
-        rows, answers = (
-            rows_of(*take((points, score), places), None, np),
-            [answers[n] for n in places],
-        )
+        score = jax.device_get(outcome.score(tolerance_of(session.state)))
+        rows = rows_of(*take((points, score), places), None, np)
+        answers = [answers[place] for place in places]
         skipped = np.array(
             [one.value is None and one.meets_inequalities is False for one in answers]
         )
