@@ -1,7 +1,7 @@
 """What a generation costs by XLA's CUDA compiler: python -m benchmarks.gpu_counts
 
-These are counts from a program compiled for an A100, never timings. No GPU is needed, only the
-compiler: pip install "jax[cuda12]" evosax, and then set JAX_PLATFORMS=cpu.
+These are counts from a program compiled for an H100, never timings. No GPU is needed, only the
+compiler: scripts/check-cuda installs it, and runs this if it is given `counts` and the flags.
 
 A batch also evaluates points that are dropped, while a run is frozen. So the counts are multiplied
 by the points evaluated for each that counts, measured by running the same loop on the CPU.
@@ -10,7 +10,8 @@ by the points evaluated for each that counts, measured by running the same loop 
 import re
 from collections import Counter
 from collections.abc import Callable
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -18,40 +19,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import topologies
-from jax.sharding import Mesh
 
 import rdide_jax
+from benchmarks import h100
 from benchmarks.waiting import points_for_each_that_counts
-from rdide_jax._api.problem import options_of
 from rdide_jax._cli import contenders
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, note, table
-from rdide_jax._drive.compiled.devices import read_devices
-from rdide_jax._drive.compiled.many.chunk import Batch, run_chunk
-from rdide_jax._drive.compiled.many.task import read_task
-from rdide_jax._lifecycle.plan import read_plan
 
-# NVIDIA's figures for an A100 with 80 GB.
-_DEVICE = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "memory_bandwidth": 2039 * 10**9,
-    "device_memory_size": 80 * 2**30,
-    "l2_cache_size": 40 * 2**20,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
-    "registers_per_core_limit": 2**16,
-    "registers_per_block_limit": 2**16,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-}
 _GENERATIONS = 2000
 _LARGEST_TRIED = 50  # batch, in the runs that count the dropped points
 _KERNELS = ("fusion", "custom-call", "copy", "sort")
@@ -67,6 +42,9 @@ class Case(NamedTuple):
     dimension: int = 10
     target: float | None = None
     chunk: bool = False  # of `run_many`
+
+
+STUDY_RUNS = 15
 
 
 CASES = {
@@ -88,7 +66,7 @@ def generation_costs(program: str) -> dict[str, float]:
     """Launches, waits for the host and bytes written, in the loop with the most launches.
 
     A loop of known length counts that many times. Any other loop or branch counts once, and is a
-    wait.
+    wait. Of a switch among several functions, the mean branch counts.
     """
     blocks = re.split(r"^(?:ENTRY )?%(\S+) \(.*\{$", program, flags=re.M)
     computations = dict(zip(blocks[1::2], blocks[2::2], strict=True))
@@ -103,6 +81,10 @@ def generation_costs(program: str) -> dict[str, float]:
             return Counter()
         length = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
         once = sum((cost(own) for text in inner for own in _INSTRUCTION.finditer(text)), Counter())
+        if op == "conditional" and len(inner) > 2:
+            once = Counter(
+                {n: c if n == "generations" else c / len(inner) for n, c in once.items()}
+            )
         if length:
             return Counter({name: count * int(length[1]) for name, count in once.items()})
         return once + Counter(waits=op != "call")
@@ -119,36 +101,41 @@ def _bytes(shape: str) -> int:
     )
 
 
-@cache
-def _a100() -> Mesh:
-    figures = " ".join(f"{name}: {value}" for name, value in _DEVICE.items())
-    target = (
-        'platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 9 } '
-        f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {figures} }}"
-    )
-    topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
-    return read_devices(topology.devices)
-
-
-def _compile_for_a100(function: Callable[..., Any], *arguments: Any) -> str:
-    there = jax.NamedSharding(_a100(), jax.P())
-    shapes = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), arguments
-    )
-    return jax.jit(function).lower(*shapes).compile().as_text()
-
-
 def _program(contender: str, case: Case) -> str:
     if case.chunk:
         config = getattr(rdide_jax, contender)(case.population)
         problem = rdide_jax.Problem(marked_sphere, [-5.0] * case.dimension, 5.0)
-        options = options_of(problem, {"config": config})
-        task = read_task(options, 0)
-        plan = read_plan(options, task.start)
-        batch = Batch(task, [task], plan, np.zeros((case.runs, 2), np.uint32), _a100(), False)
-        return _compile_for_a100(run_chunk, *batch.arguments(np.arange(case.runs)))
+        return h100.first_chunk([problem], range(case.runs), config=config)[0].as_text()
     run, seeds = partial(_CONTENDERS[contender], case), np.arange(case.runs, dtype=np.int32)
-    return _compile_for_a100(*((jax.vmap(run), seeds) if case.runs > 1 else (run, seeds[0])))
+    parts = (jax.vmap(run), seeds) if case.runs > 1 else (run, seeds[0])
+    return h100.compiled(*parts).as_text()
+
+
+def study_costs(config: rdide_jax.Config, chunk_size: int | None = None) -> dict[str, float]:
+    """For a generation of one problem's runs, in a study of BBOB's 24 functions in 10-D."""
+    first, *others = rdide_jax.problems.bbob(10, range(STUDY_RUNS), dtype=jnp.float32)
+    marked = replace(first, fn=lambda *given: lax.optimization_barrier(jnp.cbrt(first.fn(*given))))
+    options = {"config": config, "chunk_size": chunk_size}
+    program, runs = h100.first_chunk([marked, *others], range(STUDY_RUNS), **options)
+    return {name: n * STUDY_RUNS / runs for name, n in generation_costs(program.as_text()).items()}
+
+
+def _study_table(names: list[str]) -> str:
+    rows = []
+    for name in names:
+        config = getattr(rdide_jax, name)(50)
+        # In turn, a search is prepared when it is due. Together, it waits for the end of a block.
+        waste = points_for_each_that_counts(config) if name == "extended" else 1
+        for way, size, factor in (("together", None, waste), ("in turn", STUDY_RUNS, 1)):
+            note(f"study, {name}, {way}")
+            costs = study_costs(config, size)
+            counts = (
+                f"{factor * costs[part]:.{n}f}" for part, n in (("launches", 1), ("waits", 3))
+            )
+            rows.append([name, way, *counts])
+    return table(
+        [f"24 functions x {STUDY_RUNS} runs", "the functions go", "launches", "waits"], rows
+    )
 
 
 def _ours(make_config: Callable[[int], rdide_jax.Config], case: Case, seed: Array) -> Any:
@@ -183,10 +170,10 @@ _CONTENDERS = {
 
 def main() -> None:
     parser = Parser(prog="benchmarks.gpu_counts", description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, "study"], default=[*CASES, "study"])
     parser.add_argument("--contenders", nargs="+", choices=list(_CONTENDERS), default=_CONTENDERS)
     options, rows = parser.parse_args(), []
-    for name in options.cases:
+    for name in filter(CASES.__contains__, options.cases):
         case = CASES[name]
         for contender in options.contenders:
             if contender == "evosax" and name != "base":
@@ -204,8 +191,11 @@ def main() -> None:
             counts = f"{costs['launches']:.1f}", f"{costs['waits']:.2f}", f"{written:.1f}"
             rows.append([label, contender, f"{waste:.2f}", *counts])
     counted = "points for each that counts", "launches", "waits", "populations written"
-    print(table(["runs x NP x D", "contender", *counted], rows))
-    print(f"\n{in_one_line(machine('evosax'))}")
+    if rows:
+        print(table(["runs x NP x D", "contender", *counted], rows), end="\n\n")
+    if "study" in options.cases:
+        print(_study_table([name for name in options.contenders if name != "evosax"]), end="\n\n")
+    print(in_one_line(machine("evosax")))
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import logging
 import os
@@ -9,7 +10,7 @@ import pytest
 
 from rdide_jax._base import compile
 from rdide_jax._base.native import client
-from tests import quick_compiling
+from tests import imitation, quick_compiling
 from tests.support import SETUPS
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -22,6 +23,28 @@ gc.set_threshold(500_000, 20, 100)  # tracing makes many objects, and few cycles
 quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-accelerator",
+        action="store_true",
+        help="go an accelerator's way in every test; `scripts/test-as-accelerator` uses it",
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _device(request):
+    is_imitated = request.config.getoption("--as-accelerator")
+    with imitation.an_accelerator() if is_imitated else contextlib.nullcontext():
+        yield
+
+
+@pytest.fixture
+def accelerator():
+    """For one test, the CPU goes an accelerator's way."""
+    with imitation.an_accelerator():
+        yield
 
 
 @pytest.fixture(params=SETUPS, ids=str)

@@ -7,16 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from jax._src import xla_bridge
-from jax.interpreters import mlir
 
 import rdide_jax
 from benchmarks import waiting
 from benchmarks.gpu_counts import generation_costs, marked_sphere
 from rdide_jax._base.cost import operations
 from rdide_jax._base.native import client
-from rdide_jax._drive.compiled import devices
 from rdide_jax._drive.compiled.many import chunk
 from rdide_jax._drive.compiled.refill import refilled
 from tests.support import BOX, NO_FUSED_ROUNDING, PUBLISHED, Spy, assert_identical, farthest
@@ -83,15 +80,13 @@ def test_whole_blocks_stop_at_each_runs_own_budget():
     assert_identical(as_on_a_gpu(program)(SEEDS), expected)
 
 
-def test_whole_blocks_stop_at_the_end_of_a_segment(monkeypatch):
+def test_whole_blocks_stop_at_the_end_of_a_segment(request):
     run = lambda **options: rdide_jax.run(farthest, [-1] * 3, 1, 0, max_evaluations=9000, **options)
     expected, seen = run(), []
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
-    jax.clear_caches()
+    request.getfixturevalue("accelerator")
     assert_identical(run(max_seconds=1e6).state, expected.state)
     run(callback=lambda result: seen.append(int(result.nit)))
     assert (np.diff(seen) == 1).all() and seen[-1] == 179
-    jax.clear_caches()
 
 
 def test_published_seldom_makes_the_host_wait(optimised):
@@ -114,14 +109,14 @@ def test_most_evaluations_count_when_ended_runs_hand_on_their_lanes():
 
 
 @pytest.mark.parametrize("lanes", [1, 5])
-def test_a_run_that_takes_over_a_lane_is_the_run_alone(lanes, monkeypatch):
+def test_a_run_that_takes_over_a_lane_is_the_run_alone(lanes, monkeypatch, request):
     shifts = np.linspace(-0.5, 0.5, 23, dtype=np.float32)
     problem = rdide_jax.Problem(lambda x, s: farthest(x - s), *BOX, (shifts,), args_per_run=True)
     options = {"config": PUBLISHED, "max_evaluations": 700, "target": 3e-3, "history": 4}
     launch = partial(rdide_jax.run_many, [problem], range(23), keep_state=True, **options)
     expected, refills = launch(), []
     assert 0 < expected.success.mean() < 1
-    monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
+    request.getfixturevalue("accelerator")
     monkeypatch.setattr(chunk, "refilled", lambda *a: refills.append(a[-1]) or refilled(*a))
     assert_identical(launch(chunk_size=lanes, devices=jax.devices()[:2]), expected)
     assert refills == [lanes]
@@ -139,9 +134,7 @@ def test_the_work_of_a_generation_is_linear_in_its_batch():
     assert 5 < work(5000) / work(500) < 11
 
 
-def test_a_costly_objective_is_not_evaluated_past_the_end(monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, **_: default(*args))
-    jax.clear_caches()
+def test_a_costly_objective_is_not_evaluated_past_the_end(accelerator):
     spy = Spy(farthest)
     result = rdide_jax.run(spy, [-1, -1], 1, key=0, target=1e-3)
     assert result.success and result.nit % 16 != 15 and len(spy.seen) == result.nfev
@@ -152,7 +145,6 @@ def test_a_costly_objective_is_not_evaluated_past_the_end(monkeypatch):
 
     layer = lambda x: jnp.tanh(jnp.ones((300, 300)) @ jnp.resize(x, 300)).sum()
     assert "16" in loop_lengths(farthest) and "16" not in loop_lengths(layer)
-    jax.clear_caches()
 
 
 def test_the_count_on_a_worked_program():
@@ -177,8 +169,7 @@ ENTRY %main (p: f32[4]) -> f32[4] {
     assert generation_costs(program) == {"launches": 9 / 4, "waits": 1 / 4, "bytes": 93 / 4}
 
 
-def test_run_many_sizes_its_own_chunks_for_extended(monkeypatch):
-    monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
+def test_run_many_sizes_its_own_chunks_for_extended(accelerator):
     options = {"config": rdide_jax.extended(), "target": 1e-3, "devices": jax.devices()[:1]}
     assert rdide_jax.run_many([rdide_jax.Problem(farthest, *BOX)], SEEDS, **options).success.all()
 
@@ -189,31 +180,13 @@ def test_an_operation_may_have_hundreds_of_inputs():
     assert rdide_jax.run(fn, *BOX, 0, args=args, config=PUBLISHED, target=1e-3).success
 
 
-def _lowered_with(rule, primitive, program):
-    """In lockstep, with `rule` in place of a primitive."""
-    overrides = ((primitive, mlir.lower_fun(rule, multiple_results=False)),)
-    parameters = mlir.LoweringParameters(override_lowering_rules=overrides)
-    return program.trace(SEEDS).lower(_private_parameters=parameters).compile()
-
-
-def _in_tf32(left, right, *, precision, dimension_numbers, **_):
-    """A GPU keeps ten bits of each input's mantissa, unless it is asked for all."""
-    if precision != (lax.Precision.HIGHEST,) * 2:
-        left, right = (lax.reduce_precision(side, 8, 10) for side in (left, right))
-    (own, other), (own_batch, other_batch) = dimension_numbers
-    assert not own_batch and not other_batch
-    sides = (jnp.moveaxis(left, own[0], -1), jnp.moveaxis(right, other[0], -1))
-    outer = lambda a, b: (jnp.expand_dims(a, range(a.ndim - 1, a.ndim + b.ndim - 2)) * b).sum(-1)
-    return outer(*sides)
-
-
-def test_a_rotation_keeps_its_precision_unless_the_user_has_chosen_one(no_callbacks, lenient):
+def test_a_rotation_keeps_its_precision_unless_the_user_has_chosen_one(accelerator, lenient):
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0].astype(np.float32)
     fn = lambda x: jnp.sum((rotation @ x - 1) ** 2)
 
     def true_values():
         program = batch_of_runs(fn, PUBLISHED, 4, target=1e-8)
-        return jax.vmap(fn)(_lowered_with(_in_tf32, lax.dot_general_p, program)(SEEDS)[0])
+        return np.sum((np.asarray(program(SEEDS)[0]) @ rotation.T - 1) ** 2, axis=1)
 
     assert np.median(true_values()) < 1.1e-8
     with jax.default_matmul_precision("tensorfloat32"):

@@ -17,9 +17,9 @@ import rdide_jax
 from rdide_jax import Problem, rivals
 from rdide_jax._cli.compare import _write_csv
 from rdide_jax._cli.main import main
-from rdide_jax._drive.compiled import devices
-from rdide_jax._drive.compiled.many import chunk
+from rdide_jax._drive.compiled.many.finished import Finished
 from rdide_jax._study import statistics
+from tests.imitation import an_accelerator
 from tests.solvers import hill_climber
 from tests.support import assert_identical, sphere
 
@@ -69,28 +69,27 @@ def test_first_times_are_those_of_a_whole_history():
 
 
 def test_memory_does_not_grow_with_the_budget(monkeypatch):
-    sizes, bind = [], chunk.Batch.bind
+    sizes, add = [], Finished.add
 
-    def measured(batch, runs):
-        form = jax.eval_shape(chunk.run_chunk, *batch.arguments(runs))
-        sizes.append(sum(part.size for part in jax.tree.leaves(form)))
-        return bind(batch, runs)
+    def measured(finished, index, piece):
+        sizes.append(sum(part.size for part in jax.tree.leaves(piece)) / len(piece.nfev))
+        add(finished, index, piece)
 
-    monkeypatch.setattr(chunk.Batch, "bind", measured)
+    monkeypatch.setattr(Finished, "add", measured)
     for budget in (800, 10**9):
         options = {"max_evaluations": budget, "target": 50, "progress": False}
         rdide_jax.compare({"": CONFIGS["RDIDE"]}, PROBLEMS[:1], SEEDS, **options)
-    assert len(sizes) == 2 and sizes[0] == sizes[1]
+    assert len(sizes) >= 2 and len(set(sizes)) == 1
 
 
-def test_runs_that_take_over_a_lane_on_an_accelerator_keep_their_own_times(monkeypatch):
+def test_runs_that_take_over_a_lane_on_an_accelerator_keep_their_own_times():
     def times():
         options = OPTIONS | {"target": -2.99, "chunk_size": 2, "devices": jax.devices()[:1]}
         return rdide_jax.compare({"": CONFIGS["RDIDE"]}, PROBLEMS[:1], SEEDS, **options).evaluations
 
     expected = times()
-    monkeypatch.setattr(devices, "is_cpu", lambda mesh: False)
-    assert_array_equal(times(), expected)
+    with an_accelerator():
+        assert_array_equal(times(), expected)
 
 
 def test_known_values_reach_their_targets_at_no_cost():
@@ -285,15 +284,15 @@ def test_the_ecdf(comparison, tmp_path):
 
 
 def test_a_study_goes_on_from_its_checkpoint_and_can_grow(comparison, tmp_path, monkeypatch):
-    calls, bind, options = [], chunk.Batch.bind, OPTIONS | {"checkpoint": tmp_path}
+    runs, add, options = [], Finished.add, OPTIONS | {"checkpoint": tmp_path}
 
-    def counted(batch, runs):
-        calls.append(batch)
-        if len(calls) == 5:
+    def counted(finished, index, piece):
+        runs.extend(piece.nfev)
+        add(finished, index, piece)
+        if len(runs) == 4 * len(SEEDS):
             raise KeyboardInterrupt
-        return bind(batch, runs)
 
-    monkeypatch.setattr(chunk.Batch, "bind", counted)
+    monkeypatch.setattr(Finished, "add", counted)
     with pytest.raises(KeyboardInterrupt) as ended:
         rdide_jax.compare(dict(list(CONFIGS.items())[:2]), PROBLEMS, SEEDS, **options)
     for so_far in (ended.value.partial_result, loaded := rdide_jax.load(tmp_path)):
@@ -303,7 +302,7 @@ def test_a_study_goes_on_from_its_checkpoint_and_can_grow(comparison, tmp_path, 
     assert_identical(loaded[ODD].x, (first.x, *others))
     assert_array_equal(first.x, comparison.results[ODD].x[0])
     found = rdide_jax.compare(CONFIGS, PROBLEMS, SEEDS, **options)
-    assert len(calls) == 1 + 9  # only the one that was interrupted is made again
+    assert len(runs) == 9 * len(SEEDS)  # none is made again
     assert_array_equal(found.evaluations, comparison.evaluations)
     assert str(found) == str(comparison)
     with pytest.raises(ValueError, match="belongs to a different problem"):
@@ -330,7 +329,7 @@ def test_all_get_the_least_default_budget_and_progress_is_shown(capsys, monkeypa
     ],
 )
 def test_a_mistake_is_refused_before_any_run(configs, problems, message, monkeypatch):
-    monkeypatch.setattr(chunk.Batch, "bind", None)
+    monkeypatch.setattr("rdide_jax._api.many.prepared", None)
     with pytest.raises((TypeError, ValueError), match=message):
         rdide_jax.compare(configs, problems, SEEDS)
 

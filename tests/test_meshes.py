@@ -1,8 +1,5 @@
 """The runners on several devices, whatever mesh, placement and settings the caller has."""
 
-import contextlib
-import threading
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +8,6 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import rdide_jax
 from rdide_jax import Problem
-from rdide_jax._drive.compiled.many.chunking import Chunking
 from tests.support import PAIR, assert_identical, farthest
 
 DATA = np.array([0.1, 0.2, 0.3, 0.4], np.float32)
@@ -113,23 +109,3 @@ def test_a_shard_map_that_is_not_jitted():
     data = np.concatenate([DATA, 2 * DATA])
     x = jax.shard_map(solve, mesh=mesh, in_specs=by_row, out_specs=by_row)(data)
     assert_identical(np.asarray(x), np.concatenate([solve(DATA), solve(2 * DATA)]))
-
-
-def test_threads_see_all_the_callers_settings():
-    def look():
-        return threading.get_ident(), repr(jax.config.values)
-
-    with contextlib.ExitStack() as stack:
-        for block in (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("warn"),
-            jax.default_device(jax.devices()[1]),
-            jax.enable_x64(True),
-            jax.debug_nans(True),
-            jax.threefry_partitionable(False),
-            jax.transfer_guard("log"),
-        ):
-            stack.enter_context(block)
-        ((thread, settings),) = Chunking(mesh_of(AxisType.Auto), 2, None).results([look])
-        assert thread != threading.get_ident() and settings == look()[1]

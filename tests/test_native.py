@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 import tracemalloc
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -95,8 +95,9 @@ def test_without_what_jax_does_not_document_the_runs_are_the_same(lost, alone, w
     assert_identical(jax.device_get(jax.jit(jax.vmap(solve))(SEEDS)), alone)
     if lost == "kernel_options":
         assert_identical(stacked(map(solve, SEEDS)), alone)
-        assert_identical(many(SEEDS), alone)
-    assert ways() == []
+    assert_identical(many(SEEDS), alone)
+    expected = {"kernel_options": ["in turn"] * 2, "own_device": [], "buffer_callback": ["kernel"]}
+    assert ways() == expected[lost]
 
 
 def test_without_a_kernel_extended_still_goes_in_turn(ways, monkeypatch):
@@ -165,14 +166,52 @@ def test_an_awkward_objective_gives_the_right_result(name, lenient):
         ("a scatter", PUBLISHED, ["kernel"]),
         ("a sort", rdide_jax.rivals.lshade(1000), ["kernel"]),
         ("a linear solve", BRIEF, ["in turn"]),
-        ("a 256 x 256 product", PUBLISHED, []),
-        ("a formula of 60 terms", PUBLISHED, []),
+        ("a linear solve", PUBLISHED, ["in turn"]),
+        ("a Diffrax model", PUBLISHED, ["in turn"]),
+        ("a 256 x 256 product", PUBLISHED, ["in groups"]),
+        ("a formula of 60 terms", PUBLISHED, ["in groups"]),
+        ("a callback", PUBLISHED, []),
     ],
 )
-def test_the_way_follows_the_objective(name, config, expected, ways, lenient, capfd):
+def test_the_way_follows_the_objective(name, config, expected, ways, lenient, capfd, monkeypatch):
+    monkeypatch.setattr(cores, "core_count", lambda: 2)
     run = partial(rdide_jax.run, _AWKWARD[name], [-5] * DIMENSION, 5, config=config)
     jax.jit(jax.vmap(run)).lower(SEEDS)
     assert ways() == expected and not capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("an FFT", "it has fft, which calls a library"),
+        ("a 256 x 256 product", "68,096 multiplications for a point, and the limit is 1,500"),
+        ("a formula of 60 terms", "operations in its trace, and the limit is 250"),
+        ("a callback", "it has pure_callback"),
+        ("complex numbers", "it needs complex"),
+    ],
+)
+def test_the_log_says_why_a_program_is_no_kernel(name, cause, ways, lenient, caplog):
+    run = partial(rdide_jax.run, _AWKWARD[name], [-5] * DIMENSION, 5, config=PUBLISHED)
+    jax.jit(jax.vmap(run)).lower(SEEDS)
+    assert cause in caplog.text and "kernel" not in ways()
+
+
+def test_runs_in_groups_are_the_runs_alone(ways, monkeypatch):
+    monkeypatch.setattr(cores, "core_count", lambda: 3)
+    long = lambda x: reduce(jnp.maximum, (farthest(x) - n for n in range(100)))
+    run = partial(solve, fn=long, history=5)
+    batch = jax.vmap(run)(np.arange(7))  # the last group of three has only one
+    assert ways() == ["in groups"]
+    assert_identical(jax.device_get(batch), stacked(map(run, range(7))))
+
+
+def test_a_failed_check_in_a_cores_thread_reaches_the_caller(ways, lenient):
+    import equinox
+
+    fn = lambda x: equinox.error_if(sphere(x), x[0] > 0.9, "too far out")
+    with pytest.raises(Exception, match="too far out"):
+        jax.block_until_ready(jax.vmap(partial(solve, fn=fn))(SEEDS))
+    assert ways() == ["in turn"]
 
 
 def test_costly_goes_in_turn(ways):
@@ -243,7 +282,7 @@ def test_what_a_user_drops_takes_no_memory(ways):
 
 
 def test_each_core_takes_a_share_in_several_rounds(alone, monkeypatch):
-    seen, share_out = set(), cores.Program._share_out
+    seen, one_round = set(), cores.Program._round
 
     def watched(program, *rows):
         def compiled(*inputs):
@@ -251,11 +290,11 @@ def test_each_core_takes_a_share_in_several_rounds(alone, monkeypatch):
             time.sleep(0.02)  # so that no thread is done before the next has started
             return program.compiled(*inputs)
 
-        share_out(program._replace(compiled=compiled), *rows)
+        return one_round(program._replace(compiled=compiled), *rows)
 
     monkeypatch.setattr(cores, "core_count", lambda: 3)
     monkeypatch.setattr(cores, "_ROUND_BYTES", 0)
-    monkeypatch.setattr(cores.Program, "_share_out", watched)
+    monkeypatch.setattr(cores.Program, "_round", watched)
     batch = jax.device_get(jax.vmap(solve)(np.tile(SEEDS, 9)))
     assert_identical(batch, pick(alone, np.tile(SEEDS, 9)))
     assert len(seen) >= 3
@@ -264,7 +303,7 @@ def test_each_core_takes_a_share_in_several_rounds(alone, monkeypatch):
 @pytest.mark.parametrize(("runs", "count"), [(256, 2), (7, 4), (10_000, 16)])
 def test_shares_cover_the_runs_and_end_small(runs, count):
     shares = []
-    while share := cores.share_size(runs - sum(shares), count, most=100):
+    while share := threads.share_size(runs - sum(shares), count, most=100):
         shares.append(share)
     assert sum(shares) == runs and max(shares) <= 100 and shares[-count:] == [1] * count
 
@@ -311,15 +350,15 @@ def test_ctrl_c_ends_a_batch_that_would_take_hours(wrap, alone, request):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     batch = wrap(jax.vmap(lambda seed, n: solve(seed, target=-1, max_evaluations=n), (0, None)))
-    seeds, fill = np.arange(10_000), cores.Program.fill
+    seeds, results = np.arange(10_000), cores.Program.results
 
     def interrupted(*arguments):
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-        fill(*arguments)
+        return results(*arguments)
 
     for _ in range(2):  # JAX makes a first call in another way
         with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(cores.Program, "fill", interrupted)
+            patch.setattr(cores.Program, "results", interrupted)
             jax.block_until_ready(batch(seeds, 2_000_000))
         for thread in threading.enumerate():
             if thread.name == "rdide_jax runs":

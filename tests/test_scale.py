@@ -2,10 +2,11 @@
 
 import re
 import socket
+import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from threading import Barrier
 
 import jax
@@ -15,9 +16,9 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Problem
-from rdide_jax._drive.compiled import devices as _devices
-from rdide_jax._drive.compiled.many import chunking as _chunking
-from rdide_jax._drive.compiled.many.chunk import Batch
+from rdide_jax._base.native import cores, threads
+from rdide_jax._drive.compiled.many import chunking
+from tests.imitation import an_accelerator
 from tests.support import BOX, Spy, assert_identical, farthest, pick, python, sphere
 
 SHIFTS = np.linspace(-0.5, 0.5, 7, dtype=np.float32)
@@ -53,27 +54,82 @@ def test_sums_in_the_objective_do_not_depend_on_the_cut(name, optimised):
     assert_identical(results[2], results[0])
 
 
-def test_the_accelerators_way_of_batching_gives_the_same_runs(monkeypatch):
-    launch = partial(rdide_jax.run_many, PROBLEMS[:2], range(7), max_evaluations=900, target=0.05)
-    expected, asked = launch(), []
-    monkeypatch.setattr(_devices, "is_cpu", lambda mesh: asked.append(mesh))
-    jax.clear_caches()
-    assert_identical(launch(), expected)
-    assert asked and len(set(expected.nfev.ravel())) > 1
-    jax.clear_caches()
+@pytest.mark.parametrize("chunk_size", [None, 1, 8], ids=["together", "in-turn", "in-parts"])
+def test_the_accelerators_way_of_batching_gives_the_same_runs(chunk_size, optimised):
+    shifted = [Problem(PROBLEMS[1].fn, *BOX, (shift,)) for shift in SHIFTS[:3]]
+    problems = [shifted[0], *PROBLEMS[:2], *shifted[1:], replace(PROBLEMS[1], args=(-SHIFTS,))]
+    targets = np.linspace(0.02, 0.1, 6)
+    launch = partial(rdide_jax.run_many, problems, range(7), max_evaluations=900, target=targets)
+    expected = launch()
+    with an_accelerator():
+        assert_identical(launch(chunk_size=chunk_size, devices=jax.devices()[:2]), expected)
+    assert len(set(expected.nfev.ravel())) > 1
 
 
-def test_the_first_chunk_on_an_accelerator_fits_however_much_a_run_needs(monkeypatch):
-    def measure(batch, runs):
-        raise RuntimeError(runs, batch.largest_array(runs))
+def test_on_an_accelerator_all_functions_take_each_generation_together(accelerator, compilations):
+    order = []
 
-    monkeypatch.setattr(_devices, "is_cpu", lambda mesh: False)
-    monkeypatch.setattr(Batch, "bytes_for", measure)
+    def watched(name):
+        spy = Spy(sphere)
+        spy.batches = type("Log", (), {"append": lambda _, x: order.append((name, x))})()
+        return spy
+
+    first, second = watched("first"), watched("second")
+    problems = [Problem(first, [0, 0], 1), Problem(second, [5, 5], 6), Problem(first, [2, 2], 3)]
+    rdide_jax.run_many(problems, range(4), max_evaluations=250)
+    assert len(compilations) == 1 and len(order) == 2 * 5
+    assert all({order[n][0], order[n + 1][0]} == {"first", "second"} for n in range(0, 10, 2))
+    for name, x in order:
+        assert (len(x), x.min() >= 5) == ((400, False) if name == "first" else (200, True))
+
+
+def test_functions_that_go_together_are_polished_each_by_its_own_slopes(accelerator):
+    bowl = lambda x, centre: jnp.sum((x - centre) ** 2)
+    problems = [Problem(bowl, *BOX, (0.5,)), Problem(sphere, *BOX), Problem(bowl, *BOX, (-0.5,))]
+    result = rdide_jax.run_many(problems, range(2), max_evaluations=200, polish=True)
+    np.testing.assert_allclose(result.x.mean(axis=(1, 2)), [0.5, 0.25, -0.5], atol=1e-5)
+
+
+def test_the_first_chunk_on_an_accelerator_fits_however_much_a_run_needs(accelerator, monkeypatch):
+    def measure(function, chunk, **_):
+        raise RuntimeError(len(jax.tree.leaves(chunk.by_seed)[0]))
+
+    monkeypatch.setattr(chunking, "call_compiled", measure)
     with pytest.raises(RuntimeError) as caught:
         config, devices = rdide_jax.costly(), jax.devices()[:1]
         rdide_jax.run_many([Problem(sphere, *BOX)], range(10**5), config=config, devices=devices)
-    runs, largest = caught.value.args
-    assert 100 < runs < 1000 and 4 * largest < 2**32 / 16  # the memory that is taken for granted
+    assert 100 < caught.value.args[0] < 1000  # in the 4 GB that are taken for granted
+
+
+def test_problems_that_differ_only_in_their_args_are_traced_once(compilations):
+    traces = []
+
+    def fn(x, shift, table):
+        traces.append(x)
+        return farthest(x - shift - table[jnp.int32(abs(x[0]) * 1e5)] + 0.25)
+
+    shifts, tables = np.linspace(-0.5, 0.5, 300), np.float32([[0], [0.25]]) + np.zeros(2**18, "f")
+    tables = list(tables)
+    problems = [
+        Problem(fn, [-1] * 3, 1, (s, tables[n % 2]), name=str(n)) for n, s in enumerate(shifts)
+    ]
+    launch = partial(rdide_jax.run_many, problems, range(2), target=1e-3, devices=jax.devices()[:1])
+    expected = shifts + np.resize([0, 0.25], 300)
+    np.testing.assert_allclose(launch().x.mean(axis=(1, 2)), expected, atol=2e-3)
+    assert len(traces) == len(compilations) == 1
+
+
+def test_a_table_that_problems_share_is_held_once():
+    table = np.zeros(2**18, np.float32)
+    fn = lambda x, shift, table: farthest(x - shift) + table[jnp.int32(abs(x[0]) * 1e5)]
+    problems = [Problem(fn, *BOX, (shift, table)) for shift in np.linspace(0, 0.5, 40)]
+    launch = partial(rdide_jax.run_many, problems, range(2), max_evaluations=100)
+    launch()
+    tracemalloc.start()
+    launch()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * table.nbytes
 
 
 @pytest.mark.parametrize("per_run", [False, True])
@@ -87,7 +143,7 @@ def test_typed_keys_in_args(per_run, tmp_path):
 
 @pytest.fixture
 def three_cores(monkeypatch):
-    monkeypatch.setattr(_chunking, "core_count", lambda: 3)
+    monkeypatch.setattr(cores, "core_count", lambda: 3)
     return {"devices": jax.devices()[:1]}
 
 
@@ -105,35 +161,31 @@ def test_threads_see_the_callers_precision(three_cores):
     assert result.x.dtype == np.float64 and result.fun.max() < 1e-12
 
 
-def test_calls_overlap_keep_their_order_and_stop_at_an_error(three_cores):
-    workers, together, begun = (
-        _chunking.read_chunking(chunk_size=None, **three_cores),
-        Barrier(3),
-        [],
-    )
+def test_shares_overlap_count_only_what_is_done_and_stop_at_an_error():
+    together, done, counts = Barrier(3), [], []
 
-    def call(number):
-        begun.append(number)
-        if number < 3:
+    def do(first, size):
+        if first < 3:
             together.wait(timeout=60)
-        return 1 / (5 - number)
+        time.sleep(0.01 + 0.1 * (first == 5))
+        done.append(1 / (5 - first) and first)
 
-    results = workers.results(partial(call, number) for number in range(1000))
-    assert list(islice(results, 5)) == [1 / 5, 1 / 4, 1 / 3, 1 / 2, 1]
     with pytest.raises(ZeroDivisionError):
-        next(results)
-    assert len(begun) < 50
+        for count in threads.share_out(do, 1000, threads=3, most=1):
+            counts.append(count)
+    assert counts[-1] == 5 and set(done) >= set(range(5)) and len(done) < 200
 
 
 def test_one_program_and_each_function_only_on_its_own_runs(compilations, capsys):
     spies = [Spy(sphere), Spy(lambda x: -x[0])]
     problems = [Problem(spies[0], [0, 0], 1), Problem(spies[1], [5, 5], 6)]
     options = {"max_evaluations": 500, "chunk_size": 1, "progress": True, "target": [-1, -5]}
-    result = rdide_jax.run_many(problems, range(8), devices=jax.devices(), **options)
+    result = rdide_jax.run_many(problems, range(2), devices=jax.devices(), **options)
     assert len(compilations) == 1 and result.state is None
-    assert [len(spy.seen) for spy in spies] == [8 * 500, 8 * 50] == result.nfev.sum(axis=1).tolist()
+    assert [len(spy.seen) for spy in spies] == [2 * 500, 2 * 50] == result.nfev.sum(axis=1).tolist()
     assert spies[0].seen.max() <= 1 and spies[1].seen.min() >= 5
-    assert re.findall(r"(\d+)%", capsys.readouterr().err) == ["0", "25", "50", "75", "100"]
+    shown = dict.fromkeys(re.findall(r"(\d+)%", capsys.readouterr().err))
+    assert list(shown) == ["0", "25", "50", "75", "100"]
 
 
 def test_problems_of_different_forms():

@@ -1,6 +1,8 @@
 """Many problems by many seeds in one call."""
 
 import dataclasses
+import functools
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -16,18 +18,18 @@ from rdide_jax._base.forks import refuse_forked_process
 from rdide_jax._base.memory import host_memory
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
-from rdide_jax._base.pytree import is_traced, module_for, take
+from rdide_jax._base.pytree import is_traced, module_for
 from rdide_jax._checkpoint.defaults import Defaults, release_of_job
 from rdide_jax._checkpoint.identity import has_starts
 from rdide_jax._core.config import Config
 from rdide_jax._domain.layout import Layout
+from rdide_jax._domain.ranges import read_count
 from rdide_jax._drive.compiled import devices as meshes
-from rdide_jax._drive.compiled.many.chunk import Batch
-from rdide_jax._drive.compiled.many.chunking import read_chunking
+from rdide_jax._drive.compiled.many.chunking import prepared
 from rdide_jax._drive.compiled.many.finished import Finished
-from rdide_jax._drive.compiled.many.task import Task, grouped, read_task
+from rdide_jax._drive.compiled.many.group import distinct, grouped
+from rdide_jax._drive.compiled.many.task import Job, Reader, Task
 from rdide_jax._drive.supervision import losing_nothing
-from rdide_jax._lifecycle.plan import Plan, read_plan
 from rdide_jax._lifecycle.record import refuse_large, row_bytes
 from rdide_jax._lifecycle.result import Result, in_layout
 from rdide_jax._lifecycle.start import Start
@@ -57,9 +59,11 @@ def run_many(
     """Run every problem with every seed. Entry `[f, r]` is `run` on problem f with seed r.
 
     Problems of one dimension share compiled programs, if they agree in dtype and in their
-    options' shapes. Each is evaluated only on its own runs. On a CPU, each core does one run at a
-    time, so results do not depend on `chunk_size` or `devices` in any bit. On an accelerator, a
-    run that ends before its budget is spent gives its place to one that has not begun.
+    options' shapes, and those that differ only in `args` cost no more than seeds do. Each is
+    evaluated only on its own runs. On a CPU, each core does one run at a time, so results do not
+    depend on `chunk_size` or `devices` in any bit. On an accelerator, the runs of all those
+    problems take each generation together. If one problem's runs fill the device, the problems take
+    turns, and a run that ends early gives its place to one that has not begun.
 
     Args:
         problems: a list of `Problem`.
@@ -92,16 +96,16 @@ def run_many(
     refuse_forked_process()
     words = read_seeds(seeds)
     settings = [shared | {"target": own} for own in read_targets(problems, target)]
-    batches = read_batches(problems, settings, words, devices, chunk_size, keep_state, checkpoint)
-    check_records(batches)
-    finished = Finished(batches, checkpoint, checkpoint_seconds)
-    results = run_batches(batches, finished, show_progress if progress else lambda _: None)
+    tasks = read_tasks(problems, settings, words, devices, chunk_size, keep_state, checkpoint)
+    check_records(tasks)
+    finished = Finished(tasks, checkpoint, checkpoint_seconds)
+    results = run_tasks(tasks, finished, show_progress if progress else lambda _: None)
     if progress:
         finish_progress()
     return stacked(results)
 
 
-def read_batches(
+def read_tasks(
     problems: Sequence[Problem],
     settings: list[dict[str, Any]],
     words: np.ndarray,
@@ -109,91 +113,82 @@ def read_batches(
     chunk_size: int | None,
     keep_state: bool,
     checkpoint: str | os.PathLike[str] | None,
-) -> list[Batch]:
+) -> list[Task]:
     """One for each problem. `settings` has its options that are not a problem's own."""
-    chunking = read_chunking(devices, chunk_size)
+    mesh = meshes.read_devices(jax.devices() if devices is None else devices)
+    chunk_size = None if chunk_size is None else read_count("chunk_size", chunk_size, 1)
+    job = Job(words, mesh, bool(keep_state), chunk_size, threads=chunk_size)
 
-    def read(index: int, release: Defaults | None) -> tuple[Task, Plan]:
-        problem = problems[index]
-        try:
-            options = options_of(problem, settings[index])
-            task = read_task(options, len(words) * bool(problem.args_per_run), release)
-            plan = read_plan(options, task.start)
-            parts = task.start, task.objective, plan
-            start, objective, plan = meshes.move_to(chunking.mesh, parts)
-        except (TypeError, ValueError) as error:
-            error.add_note(f"This is about problems[{index}].")
-            raise
-        return replace(task, start=start, objective=objective), plan
-
-    def read_all(release: Defaults | None) -> Any:
-        return zip(*(read(index, release) for index in range(len(problems))), strict=True)
+    def read(release: Defaults | None) -> list[Task]:
+        reader, tasks = Reader(job, release), []
+        for index, (problem, own) in enumerate(zip(problems, settings, strict=True)):
+            try:
+                tasks.append(reader.task(options_of(problem) | own, bool(problem.args_per_run)))
+            except (TypeError, ValueError) as error:
+                error.add_note(f"This is about problems[{index}].")
+                raise
+        return tasks
 
     def starts_in(release: Defaults) -> list[Start]:
-        return [read(index, release)[0].start for index in range(len(problems))]
+        return [task.start for task in read(release)]
 
-    tasks, plans = read_all(None)
+    tasks = read(None)
     if release := release_of_job(checkpoint, [task.start for task in tasks], starts_in, has_starts):
-        tasks, plans = read_all(release)
-    if any(task.objective.calls_back for task in tasks):
-        chunking = chunking.one_call_at_a_time(is_free=devices is None)
-        tasks, plans = read_all(release)
-    groups = grouped(tasks, meshes.is_cpu(chunking.mesh))
-    return [
-        Batch(task, groups[task], plan, words, chunking, bool(keep_state))
-        for task, plan in zip(tasks, plans, strict=True)
-    ]
+        tasks = read(release)
+    if any(task.objective.calls_back for task in _one_for_each_function(tasks)[0]):
+        # Python may not be thread-safe, so it is called only from the devices that the user names.
+        firsts = {device.process_index: device for device in reversed(mesh.devices)}
+        mesh = (
+            mesh
+            if devices is not None
+            else meshes.read_devices([firsts[n] for n in sorted(firsts)])
+        )
+        job = replace(job, mesh=mesh, threads=min(chunk_size or mesh.size, mesh.size))
+        tasks = read(release)
+    return tasks
 
 
-def check_records(batches: list[Batch]) -> None:
-    tables = [
-        (rows, row_bytes(task.objective, task.start.config.population_size, task.start.layout))
-        for task, rows in ((batch.task, batch.plan.trial_rows) for batch in batches)
-        if rows is not None
-    ]
-    if tables:
-        refuse_large(tables, host_memory(), len(batches[0].words))
+def _one_for_each_function(tasks: list[Task]) -> tuple[list[Task], np.ndarray]:
+    return distinct(tasks, lambda task: (id(task.objective.traces), id(task.start)))
 
 
-def run_batches(
-    batches: list[Batch], finished: Finished, report: Callable[[float], None]
+def check_records(tasks: list[Task]) -> None:
+    if recorded := [task for task in tasks if task.plan.trial_rows is not None]:
+        firsts, places = _one_for_each_function(recorded)
+        widths = [
+            row_bytes(task.objective, task.start.config.population_size, task.start.layout)
+            for task in firsts
+        ]
+        tables = [
+            (task.plan.trial_rows or 0, widths[place])
+            for task, place in zip(recorded, places, strict=True)
+        ]
+        refuse_large(tables, host_memory(), len(tasks[0].job.words))
+
+
+def run_tasks(
+    tasks: list[Task], finished: Finished, report: Callable[[float], None]
 ) -> list[Result]:
     """Each problem's runs. `report` is given the share that is done."""
 
     def results() -> list[Any]:
-        pairs = enumerate(batches)
-        return [
-            in_structure(finished.joined(index), batch.task.objective.layout)
-            for index, batch in pairs
-        ]
+        layouts = (task.objective.layout for task in tasks)
+        return list(map(in_structure, map(finished.joined, range(len(tasks))), layouts))
 
-    runs, chunking = len(batches[0].words), batches[0].chunking
+    seeds = len(tasks[0].job.words)
     note = "The finished runs of each problem are in this exception's `partial_result`."
     with losing_nothing(lambda: (results(), note), finished.save):
-        sized, sizes = zip(*(_sized(batch, finished.saves) for batch in batches), strict=True)
-        # A chunk that an earlier call has done in part is done again whole, so its shape stays.
-        work = [
-            (index, chunk)
-            for index, chunks in enumerate(chunking.chunks(runs, list(sizes)))
-            for chunk in chunks
-            if chunk[-1] >= finished.count(index)
-        ]
-        with closing(chunking.results(sized[index].bind(chunk) for index, chunk in work)) as pieces:
-            for index, chunk in work:
-                report((index + chunk[0] / runs) / len(batches))
-                wanted = slice(finished.count(index) - chunk[0], runs - chunk[0])
-                finished.add(index, take(next(pieces), wanted))
+        groups = [group for group in grouped(tasks) if finished.counts[group.places].min() < seeds]
+        ready = functools.cache(lambda group: prepared(group, finished.saves))
+        report(finished.total / (seeds * len(tasks)))
+        for group, following in itertools.zip_longest(groups, groups[1:]):
+            with closing(ready(group)(finished.counts[group.places])) as pieces:
+                for place, piece in pieces:
+                    finished.add(place, piece)
+                    report(finished.total / (seeds * len(tasks)))
+                    if following:  # it is compiled while the cores work on this one
+                        ready(following)
     return results()
-
-
-def _sized(batch: Batch, saves: bool) -> tuple[Batch, int]:
-    """The batch with its lanes, and the most runs that a chunk gives to each device."""
-    runs, numbers, chunking = len(batch.words), batch.numbers_per_run, batch.chunking
-    size = chunking.runs_at_a_time(runs, numbers, batch.largest_array, batch.bytes_for)
-    if meshes.is_cpu(batch.mesh) or not batch.ends_unevenly:
-        return batch, size
-    lanes, size = chunking.with_a_queue(size, numbers, batch.bytes_outside_a_lane, saves)
-    return replace(batch, lanes=lanes), size
 
 
 def read_seeds(seeds: Any) -> np.ndarray:
@@ -229,12 +224,11 @@ def in_structure(result: Result | None, layout: Layout) -> Result | None:
 def stacked(results: Sequence[Result | None]) -> Result:
     def stack(name: str) -> Any:
         entries = [result and getattr(result, name) for result in results]
-        forms = {
-            (jax.tree.structure(entry), tuple(map(np.shape, jax.tree.leaves(entry))))
-            for entry in entries
-        }
-        if len(forms) > 1:
+        leaves, structures = zip(*map(jax.tree.flatten, entries), strict=True)
+        shapes = {tuple(leaf.shape for leaf in own) for own in leaves}
+        if len(shapes) > 1 or len(set(structures)) > 1:
             return tuple(entries)
-        return jax.tree.map(lambda *parts: module_for(parts[0]).stack(parts), *entries)
+        parts = zip(*leaves, strict=True)
+        return jax.tree.unflatten(structures[0], [module_for(own[0]).array(own) for own in parts])
 
     return Result(**{field.name: stack(field.name) for field in dataclasses.fields(Result)})

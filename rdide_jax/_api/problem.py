@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rdide_jax._base.pytree import PyTree, pytree, static
-from rdide_jax._domain.options import Options
 
 
 @pytree
@@ -42,6 +41,13 @@ class Problem:
     minimum: float | None = static(default=None)
 
 
+_OPTIONS = {field.name for field in dataclasses.fields(Problem)} - {
+    "args_per_run",
+    "name",
+    "minimum",
+}
+
+
 class BuiltIn:
     """Marks one of `rdide_jax.problems`."""
 
@@ -50,11 +56,6 @@ class Exact(BuiltIn):
     """Marks a built-in problem whose dtype the user has not chosen. A study takes it in float64."""
 
 
-def options_of(problem: Problem, shared: dict[str, Any]) -> Options:
-    """`shared` has the options that are not a problem's own."""
-    names = {field.name for field in dataclasses.fields(Problem)} - {
-        "args_per_run",
-        "name",
-        "minimum",
-    }
-    return Options(**{name: getattr(problem, name) for name in names}, **shared)
+def options_of(problem: Problem) -> dict[str, Any]:
+    """The fields that are arguments of `run`."""
+    return {name: getattr(problem, name) for name in _OPTIONS}

@@ -22,7 +22,7 @@ from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, closes_over_trace
 from rdide_jax._base.native import client
 from rdide_jax._base.native.batch import call_as_run
 from rdide_jax._base.native.gains import Gains
-from rdide_jax._base.native.kernel import as_kernel, compile_kernels
+from rdide_jax._base.native.kernel import LOG, as_kernel, compile_kernels
 from rdide_jax._base.precision import full_precision
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
 
@@ -36,36 +36,26 @@ NEEDS_CONCRETE_VALUES = (
 
 def call_compiled(function: Callable[..., T], *args: PyTree, gains: Gains | None = None) -> T:
     """`jax.jit(function)(*args)`, from a bounded cache. The result is a constant to `jax.grad`."""
-    return bind_compiled(function, *args, gains=gains)()
-
-
-def bind_compiled(
-    function: Callable[..., T], *args: PyTree, gains: Gains | None = None
-) -> Callable[[], T]:
-    """`call_compiled`, for later or for another thread."""
     refuse_forked_process()
     gains = gains or Gains(quick=all(getattr(arg, "is_cheap", True) for arg in args))
     leaves, structure = jax.tree.flatten(args)
-    jitted = _jitted(function, structure)
+    jitted = _jitted(function, structure, gains.obstacle)
     if jax.config.jax_disable_jit:
-        return functools.partial(jitted.usual, leaves)
+        return jitted.usual(leaves)
     # Only the outermost `jit` may have options.
     if is_traced(leaves) or is_under_jit():
-        if gains.kernel or gains.in_turn:
-            return functools.partial(call_as_run, jitted.usual, gains, leaves)
-        return functools.partial(jitted.usual, leaves)
-    if gains.kernel and _is_on_one_cpu(leaves) and (kernel := jitted.kernels(True, leaves)):
-        return functools.partial(kernel, leaves)
-    return functools.partial(jitted.quick if gains.quick else jitted.usual, leaves)
+        if gains.kernel or gains.lanes:
+            return call_as_run(jitted.usual, gains, leaves)
+        return jitted.usual(leaves)
+    if gains.kernel and _is_on_one_cpu(leaves) and (kernel := jitted.kernel(leaves)):
+        return kernel(leaves)
+    return (jitted.quick if gains.quick else jitted.usual)(leaves)
 
 
-def bind_kernels(function: Callable[..., tuple[T, Any]], *args: PyTree) -> Callable[[], T] | None:
-    """`bind_compiled` for a function that returns what `as_kernel` does; None if that cannot be."""
-    if jax.config.jax_disable_jit:
-        return None
+def trace_call(function: Callable[..., Any], *args: PyTree, gains: Gains | None = None) -> Any:
+    """`jax.jit(function).trace(*args)`, from the same cache. The trace takes a list of leaves."""
     leaves, structure = jax.tree.flatten(args)
-    compiled = _jitted(function, structure).kernels(False, leaves)
-    return compiled and functools.partial(compiled, leaves)
+    return _jitted(function, structure, gains.obstacle if gains else "").usual.trace(leaves)
 
 
 def is_under_jit() -> bool:
@@ -76,7 +66,10 @@ def is_under_jit() -> bool:
 class _Jitted:
     """A function of a list of arrays, in each way that it may be compiled."""
 
-    def __init__(self, function: Callable[..., Any], structure: Any) -> None:
+    def __init__(self, function: Callable[..., Any], structure: Any, obstacle: str) -> None:
+        if obstacle:
+            LOG.info("This program is not a native kernel: %s.", obstacle)
+
         @functools.wraps(function, assigned=("__name__",))
         def call(leaves: list[Any]) -> Any:
             return function(*jax.tree.unflatten(structure, lax.stop_gradient(leaves)))
@@ -91,7 +84,7 @@ class _Jitted:
     def quick(self) -> Any:
         return jax.jit(self._call, compiler_options=client.quick_options())
 
-    def kernels(self, whole: bool, leaves: list[Any]) -> Any:
+    def kernel(self, leaves: list[Any]) -> Any:
         closed = self.usual.trace(leaves).jaxpr
         if closes_over_traced(closed, leaves):
             return None
@@ -99,7 +92,7 @@ class _Jitted:
         places = tuple(leaf.sharding if _is_committed(leaf) else None for leaf in leaves)
         key = places, jax.default_device.value
         if key not in known:
-            known[key] = compile_kernels(self._whole if whole else self.usual, leaves)
+            known[key] = compile_kernels(self._whole, leaves)
         return known[key]
 
 

@@ -26,7 +26,7 @@ from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
 
-_CHEAP = 500  # operations for each variable of a point: a few times the optimiser's own
+CHEAP = 500  # operations for each variable of a point: a few times the optimiser's own
 
 
 class Evaluator(Protocol):
@@ -88,7 +88,7 @@ class Objective:
 
     @property
     def is_cheap(self) -> bool:
-        return self.work.operations <= _CHEAP * self.layout.size
+        return self.work.operations <= CHEAP * self.layout.size
 
     @property
     def calls_back(self) -> bool:

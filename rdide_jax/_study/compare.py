@@ -15,10 +15,10 @@ import numpy as np
 
 from rdide_jax._api.many import (
     check_records,
-    read_batches,
     read_seeds,
     read_targets,
-    run_batches,
+    read_tasks,
+    run_tasks,
     stacked,
 )
 from rdide_jax._api.problem import BuiltIn, Exact, Problem
@@ -30,8 +30,8 @@ from rdide_jax._checkpoint.journal import DifferentProblem
 from rdide_jax._checkpoint.store import local_folder
 from rdide_jax._core.config import Config
 from rdide_jax._domain.ranges import Range
-from rdide_jax._drive.compiled.many.chunk import Batch
 from rdide_jax._drive.compiled.many.finished import Finished
+from rdide_jax._drive.compiled.many.task import Task
 from rdide_jax._lifecycle.milestones import Milestones
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._solvers.custom.solver import Solver
@@ -41,7 +41,7 @@ from rdide_jax._study.iohanalyzer import file_name
 from rdide_jax._study.rescoring import rescored
 from rdide_jax._study.runs import TARGETS, Runs
 
-Job = tuple[list[Batch], Finished]  # of one configuration
+Contender = tuple[list[Task], Finished]  # of one configuration
 
 _MINIMUM = Range("minimum", -np.finfo(float).max, np.finfo(float).max)
 
@@ -97,17 +97,17 @@ def compare(
     shared = {"tolerance": tolerance, "polish": polish, "history": history}
     shared |= {"patience": patience, "record": record}
 
-    def read_jobs(listed: list[Problem], stops: list[Any]) -> dict[str, Job]:
+    def read_jobs(listed: list[Problem], stops: list[Any]) -> dict[str, Contender]:
         """All are read before any is run, so that a mistake costs no time."""
 
-        def read(name: str, budgets: list[Any]) -> list[Batch]:
+        def read(name: str, budgets: list[Any]) -> list[Task]:
             settings = [
                 shared | {"config": named[name], "max_evaluations": budget, "target": stop}
                 for budget, stop in zip(budgets, stops, strict=True)
             ]
             with _about(name):
                 path = _folder(checkpoint, name)
-                return read_batches(listed, settings, words, devices, chunk_size, keep_state, path)
+                return read_tasks(listed, settings, words, devices, chunk_size, keep_state, path)
 
         budgets: list[Any] = [max_evaluations] * len(listed)
         if max_evaluations is None:
@@ -116,11 +116,11 @@ def compare(
             ).tolist()
         jobs = {}
         for name in named:
-            batches = list(map(_with_milestones, read(name, budgets), minima))
+            tasks = list(map(_with_milestones, read(name, budgets), minima))
             with _about(name):
                 path = _folder(checkpoint, name)
-                jobs[name] = batches, Finished(batches, path, checkpoint_seconds, name)
-        check_records([batch for batches, _ in jobs.values() for batch in batches])
+                jobs[name] = tasks, Finished(tasks, path, checkpoint_seconds, name)
+        check_records([task for tasks, _ in jobs.values() for task in tasks])
         return jobs
 
     def stops(trusts: Callable[[Problem], bool]) -> list[Any]:
@@ -159,7 +159,7 @@ def compare(
     )
 
 
-def _results(jobs: dict[str, Job], progress: bool) -> dict[str, list[Result]]:
+def _results(jobs: dict[str, Contender], progress: bool) -> dict[str, list[Result]]:
     results: dict[str, list[Result]] = {}
 
     def report(share: float) -> None:
@@ -168,7 +168,7 @@ def _results(jobs: dict[str, Job], progress: bool) -> dict[str, list[Result]]:
 
     for name, job in jobs.items():
         try:
-            results[name] = run_batches(*job, report)
+            results[name] = run_tasks(*job, report)
         except BaseException as error:
             begun = [
                 own and _without_milestones(own) for own in getattr(error, "partial_result", [])
@@ -250,16 +250,16 @@ def _folder(checkpoint: Any, name: str) -> Path | None:
     return None if checkpoint is None else local_folder(checkpoint) / f"{file_name(name)}_{digest}"
 
 
-def _budget(batch: Batch) -> int:
-    return int(batch.plan.whole_stop.max_evaluations)
+def _budget(task: Task) -> int:
+    return int(task.plan.whole_stop.max_evaluations)
 
 
-def _with_milestones(batch: Batch, minimum: float | None) -> Batch:
+def _with_milestones(task: Task, minimum: float | None) -> Task:
     levels = np.empty(0) if minimum is None else minimum + TARGETS
     with np.errstate(over="ignore"):
-        levels = levels.astype(batch.task.objective.dtype)
-    milestones = Milestones.of(levels, _budget(batch), batch.plan.recorder)
-    return replace(batch, plan=replace(batch.plan, recorder=milestones))
+        levels = levels.astype(task.objective.dtype)
+    milestones = Milestones.of(levels, _budget(task), task.plan.recorder)
+    return replace(task, plan=replace(task.plan, recorder=milestones))
 
 
 def _plain(results: list[Result]) -> Result:
@@ -271,30 +271,30 @@ def _without_milestones(result: Any) -> Result:
 
 
 def _runs(
-    found: list[tuple[Batch, Any]], name: str, minimum: float | None, target: Any, is_built_in: bool
+    found: list[tuple[Task, Any]], name: str, minimum: float | None, target: Any, is_built_in: bool
 ) -> Runs:
-    """From each configuration's batch and result on one problem."""
+    """From each configuration's task and result on one problem."""
 
-    def arrays(batch: Batch, result: Any) -> tuple[np.ndarray, ...]:
-        layout, count = batch.task.objective.layout, len(result.nfev)
+    def arrays(task: Task, result: Any) -> tuple[np.ndarray, ...]:
+        layout, count = task.objective.layout, len(result.nfev)
         x = layout.flatten(jax.tree.leaves(result.x), layout.dtype, (count,))
         values, margins = result.fun, np.zeros_like(result.fun)
         usable = (result.violation == 0) & (values < np.inf)
         last = np.where(usable, values, np.inf).astype(values.dtype)  # which a polish may have set
-        if batch.task.objective.noisy:
-            values, margins = rescored(batch, x)
+        if task.objective.noisy:
+            values, margins = rescored(task, x)
         values = np.where(usable & (values < np.inf), values, np.inf).astype(values.dtype)
         course = map(np.column_stack, zip(result.history[:2], (result.nfev, last), strict=True))
         return x, values, np.nan_to_num(margins), result.nfev, *course
 
-    (batch, _), columns = found[0], zip(*(arrays(*pair) for pair in found), strict=True)
+    (task, _), columns = found[0], zip(*(arrays(*pair) for pair in found), strict=True)
     return Runs(
         name,
-        batch.task.start.layout.size,
+        task.start.layout.size,
         minimum,
         None if target is None else float(target),
         is_built_in,
-        batch.task.own_args is not None,
-        _budget(batch),
+        task.own_args is not None,
+        _budget(task),
         *map(np.stack, columns),
     )

@@ -11,18 +11,18 @@ from jax import Array, lax
 from rdide_jax._base import random
 from rdide_jax._domain.objective import Objective, noise_words
 from rdide_jax._drive.compiled.devices import call_on
-from rdide_jax._drive.compiled.many.chunk import Batch
+from rdide_jax._drive.compiled.many.task import Task
 
 DRAWS = 256
 _ERRORS = 3  # standard errors
 _SALT = np.array([0x9E3779B9, 0x6A09E667], np.uint32)  # so that no run has had these keys
 
 
-def rescored(batch: Batch, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rescored(task: Task, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean at each flat point, and a margin for its error. Each seed has keys of its own."""
-    size = np.zeros(batch.task.start.config.population_size, bool)  # as a shape, it is static
-    parts = batch.task.objective, batch.task.own_args, batch.words, x, size
-    return jax.device_get(call_on(batch.mesh, _means, *parts))
+    size = np.zeros(task.start.config.population_size, bool)  # as a shape, it is static
+    parts = task.objective, task.own_args, task.job.words, x, size
+    return jax.device_get(call_on(task.job.mesh, _means, *parts))
 
 
 def _means(

@@ -1,14 +1,17 @@
-"""A run inside the user's `jit` and `vmap`, as one operation that each device does in its own way.
+"""The engine of every batch: on a CPU its runs are shared out among the cores, or else in lockstep.
 
-`vmap` only notes its axis. Lowered for a CPU, the operation is a callback that shares the runs out
-among the cores. Anywhere else it is the run under those `vmap`s, as if this module were not there.
+Inside the user's `jit` and `vmap`, a run is one operation, of which `vmap` only notes the axis.
+Lowered for a CPU, that operation is a callback to the cores. Anywhere else it is the run under
+those `vmap`s, as if this module were not there. `run_many` is on the host, and needs no callback.
 """
 
 import _thread
 import functools
 import itertools
+import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +26,7 @@ from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, closes_over_trace
 from rdide_jax._base.meshes import with_plain_types
 from rdide_jax._base.native import client, cores
 from rdide_jax._base.native.gains import Gains
-from rdide_jax._base.pytree import PyTree, is_key, with_keys, without_keys
+from rdide_jax._base.pytree import PyTree, T, is_key, with_keys, without_keys
 
 
 class _Batch(NamedTuple):
@@ -33,8 +36,8 @@ class _Batch(NamedTuple):
     mapped: tuple[tuple[bool, ...], ...] = ()  # for each of those, the inputs that have its axis
 
     @property
-    def axes(self) -> list[cores.Axes]:
-        """Of each input."""
+    def axes(self) -> list[cores.Sizes]:
+        """Of each input, with 1 for each that it lacks."""
         vmaps = list(zip(self.sizes, self.mapped, strict=True))
         places = range(len(self.jaxpr.invars))
         return [tuple(size if has[place] else 1 for size, has in vmaps) for place in places]
@@ -62,24 +65,58 @@ def _taking_key_data(function: Any, kinds: tuple[Any, ...]) -> Any:
     return jax.jit(lambda plain: function(with_keys(plain, kinds))) if any(kinds) else function
 
 
+def on_cores(
+    traced: Any, tables: list[cores.Table], sizes: cores.Sizes, gains: Gains
+) -> Callable[..., Generator[PyTree, None, None]] | None:
+    """Compile a traced run for a batch that the host holds. None if it must go in lockstep.
+
+    What it returns takes the rest of the arguments of `Program.results`.
+    """
+    closed, structure = traced.jaxpr, jax.tree.structure(traced.out_info)
+    if jax.config.jax_disable_jit or any(map(is_key, closed.consts)):
+        return None
+    jaxpr, everywhere = _opened(closed), (None,) * len(sizes)
+    tables = [*(cores.Table(np.asarray(array)[everywhere]) for array in closed.consts), *tables]
+    tables = [
+        table._replace(array=table.array.astype(var.aval.dtype, copy=False))  # type: ignore[attr-defined]
+        for table, var in zip(tables, jaxpr.invars, strict=True)
+    ]
+    counts = [math.prod(table.array.shape[: len(sizes)]) for table in tables]
+    if (program := cores.compile_runs(jaxpr, counts, math.prod(sizes), gains)) is None:
+        return None
+
+    def results(*which: Any) -> Generator[PyTree, None, None]:
+        with closing(program.results(tables, sizes, *which)) as pieces:
+            yield from (jax.tree.unflatten(structure, arrays) for arrays in pieces)
+
+    return results
+
+
+def in_lockstep(function: Callable[..., T], *mapped: Sequence[bool]) -> Callable[..., T]:
+    """`function` of arrays, over some axes. Each of `mapped` says which arrays have one of them."""
+    for has_axis in reversed(mapped):
+        function = jax.vmap(function, [0 if has else None for has in has_axis])
+    return function
+
+
 def _in_lockstep(*arrays: Array, batch: _Batch) -> list[Array]:
-    function: Callable[..., Any] = as_function(batch.jaxpr)
-    for mapped in reversed(batch.mapped):
-        function = jax.vmap(function, [0 if has_axis else None for has_axis in mapped])
-    return function(*arrays)
+    return in_lockstep(as_function(batch.jaxpr), *batch.mapped)(*arrays)
 
 
-def _on_cores(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Array]:
+def _as_a_callback(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Array]:
     avals: list[Any] = [var.aval for var in batch.jaxpr.invars]
     axes, types = batch.axes, _result_types(batch=batch)
 
     def fill(_: Any, outputs: list[Any], *inputs: Any) -> None:
         try:
-            given = [
-                np.asarray(array).reshape(own + aval.shape).astype(aval.dtype, copy=False)
-                for array, own, aval in zip(inputs, axes, avals, strict=True)
+            # A shared one is copied, since a call may outlast Ctrl-C, and the input not.
+            tables = [
+                cores.Table(
+                    np.asarray(array).reshape(own + aval.shape).astype(aval.dtype, copy=bool(n))
+                )
+                for array, own, aval, n in zip(inputs, axes, avals, program.entries, strict=True)
             ]
-            program.fill(list(map(np.asarray, outputs)), given, batch.sizes)
+            _write(list(map(np.asarray, outputs)), program, tables, batch.sizes)
         except KeyboardInterrupt:
             raise _Interrupt from None
 
@@ -88,6 +125,17 @@ def _on_cores(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Arr
         *(array.astype(_in_whole_bytes(array.dtype)) for array in arrays)
     )
     return [result.astype(aval.dtype) for result, aval in zip(results, types, strict=True)]
+
+
+def _write(
+    outputs: list[np.ndarray], program: cores.Program, tables: list[cores.Table], sizes: cores.Sizes
+) -> None:
+    runs, done = math.prod(sizes), 0
+    with closing(program.results(tables, sizes, np.arange(runs))) as pieces:
+        for parts in pieces:
+            for array, part in zip(outputs, parts, strict=True):
+                array.reshape(runs, *part.shape[1:])[done : done + len(part)] = part
+            done += len(parts[0])
 
 
 def _in_whole_bytes(dtype: Any) -> Any:
@@ -107,8 +155,9 @@ class _Interrupt(KeyboardInterrupt):
 def _lower(context: Any, *operands: Any, batch: _Batch) -> Any:
     program, pays = None, all(batch.sizes) if batch.sizes else not batch.gains.only_in_a_batch
     if pays and _may_call_back(context.module_context):
-        program = cores.compile_runs(batch.jaxpr, batch.axes, batch.sizes, batch.gains)
-    way = functools.partial(_on_cores, program=program) if program else _in_lockstep
+        counts = list(map(math.prod, batch.axes))
+        program = cores.compile_runs(batch.jaxpr, counts, math.prod(batch.sizes), batch.gains)
+    way = functools.partial(_as_a_callback, program=program) if program else _in_lockstep
     return mlir.lower_fun(way)(context, *operands, batch=batch)
 
 

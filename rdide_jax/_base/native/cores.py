@@ -1,10 +1,8 @@
-"""The runs of a batch, shared out among the cores. Each core does one whole run after another."""
+"""The runs of a batch, shared out among the cores. Each core does whole runs, one after another."""
 
 import functools
-import math
-import threading
-import time
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import jax
@@ -19,15 +17,26 @@ from rdide_jax._base.native import client
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import LOG, as_kernel, compile_kernels
 from rdide_jax._base.native.rows import Rows
-from rdide_jax._base.native.threads import core_count, in_threads
+from rdide_jax._base.native.threads import core_count, share_out
 
 _SMALL = 64  # numbers. Each run gets a copy of such an input, so one program serves any sweep
 _CALL_BYTES, _CALL_RUNS = 2**19, 256  # the most that one call of the program takes and gives
-_CALL_SECONDS = 0.2  # nothing can end a call, not even Ctrl-C
 _ROUND_BYTES = 2**25  # of the rows that are held at a time
 
-# For each `vmap` around the runs, from the outermost, its size, or 1 if an input lacks its axis.
-Axes = tuple[int, ...]
+Sizes = tuple[int, ...]  # of a batch's axes, from the outermost
+
+
+class Table(NamedTuple):
+    """One input of all the runs of a batch, which holds what several share only once."""
+
+    # It begins with the batch's axes. One along which the input is the same has length 1.
+    array: np.ndarray
+    rows: np.ndarray | None = None  # if given, the place in `array` for each along the first axis
+
+    def places(self, runs: Sequence[np.ndarray]) -> tuple[Any, ...]:
+        """In `array`, of the runs that have these places in the batch."""
+        runs = runs if self.rows is None else (self.rows[runs[0]], *runs[1:])
+        return tuple(own if n > 1 else 0 for own, n in zip(runs, self.array.shape, strict=False))
 
 
 class Program(NamedTuple):
@@ -36,110 +45,110 @@ class Program(NamedTuple):
     compiled: Any
     # For each input, None if it lies in a run's rows. Otherwise the runs share a table with so
     # many entries, and their rows say which is theirs.
-    tables: tuple[int | None, ...]
+    entries: tuple[int | None, ...]
     inputs: Rows
     outputs: Rows
     room: int
+    lanes: int
 
-    def fill(
-        self, outputs: Sequence[np.ndarray], inputs: Sequence[np.ndarray], sizes: Axes
-    ) -> None:
-        """Each array begins with an axis for each of the `sizes`. An input's may have length 1."""
-        runs, depth = math.prod(sizes), len(sizes)
-        own, shared = [], []
-        for array, entries in zip(inputs, self.tables, strict=True):
-            if entries is not None:  # a copy, since a call may outlast Ctrl-C, and the input not
-                shared.append(array.reshape(entries, *array.shape[depth:]).copy())
-                array = np.arange(entries).reshape(array.shape[:depth])
-            if math.prod(array.shape[:depth]) not in (1, runs):
-                array = np.broadcast_to(array, sizes + array.shape[depth:])
-            own.append(array.reshape(math.prod(array.shape[:depth]), *array.shape[depth:]))
+    def results(
+        self,
+        tables: Sequence[Table],
+        sizes: Sizes,
+        runs: np.ndarray,
+        threads: int | None = None,
+        most: int | None = None,
+    ) -> Generator[list[np.ndarray], None, None]:
+        """Yield the outputs of these runs, which are places in the flat batch, some at a time.
+
+        They come in order, as they are done. One call of the program does no more than `most`.
+        """
+        pairs, depth = list(zip(tables, self.entries, strict=True)), len(sizes)
+        shared = [table.array.reshape(n, *table.array.shape[depth:]) for table, n in pairs if n]
         with jax.enable_x64(True), jax.transfer_guard("allow"):
             shared = jax.device_put(shared, client.own_device())
-        threads = min(core_count(), runs)
-        most = max(_ROUND_BYTES // (self.inputs.bytes + self.outputs.bytes), 16 * threads)
-        for first in range(0, runs, most):
-            count = min(most, runs - first)
-            given, found = self.inputs.blank(count + self.room), self.outputs.blank(count)
-            for view, array in zip(self.inputs.split(given), own, strict=True):
-                view[:count] = array[first : first + count] if len(array) > 1 else array
-            self._share_out(found, given, shared, min(threads, count))
-            for array, view in zip(outputs, self.outputs.split(found), strict=True):
-                array.reshape(runs, *view.shape[1:])[first : first + count] = view
+        threads = min(threads or core_count(), core_count())
+        fitting = _ROUND_BYTES // (self.inputs.bytes + self.outputs.bytes) // self.lanes
+        per_round = max(fitting, 16 * threads) * self.lanes
+        for first in range(0, len(runs), per_round):
+            own = runs[first : first + per_round]
+            given = self.inputs.blank(len(own) + self.room)
+            in_batch = np.unravel_index(own, sizes) if sizes else ()
+            for view, (table, entries) in zip(self.inputs.split(given), pairs, strict=True):
+                array = np.arange(entries).reshape(table.array.shape[:depth]) if entries else None
+                view[: len(own)] = (table.array if array is None else array)[table.places(in_batch)]
+            yield from self._round(given, shared, len(own), threads, most or self.room)
 
-    def _share_out(
-        self, found: list[np.ndarray], given: list[np.ndarray], shared: Any, threads: int
-    ) -> None:
-        runs, begun, lock = len(found[0]), 0, threading.Lock()
+    def _round(
+        self, given: list[np.ndarray], shared: Any, runs: int, threads: int, most: int
+    ) -> Generator[list[np.ndarray], None, None]:
+        found, groups, last = self.outputs.blank(runs), -(-runs // self.lanes), 0
 
-        def take_shares() -> None:
-            nonlocal begun
-            most = 1
-            while True:
-                with lock:
-                    first, count = begun, share_size(runs - begun, threads, most)
-                    begun += count
-                if not count:
-                    return
-                rows, began = [part[first : first + self.room] for part in given], time.monotonic()
-                with jax.enable_x64(True), jax.transfer_guard("allow"):  # the dtypes are settled
-                    results = self.compiled(np.int32(count), rows, shared)
-                    for whole, part in zip(found, results, strict=True):
-                        whole[first : first + count] = np.asarray(part)[:count]
-                pace = count / max(time.monotonic() - began, 1e-6)
-                most = min(math.ceil(pace * _CALL_SECONDS), self.room)
+        def do(group: int, size: int) -> None:
+            first, end = group * self.lanes, min((group + size) * self.lanes, runs)
+            rows = [part[first : first + self.room] for part in given]
+            with jax.enable_x64(True), jax.transfer_guard("allow"):  # the dtypes are settled
+                results = self.compiled(np.int32(end - first), rows, shared)
+                for whole, part in zip(found, results, strict=True):
+                    whole[first:end] = np.asarray(part)[: end - first]
 
-        if threads == 1:
-            return take_shares()
-        try:
-            list(in_threads([take_shares] * threads, threads, threads))
-        finally:
-            with lock:
-                begun = runs
-
-
-def share_size(left: int, threads: int, most: int) -> int:
-    """Shares shrink towards the end, so that the threads finish together however long a run is."""
-    return min(math.ceil(left / (3 * threads - 2)), most)
+        most = max(min(most, self.room) // self.lanes, 1)
+        with closing(share_out(do, groups, min(threads, groups), most)) as progress:
+            for done in progress:
+                if done > last:
+                    ended = slice(last * self.lanes, done * self.lanes)
+                    yield self.outputs.split([part[ended] for part in found])
+                last = done
 
 
 def compile_runs(
-    jaxpr: core.Jaxpr, axes: Sequence[Axes], sizes: Axes, gains: Gains
+    jaxpr: core.Jaxpr, counts: Sequence[int], runs: int, gains: Gains
 ) -> Program | None:
-    """For runs whose inputs have these `axes`. None if they are better in lockstep."""
+    """For so many runs, which have `counts` values of each input. None if they cannot be shared."""
 
-    def entries(var: Any, own: Axes) -> int | None:
-        is_one_runs = own == sizes and math.prod(sizes) > 1
+    def entries(var: Any, count: int) -> int | None:
         # On JAX 0.10, `device_put` gives such numbers a layout that the program refuses.
         is_packed = jax.dtypes.itemsize_bits(var.aval.dtype) < 8
-        return None if is_one_runs or is_packed or var.aval.size <= _SMALL else math.prod(own)
+        return None if count == runs > 1 or is_packed or var.aval.size <= _SMALL else count
 
-    tables = tuple(map(entries, jaxpr.invars, axes))
-    return _compile(jaxpr, tables, gains) if client.own_device() else None
+    if not client.own_device():
+        return None
+    gains = gains._replace(lanes=min(gains.lanes, -(-runs // core_count())))
+    return _compile(jaxpr, tuple(map(entries, jaxpr.invars, counts)), gains)
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
-def _compile(jaxpr: core.Jaxpr, tables: tuple[int | None, ...], gains: Gains) -> Program | None:
+def _compile(jaxpr: core.Jaxpr, entries: tuple[int | None, ...], gains: Gains) -> Program | None:
     avals: list[Any] = [var.aval for var in jaxpr.invars]
-    pairs = list(zip(avals, tables, strict=True))
-    inputs = Rows(aval if entries is None else np.int32(0) for aval, entries in pairs)
+    pairs = list(zip(avals, entries, strict=True))
+    inputs = Rows(aval if count is None else np.int32(0) for aval, count in pairs)
     outputs = Rows(var.aval for var in jaxpr.outvars)
-    room = min(max(_CALL_BYTES // (inputs.bytes + outputs.bytes), 1), _CALL_RUNS)
+    lanes = 1 if gains.kernel else gains.lanes
+    fitting = min(_CALL_BYTES // (inputs.bytes + outputs.bytes), _CALL_RUNS)
+    room = max(fitting // lanes, 1) * lanes
 
     def in_turn(count: Array, given: list[Array], shared: list[Array]) -> list[Array]:
-        def one_run(place: Array, found: list[Array]) -> list[Array]:
+        def one_run(place: Array) -> list[Array]:
             row, left = inputs.split([part[place] for part in given]), iter(shared)
             arrays = (
-                own if entries is None else next(left)[own if entries > 1 else 0]
-                for own, entries in zip(row, tables, strict=True)
+                own if count is None else next(left)[own if count > 1 else 0]
+                for own, count in zip(row, entries, strict=True)
             )
-            results = as_function(jaxpr)(*arrays)
+            return outputs.join(as_function(jaxpr)(*arrays))
+
+        def one_group(group: Array, found: list[Array]) -> list[Array]:
+            first = group * lanes
+            if lanes == 1:
+                rows = [row[None] for row in one_run(first)]
+            else:  # the last run is repeated to fill up
+                rows = jax.vmap(one_run)(jnp.minimum(first + lax.iota("int32", lanes), count - 1))
             return [
-                lax.dynamic_update_index_in_dim(whole, row, place, 0)
-                for whole, row in zip(found, outputs.join(results), strict=True)
+                lax.dynamic_update_slice_in_dim(whole, part, first, 0)
+                for whole, part in zip(found, rows, strict=True)
             ]
 
-        return lax.fori_loop(jnp.int32(0), count, one_run, outputs.blank(room, jnp))
+        groups = lax.div(count + lanes - 1, jnp.int32(lanes))
+        return lax.fori_loop(jnp.int32(0), groups, one_group, outputs.blank(room, jnp))
 
     there = jax.NamedSharding(jax.sharding.Mesh([client.own_device()], ("cpu",)), jax.P())
     shared = [jax.ShapeDtypeStruct((n, *aval.shape), aval.dtype) for aval, n in pairs if n]
@@ -149,19 +158,21 @@ def _compile(jaxpr: core.Jaxpr, tables: tuple[int | None, ...], gains: Gains) ->
     )
     with outside_callers_mesh():
         compiled = compile_kernels(jax.jit(as_kernel(in_turn)), *shapes) if gains.kernel else None
-        if compiled is None and gains.in_turn:
-            compiled = _without_a_kernel(jax.jit(in_turn), shapes, gains)
-    return None if compiled is None else Program(compiled, tables, inputs, outputs, room)
+        if compiled is None and gains.lanes:
+            way = "in turn" if lanes == 1 else "in groups"
+            compiled = _without_a_kernel(jax.jit(in_turn), shapes, gains, way)
+    return None if compiled is None else Program(compiled, entries, inputs, outputs, room, lanes)
 
 
-def _without_a_kernel(jitted: Any, shapes: Any, gains: Gains) -> Any:
+def _without_a_kernel(jitted: Any, shapes: Any, gains: Gains, way: str) -> Any:
     try:
         lowered = jitted.lower(*shapes)
         # An operation of the user's own may turn out to be a callback only now.
-        if "callback" in lowered.as_text():
-            return None
+        if not gains.may_call_back and "callback" in lowered.as_text():
+            raise NotImplementedError("it calls Python")
         compiled = lowered.compile(client.quick_options() if gains.quick else None)
-    except Exception:  # in lockstep it raises whatever is the user's fault
+    except Exception as error:  # in lockstep it raises whatever is the user's fault
+        LOG.info("These runs are not shared out among the cores: %r", error)
         return None
-    LOG.info("Compiled the runs to go in turn, without a kernel.", extra={"way": "in turn"})
+    LOG.info("Compiled the runs to go %s on each core, without a kernel.", way, extra={"way": way})
     return compiled

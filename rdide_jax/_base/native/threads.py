@@ -1,21 +1,17 @@
-"""Calls shared out among the cores."""
+"""Work shared out among the cores."""
 
 import contextlib
 import math
 import os
-import queue
 import threading
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future
+import time
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
-
-from rdide_jax._base.pytree import T
 
 _CGROUP = Path("/sys/fs/cgroup")
 # Each has the microseconds that a container may use, and their period: cgroup v2, and then v1.
 _QUOTAS = ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]
-_POLL_SECONDS = 0.2  # a wait without a limit does not see Ctrl-C on every system
+_SECONDS = 0.2  # of a share, which not even Ctrl-C can end, and of a wait, which may not see that
 
 
 def core_count() -> int:
@@ -28,43 +24,62 @@ def core_count() -> int:
     return min(filter(None, counts), default=1)
 
 
-def in_threads(
-    calls: Iterable[Callable[[], T]], threads: int, ahead: int
-) -> Generator[T, None, None]:
-    """Yield what the calls return, in order. `calls` is read `ahead` of that by so many.
+def share_size(left: int, threads: int, most: int) -> int:
+    """Shares shrink towards the end, so that the threads finish together however long a run is."""
+    return min(math.ceil(left / (3 * threads - 2)), most)
 
-    Closing it drops the calls that have not begun, and waits for none. An `Executor` would refuse
-    work once the main thread has ended.
+
+def share_out(
+    do: Callable[[int, int], None], count: int, threads: int, most: int
+) -> Generator[int, None, None]:
+    """Call `do(first, size)` on shares of `range(count)`, and now and then yield how far it is.
+
+    A single thread is the caller's own. Closing this drops the shares that have not begun, and
+    waits for none. An `Executor` would refuse work once the main thread has ended.
     """
-    waiting: queue.SimpleQueue[tuple[Future[T], Callable[[], T]] | None] = queue.SimpleQueue()
-    futures: deque[Future[T]] = deque()
+    lock, stop, begun = threading.Lock(), threading.Event(), 0
+    under_way: set[int] = set()
+    errors: list[BaseException] = []
+
+    def take_shares() -> Iterator[int]:
+        nonlocal begun
+        fitting = 1
+        while not stop.is_set():
+            with lock:
+                first, size = begun, share_size(count - begun, threads, fitting)
+                if not size:
+                    return
+                begun += size
+                under_way.add(first)
+            began = time.monotonic()
+            do(first, size)
+            fitting = min(math.ceil(size * _SECONDS / max(time.monotonic() - began, 1e-6)), most)
+            with lock:
+                under_way.remove(first)
+            yield first + size
 
     def serve() -> None:
-        for future, call in iter(waiting.get, None):
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(call())
-                except BaseException as error:
-                    future.set_exception(error)
+        try:
+            for _ in take_shares():
+                pass
+        except BaseException as error:
+            errors.append(error)
+            stop.set()
 
-    def oldest() -> T:
-        while not futures[0].done():
-            with contextlib.suppress(TimeoutError):
-                futures[0].exception(_POLL_SECONDS)
-        return futures.popleft().result()
-
+    if threads == 1:
+        yield from take_shares()
+        return
     try:
-        for count, call in enumerate(calls):
-            futures.append(Future())
-            waiting.put((futures[-1], call))
-            if count < threads:
-                threading.Thread(target=serve, name="rdide_jax runs").start()
-            if len(futures) > ahead:
-                yield oldest()
-        while futures:
-            yield oldest()
+        workers = [threading.Thread(target=serve, name="rdide_jax runs") for _ in range(threads)]
+        for worker in workers:
+            worker.start()
+        while workers and not errors:
+            workers[0].join(_SECONDS)
+            workers = [worker for worker in workers if worker.is_alive()]
+            with lock:
+                done = min(under_way, default=begun)
+            yield done
+        if errors:
+            raise errors[0]
     finally:
-        for future in futures:
-            future.cancel()
-        for _ in range(threads):
-            waiting.put(None)
+        stop.set()

@@ -1,6 +1,7 @@
-"""Which runs a CPU does better as a native kernel, or one after another, and which as they are."""
+"""Which runs a CPU does best as a native kernel, which one after another, and which in groups."""
 
 from collections.abc import Sequence
+from math import inf
 
 from rdide_jax._base import cost
 from rdide_jax._base.native.gains import Gains
@@ -15,30 +16,50 @@ _MOST_EQUATIONS, _MOST_EQUATIONS_IN_ALL = 250, 1000
 # In the products for one point. With more, the libraries gain from seeing the whole batch at once.
 # That counts for less if the runs of a batch are in different searches, and so waste much.
 _MOST_MULTIPLICATIONS, _MOST_IF_RUNS_DIVERGE = 1500, 15_000
+_GROUP = 32  # runs that a core takes together, where that pays
 
 
 def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
     """For a program that evaluates any one of these."""
     whole = [objective for objective in objectives if isinstance(objective, Objective)]
-    if len(whole) < len(objectives):  # it is spread over devices
-        return Gains()
-    work = cost.joined(objective.work for objective in whole)
-    is_cheap = all(objective.is_cheap for objective in whole)
-    own = work_of(config)
-    if work.calls_back or own.calls_back:
-        return Gains()  # one call for all the runs costs Python no more than a call for one
+    if len(whole) < len(objectives):
+        return Gains(obstacle="its evaluations are spread over devices")
+    work, own = cost.joined(objective.work for objective in whole), work_of(config)
+    both = cost.joined([work, own])
+    if both.calls_back:  # one call for all the runs costs Python no more than a call for one
+        return Gains(obstacle=f"it has {both.calls_back}, which needs the host")
+    quick = all(objective.is_cheap for objective in whole)
+    gains = Gains(lanes=1, quick=quick, may_call_back=both.checks)
     if config.algorithm.is_model_based:
-        return Gains(in_turn=True, quick=is_cheap)
+        return gains._replace(obstacle=f"{config.algorithm.title} fits a large model")
     diverges = config.algorithm.pauses
     multiplications = max(objective.work.multiplications for objective in whole)
-    if multiplications > (_MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS):
-        return Gains(quick=is_cheap)
-    is_large = max(work.largest * config.population_size, own.largest) > _MOST_NUMBERS
-    is_long = work.equations > min(_MOST_EQUATIONS * len(whole), _MOST_EQUATIONS_IN_ALL)
-    return Gains(
-        kernel=not (work.needs_library or own.needs_library or is_large or is_long),
-        # Outside a kernel, each turn of a loop costs the same for one run as for many.
-        in_turn=(diverges or own.needs_library) and not work.loops,
-        only_in_a_batch=is_large,
-        quick=is_cheap,
+    largest = max(work.largest * config.population_size, own.largest)
+    limits = {
+        "multiplications for a point": (
+            multiplications,
+            _MOST_IF_RUNS_DIVERGE if diverges else _MOST_MULTIPLICATIONS,
+        ),
+        "numbers in one array": (largest, _MOST_NUMBERS),
+        "operations in its trace": (
+            work.equations,
+            min(_MOST_EQUATIONS * len(whole), _MOST_EQUATIONS_IN_ALL),
+        ),
+    }
+    has_products, is_large, _ = (found > most for found, most in limits.values())
+    causes = [f"it has {both.needs_library}, which calls a library"] * bool(both.needs_library)
+    causes += ["it has a run-time check, which calls Python"] * both.checks
+    causes += [
+        f"it has {found:,.0f} {what}, and the limit is {most:,}"
+        for what, (found, most) in limits.items()
+        if found > most
+    ]
+    if not causes:
+        return gains._replace(kernel=True)
+    # Outside a kernel, an operation or a loop's turn costs little more for many runs than for one.
+    # But a group waits for its slowest run, and for the slowest of the objective's own loops.
+    waits = both.needs_library or both.operations == inf or (diverges and not work.loops)
+    in_groups = not is_large and (has_products or not waits)
+    return gains._replace(
+        lanes=_GROUP if in_groups else 1, only_in_a_batch=True, obstacle="; ".join(causes)
     )

@@ -22,7 +22,7 @@ class Stages(NamedTuple):
 
     begin: Callable[[PyTree], Loop]
     proceed: Callable[..., Loop]  # then takes the loop, and `is_busy` as `driver.proceed` does
-    is_running: Callable[[Loop], Array]
+    is_running: Callable[[PyTree, Loop], Array]
     finish: Callable[[PyTree, Loop], PyTree]
 
 
@@ -62,7 +62,7 @@ def refilled(stages: Stages, own: PyTree, lanes: int) -> PyTree:
     def hand_on(carry: _Carry) -> _Carry:
         loops = proceed(carry.runs, carry.loops, jnp.maximum(in_use(carry) - group, 0))
         # Only a group is finished and begun, since for all the lanes that would cost far more.
-        ended = (carry.runs < count) & ~jax.vmap(stages.is_running)(loops)
+        ended = (carry.runs < count) & ~jax.vmap(stages.is_running)(of(carry.runs), loops)
         places, old, last = group_of(carry._replace(loops=loops), ended, group)
         new = carry.begun + jnp.arange(group, dtype=jnp.int32)
         return _Carry(

@@ -1,189 +1,145 @@
-"""The compiled program of a batch: one problem on some of its seeds, over all devices."""
+"""The compiled program of a chunk: some problems of a group on some seeds, over all devices."""
 
-import dataclasses
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh
 
-from rdide_jax._base import cost
-from rdide_jax._base.compile import bind_compiled, bind_kernels, peak_bytes
-from rdide_jax._base.memory import bytes_of
+from rdide_jax._base.compile import call_compiled
+from rdide_jax._base.native.batch import in_lockstep
 from rdide_jax._base.native.gains import Gains
-from rdide_jax._base.native.kernel import as_kernel
-from rdide_jax._base.pytree import PyTree, pytree, static, take
-from rdide_jax._domain.objective import Objective
-from rdide_jax._domain.outcome import Outcome
+from rdide_jax._base.pytree import pytree, static
 from rdide_jax._drive.compiled import devices
-from rdide_jax._drive.compiled.gains import gains_of
-from rdide_jax._drive.compiled.loop import begin, drive, proceed
-from rdide_jax._drive.compiled.many.chunking import Chunking
-from rdide_jax._drive.compiled.many.task import Task
+from rdide_jax._drive.compiled.loop import begin, proceed
+from rdide_jax._drive.compiled.many.group import Column, Group, Run, solve, typed
+from rdide_jax._drive.compiled.many.several import OneOf, SideBySide
 from rdide_jax._drive.compiled.refill import Stages, refilled
-from rdide_jax._lifecycle.plan import Plan, finish
+from rdide_jax._lifecycle.plan import Loop, finish
 from rdide_jax._lifecycle.result import Result
-from rdide_jax._lifecycle.start import Start
 from rdide_jax._lifecycle.stopping import is_running
 
-Own = tuple[Array, list[PyTree]]  # the words of a run's key, and its `args` for each objective
+Leaves = list[Any]  # of a `Run`, with None for those that another list has
 
 
 @pytree
-class Job:
-    """What the runs of a chunk share. `which` picks one of the program's objectives."""
-
-    which: Any
-    start: Start
-    plan: Plan
-    objectives: list[Objective]
+class Chunk:
+    by_seed: Leaves  # which the devices split
+    shared: Leaves
+    structure: Any = static()
+    by_problem: tuple[bool, ...] = static()  # for each leaf, whether it has that axis
+    problems: int = static()  # 0 for one without an axis
+    lanes: int | None = static()  # the most runs in lockstep, if the rest are to wait
     mesh: Mesh = static()
-    keep_state: bool = static()
-    lanes: int | None = static(default=None)  # the most runs in lockstep, if the rest are to wait
+    gains: Gains = static()
 
-    def start_of(self, own: Own) -> Start:
-        return replace(self.start, key_words=own[0])
+    def leaves(self, own: Leaves) -> Leaves:
+        return [a if b is None else b for a, b in zip(self.shared, own, strict=True)]
 
-    def evaluator(self, own: Own) -> "_OneOf":
-        objectives = [
-            objective if args is None else replace(objective, args=args)
-            for objective, args in zip(self.objectives, own[1], strict=True)
-        ]
-        return _OneOf(self.which, objectives)
-
-    def kept(self, result: Result) -> Result:
-        return result if self.keep_state else replace(result, state=None)  # type: ignore[arg-type]
+    def run(self, leaves: Leaves) -> Run:
+        return jax.tree.unflatten(self.structure, leaves)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Batch:
-    """One problem on all its seeds. The tasks of its `group` share a program."""
-
-    task: Task
-    group: list[Task]
-    plan: Plan
-    words: np.ndarray  # of each run's key
-    chunking: Chunking
-    keep_state: bool
-    lanes: int | None = None
-
-    @property
-    def mesh(self) -> Mesh:
-        return self.chunking.mesh
-
-    @property
-    def numbers_per_run(self) -> int:
-        start, recorder = self.task.start, self.plan.recorder
-        population = start.config.population_size * start.layout.size
-        rows = (0 if recorder is None else recorder.rows) + (self.plan.trial_rows or 0)
-        return max(population, rows // 4)
-
-    @property
-    def ends_unevenly(self) -> bool:
-        return not self.plan.stop.is_only_a_budget
-
-    @property
-    def bytes_outside_a_lane(self) -> int:
-        """What a run holds while it waits, and once it has ended: its arguments and its result."""
-        job, *own = self.arguments(np.zeros(self.mesh.size, int))
-        return bytes_of((own, jax.eval_shape(run_chunk, job, *own))) // self.mesh.size
-
-    def bind(self, runs: np.ndarray) -> Callable[[], Result]:
-        """The call that does these runs."""
-        job, *rows = self.arguments(runs)
-        gains = gains_of(self.task.start.config, job.objectives)
-        if devices.is_cpu(self.mesh) and gains.kernel:
-            kernel = bind_kernels(_run_kernels, job, *rows)
-            if kernel is not None:
-                return kernel
-        return bind_compiled(run_chunk, job, *rows, gains=Gains(quick=gains.quick))
-
-    def arguments(self, runs: np.ndarray) -> tuple[Any, ...]:
-        which = np.int32(self.group.index(self.task))
-        objectives = [other.objective for other in self.group]
-        job = Job(
-            which, self.task.start, self.plan, objectives, self.mesh, self.keep_state, self.lanes
+def chunk_of(group: Group, problems: Any, seeds: np.ndarray, lanes: int | None = None) -> Chunk:
+    """`problems` is one place in the group, or a rising array of them."""
+    columns, has_axis = group.columns, np.ndim(problems) > 0
+    among = jax.tree.map(lambda _: problems, columns)  # the problems whose entries each leaf has
+    mapped = jax.tree.map(lambda column: has_axis and column.by_problem, columns)
+    if has_axis and isinstance(columns.evaluate, OneOf):
+        parts = _side_by_side(group, problems)
+        columns, among, mapped = (
+            replace(run, evaluate=part)
+            for run, part in zip((columns, among, mapped), parts, strict=True)
         )
-        return job, *take((self.words, [other.own_args for other in self.group]), runs)
-
-    def largest_array(self, runs: int) -> float:
-        """The numbers in it, when each device has so many runs."""
-        return cost.work(self._traced(runs).jaxpr.jaxpr).largest
-
-    def bytes_for(self, runs: int) -> int | None:
-        """The compiler's figure for the memory of one device, when each has so many runs."""
-        return peak_bytes(self._traced(runs).lower().compile())
-
-    def _traced(self, runs: int) -> Any:
-        return jax.jit(run_chunk).trace(*self.arguments(np.zeros(runs * self.mesh.size, int)))
-
-
-def run_chunk(job: Job, key_words: Array, own_args: list[PyTree]) -> Result:
-    """`key_words` has a row for each run, and so has each objective's `own_args`, unless None."""
-    return devices.map_over_devices(_on_one_device, job.mesh, (key_words, own_args), job)
-
-
-def _run_kernels(job: Job, *own: Any) -> tuple[Result, Array]:
-    return devices.map_over_devices(as_kernel(_on_one_device), job.mesh, own, job)
-
-
-def _on_one_device(own: Own, job: Job) -> Result:
-    def run(own: Own) -> Result:
-        return job.kept(drive(job.start_of(own), job.evaluator(own), job.plan))
-
-    if devices.is_cpu(job.mesh):
-        # A core gains nothing from `vmap`. Alone, a run stays in the cache and stops when it ends,
-        # and XLA cannot order the objective's sums by the number of runs.
-        return lax.map(run, own)
-    if job.lanes is None or len(own[0]) <= job.lanes:
-        return jax.vmap(run)(own)
-    stages = Stages(
-        lambda own: begin(job.start_of(own), job.evaluator(own), job.plan),
-        lambda own, loop, is_busy: proceed(loop, job.evaluator(own), job.plan, is_busy=is_busy),
-        lambda loop: is_running(loop.state, job.plan.stop),
-        lambda own, loop: job.kept(finish(loop, job.evaluator(own), job.plan)),
+    flat, structure = jax.tree.flatten(columns)
+    arrays = [
+        column.at(own, seeds) for column, own in zip(flat, jax.tree.leaves(among), strict=True)
+    ]
+    by_seed, shared = (
+        [
+            array if column.by_seed == wanted else None
+            for array, column in zip(arrays, flat, strict=True)
+        ]
+        for wanted in (True, False)
     )
-    return refilled(stages, own, job.lanes)
+    by_problem, count = tuple(jax.tree.leaves(mapped)), np.size(problems) * has_axis
+    return Chunk(by_seed, shared, structure, by_problem, count, lanes, group.job.mesh, group.gains)
 
 
-@pytree
-class _OneOf:
-    """`which` is the same for all runs, so only that objective is evaluated, even under `vmap`."""
+def _side_by_side(group: Group, problems: np.ndarray) -> tuple[Any, Any, Any]:
+    """The evaluator's columns, the problems of each, and which the `vmap` over problems maps."""
+    kinds, firsts, which, counts = np.unique(group.which[problems], True, True, True)
+    objectives = [group.columns.evaluate.objectives[kind] for kind in kinds]
+    stacked = tuple(tuple(c.by_problem for c in jax.tree.leaves(own)) for own in objectives)
+    several = partial(SideBySide, counts=tuple(counts.tolist()), stacked=stacked)
+    places = np.arange(len(problems))
+    marks = (Column(list(own.astype(np.int32)), places) for own in (which, places - firsts[which]))
+    slices = [
+        jax.tree.map(lambda _, own=own: own, objective)
+        for objective, own in zip(objectives, np.split(problems, firsts[1:]), strict=True)
+    ]
+    return (
+        several(next(marks), objectives, next(marks)),
+        several(places, slices, places),
+        several(True, jax.tree.map(lambda _: False, objectives), True),
+    )
 
-    which: Array
-    objectives: list[Objective]
 
-    @property
-    def dtype(self) -> np.dtype:
-        return self.objectives[0].dtype
+def run_chunk(chunk: Chunk) -> Result:
+    """Its leading axes are (seed, problem), or only the first. It is `untyped`."""
+    return devices.map_over_devices(
+        _on_one_device, chunk.mesh, chunk.by_seed, replace(chunk, by_seed=[])
+    )
 
-    @property
-    def is_cheap(self) -> bool:
-        # A switch makes the host wait.
-        return len(self.objectives) == 1 and self.objectives[0].is_cheap
 
-    @property
-    def calls_back(self) -> bool:
-        return any(objective.calls_back for objective in self.objectives)
+def _on_one_device(by_seed: Leaves, chunk: Chunk) -> Result:
+    def run_of(own: Leaves) -> Run:
+        return chunk.run(chunk.leaves(own))
 
-    @property
-    def noisy(self) -> bool:
-        return any(objective.noisy for objective in self.objectives)
+    if chunk.problems:
+        return jax.vmap(lambda own: _all_problems(chunk, chunk.leaves(own)))(by_seed)
+    if chunk.lanes is None or len(jax.tree.leaves(by_seed)[0]) <= chunk.lanes:
+        return jax.vmap(lambda own: call_compiled(solve, run_of(own), gains=chunk.gains))(by_seed)
+    stages = Stages(
+        lambda own: _begin(run_of(own)),
+        lambda own, loop, is_busy: _proceed(run_of(own), loop, is_busy=is_busy),
+        lambda own, loop: is_running(loop.state, run_of(own).plan.stop),
+        lambda own, loop: _finish(run_of(own), loop),
+    )
+    return refilled(stages, by_seed, chunk.lanes)
 
-    @property
-    def shares_keys(self) -> Any:
-        shares = [objective.shares_keys for objective in self.objectives]
-        return any(shares) and jnp.array(shares)[self.which]
 
-    @property
-    def is_vectorized(self) -> bool:
-        return any(objective.is_vectorized for objective in self.objectives)
+def _all_problems(chunk: Chunk, leaves: Leaves) -> Result:
+    """With one seed."""
 
-    def __call__(self, points: Array, noise: Array, smooth: bool = False) -> Outcome:
-        branches = [partial(objective, smooth=smooth) for objective in self.objectives]
-        return lax.switch(self.which, branches, points, noise)
+    def each(function: Any) -> Any:
+        # The places give the axis its size, even if the problems are all alike.
+        mapped = in_lockstep(lambda _, *own: function(chunk.run([*own])), (True, *chunk.by_problem))
+        return mapped(places, *leaves)
+
+    places, run = lax.iota("int32", chunk.problems), chunk.run(leaves)
+    if run.plan.polish is None or not isinstance(run.evaluate, SideBySide):
+        return each(solve)
+
+    def polished(pair: tuple[Any, Loop]) -> Result:
+        """It needs derivatives, so here the problems take turns."""
+        own = zip(leaves, chunk.by_problem, strict=True)
+        run = chunk.run([leaf[pair[0]] if has_axis else leaf for leaf, has_axis in own])
+        return _finish(replace(run, evaluate=run.evaluate.alone()), pair[1])
+
+    return lax.map(polished, (places, each(lambda run: _proceed(run, _begin(run)))))
+
+
+def _begin(run: Run) -> Loop:
+    return begin(run.start, typed(run.evaluate), run.plan)
+
+
+def _proceed(run: Run, loop: Loop, **options: Any) -> Loop:
+    return proceed(loop, typed(run.evaluate), run.plan, **options)
+
+
+def _finish(run: Run, loop: Loop) -> Result:
+    return run.kept(finish(loop, typed(run.evaluate), run.plan))

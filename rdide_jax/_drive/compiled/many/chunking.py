@@ -1,23 +1,25 @@
-"""How a batch is cut into chunks, and how those keep all devices or cores busy."""
+"""How a group's runs are cut into pieces, which can be counted and saved as they are done."""
 
-import contextlib
-import dataclasses
 import functools
-from collections.abc import Callable, Generator, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Generator
+from contextlib import closing
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from rdide_jax._base.native.threads import core_count, in_threads
-from rdide_jax._base.pytree import T
-from rdide_jax._domain.ranges import read_count
-from rdide_jax._drive.compiled import devices as meshes
+from rdide_jax._base import cost
+from rdide_jax._base.compile import call_compiled
+from rdide_jax._base.memory import bytes_of
+from rdide_jax._base.native.batch import on_cores
+from rdide_jax._base.native.gains import Gains
+from rdide_jax._base.pytree import take
+from rdide_jax._drive.compiled import devices
+from rdide_jax._drive.compiled.many.chunk import chunk_of, run_chunk
+from rdide_jax._drive.compiled.many.group import Column, Group, typed
+from rdide_jax._lifecycle.result import Result
 
-_CPU_CHUNK_NUMBERS = 2**15  # in the populations of one chunk, which need only outweigh a call
-_SAMPLE_NUMBERS = 2**20  # in those of the chunk by whose memory an accelerator's are sized
-_BYTES_BY_LARGEST = 128  # allowed for a whole program, for each number of its largest array
 _MEMORY_SHARE = 0.5  # of what is free, so that the allocator can find whole blocks
 # In the lanes' populations. An A100 writes so many in about 8 microseconds, more than a launch.
 _BUSY_NUMBERS = 2**22
@@ -25,85 +27,85 @@ _BUSY_NUMBERS = 2**22
 _QUEUE, _SHORT_QUEUE = 256, 16
 _QUEUE_MEMORY_SHARE = 0.2
 _UNKNOWN_MEMORY = 2**32  # bytes, for a device that does not say
-_CHUNKS_PER_THREAD = 8  # so that a slow chunk leaves the other threads work to do
+_CPU_RUNS = 256  # of a chunk, on each CPU of several machines
+
+# A problem's place among the job's, and its next runs.
+Pieces = Generator[tuple[int, Result], None, None]
 
 
-@dataclasses.dataclass(frozen=True)
-class Chunking:
-    """Each chunk spans the mesh. JAX shows a CPU as one device, so its cores take a chunk each."""
+class Cut(NamedTuple):
+    """The shape of a group's chunks."""
 
-    mesh: Mesh
-    threads: int
-    chunk_size: int | None
-
-    def one_call_at_a_time(self, is_free: bool) -> "Chunking":
-        """For Python that may not be thread-safe. If `is_free`, a process keeps one device."""
-        firsts = {device.process_index: device for device in reversed(self.mesh.devices)}
-        mesh = meshes.read_devices([firsts[index] for index in sorted(firsts)])
-        return Chunking(mesh if is_free else self.mesh, 1, self.chunk_size)
-
-    def runs_at_a_time(
-        self,
-        runs: int,
-        numbers_per_run: int,
-        largest_array: Callable[[int], float],
-        bytes_for: Callable[[int], int | None],
-    ) -> int:
-        """On one device.
-
-        For n runs on each, `largest_array(n)` traces them and counts that array's numbers, and
-        `bytes_for(n)` compiles them and gives the memory needed.
-        """
-        if self.chunk_size or meshes.is_cpu(self.mesh):
-            return self.chunk_size or _CPU_CHUNK_NUMBERS // numbers_per_run
-        sample = max(min(_SAMPLE_NUMBERS // numbers_per_run, -(-runs // self.mesh.size)), 1)
-        # A compiler may try its kernels out, so the sample must fit too.
-        room = device_memory(self.mesh) / _BYTES_BY_LARGEST
-        sample = max(int(sample * min(room / max(largest_array(sample), 1), 1)), 1)
-        if (needed := bytes_for(sample)) is None:
-            return sample
-        return int(_MEMORY_SHARE * device_memory(self.mesh) * sample / max(needed, 1))
-
-    def with_a_queue(
-        self, at_a_time: int, numbers_per_run: int, bytes_per_run: int, saves: bool
-    ) -> tuple[int, int]:
-        """For runs that end unevenly on an accelerator: the lanes of a device, and all its runs."""
-        lanes = max(self.chunk_size or min(at_a_time, _BUSY_NUMBERS // numbers_per_run), 1)
-        fitting = int(_QUEUE_MEMORY_SHARE * device_memory(self.mesh) / bytes_per_run)
-        return lanes, max(min(lanes * (_SHORT_QUEUE if saves else _QUEUE), fitting), lanes)
-
-    def chunks(self, runs: int, sizes: list[int]) -> list[np.ndarray]:
-        """For each problem, given its `runs_at_a_time`, the runs of each chunk."""
-        if self.threads > 1:
-            share = runs * len(sizes) // (_CHUNKS_PER_THREAD * self.threads)
-            sizes = [min(size, share) for size in sizes]
-        return [_cut(runs, max(size, 1), self.mesh.size) for size in sizes]
-
-    def results(self, calls: Iterable[Callable[[], T]]) -> Generator[T, None, None]:
-        """What the calls return, as NumPy arrays, in order. `calls` is read only a little ahead."""
-        settings = [(setting, setting.value) for setting in _jax_settings()]
-
-        def finish(call: Callable[[], T]) -> T:
-            with contextlib.ExitStack() as stack:  # a caller's `with` reaches no other thread
-                for setting, value in settings:
-                    if setting.value != value:
-                        stack.enter_context(setting(value))
-                return jax.device_get(call())
-
-        if self.threads == 1:
-            yield from map(finish, calls)
-            return
-        bound = (functools.partial(finish, call) for call in calls)
-        yield from in_threads(bound, self.threads, _CHUNKS_PER_THREAD * self.threads)
+    problems: int  # 0 if they take turns
+    seeds: int  # on each device
+    lanes: int | None = None  # if those are more than go in lockstep
 
 
-def read_chunking(devices: Sequence[Any] | None, chunk_size: Any) -> Chunking:
-    mesh = meshes.read_devices(jax.devices() if devices is None else devices)
-    threads = core_count() if meshes.is_cpu(mesh) and mesh.size == 1 else 1
-    if chunk_size is not None:
-        chunk_size = read_count("chunk_size", chunk_size, 1)
-        threads = min(threads, chunk_size)
-    return Chunking(mesh, threads, chunk_size)
+def prepared(group: Group, saves: bool) -> Callable[[np.ndarray], Pieces]:
+    """What does a group's runs, given how many of each problem's are done. A CPU compiles here."""
+    mesh, columns = group.job.mesh, jax.tree.leaves(group.columns)
+    if devices.is_cpu(mesh) and not mesh.is_multi_process:
+        sizes = len(group.places), len(group.job.words)
+        if results := on_cores(group.traced, list(map(Column.table, columns)), sizes, group.gains):
+            return functools.partial(_from_cores, group, results)
+    return functools.partial(_from_chunks, group, cut_of(group, saves))
+
+
+def _from_cores(group: Group, results: Callable[..., Any], done: np.ndarray) -> Pieces:
+    job, seeds = group.job, len(group.job.words)
+    runs = np.flatnonzero(np.arange(seeds) >= done[:, None])
+    with closing(results(runs, job.threads, job.chunk_size)) as pieces:
+        for piece in pieces:
+            own, runs = np.split(runs, [len(piece.nfev)])
+            problems, firsts = np.unique(own // seeds, return_index=True)
+            leaves, structure = jax.tree.flatten(typed(piece))
+            for problem, first, end in zip(problems, firsts, [*firsts[1:], None], strict=True):
+                yield (
+                    group.places[problem],
+                    jax.tree.unflatten(structure, [leaf[first:end] for leaf in leaves]),
+                )
+
+
+def _from_chunks(group: Group, cut: Cut, done: np.ndarray) -> Pieces:
+    count, gains = len(group.job.words), Gains(quick=group.gains.quick)
+    places = np.arange(len(group.places))
+    for problems in _parts(len(places), cut.problems) if cut.problems else places:
+        for seeds in _parts(count, cut.seeds, group.job.mesh.size):
+            # One that an earlier call has done in part is done again whole, so its shape stays.
+            if seeds[-1] < done[problems].min():
+                continue
+            chunk = chunk_of(group, problems, seeds, cut.lanes)
+            result = typed(jax.device_get(call_compiled(run_chunk, chunk, gains=gains)))
+            for column, problem in zip(*np.unique(problems, return_index=True)[::-1], strict=True):
+                if (first := max(done[problem] - seeds[0], 0)) <= seeds[-1] - seeds[0]:
+                    wanted = slice(first, count - seeds[0])
+                    yield (
+                        group.places[problem],
+                        take(result, (wanted, column) if cut.problems else wanted),
+                    )
+
+
+def cut_of(group: Group, saves: bool) -> Cut:
+    """It is sized from the trace of one run, so that nothing is compiled twice."""
+    job, problems = group.job, len(group.places)
+    seeds, memory = -(-len(job.words) // job.mesh.size), device_memory(job.mesh)
+    # What a run holds while it waits, and once it has ended: its own arguments and its result.
+    own = [column.at(0, 0) for column in jax.tree.leaves(group.columns) if column.by_seed]
+    outside = bytes_of((own, group.traced.out_info))
+    fitting = int(_MEMORY_SHARE * memory / (outside + cost.live_bytes(group.traced.jaxpr.jaxpr)))
+    most = job.chunk_size or max(fitting, 1)
+    if devices.is_cpu(job.mesh):
+        return Cut(0, min(most, _CPU_RUNS))
+    numbers = group.start.config.population_size * group.start.layout.size
+    lanes = job.chunk_size or min(most, max(_BUSY_NUMBERS // numbers, 1))
+    if problems > 1 and seeds < lanes:  # one alone would leave the device idle
+        return Cut(min(problems, most), max(most // problems, 1))
+    if group.plan.stop.is_only_a_budget:
+        return Cut(0, most)
+    waiting = min(
+        lanes * (_SHORT_QUEUE if saves else _QUEUE), _QUEUE_MEMORY_SHARE * memory / outside
+    )
+    return Cut(0, max(int(waiting), lanes), lanes)
 
 
 def device_memory(mesh: Mesh) -> int:
@@ -113,15 +115,8 @@ def device_memory(mesh: Mesh) -> int:
     return stats.get("bytes_limit", _UNKNOWN_MEMORY) - in_use
 
 
-def _jax_settings() -> list[Any]:
-    """All that a `with` block can set. JAX lists them only privately, and exports the main ones."""
-    listed = getattr(jax.config, "_value_holders", {})
-    found = {id(item): item for item in (*vars(jax).values(), *listed.values())}
-    return [item for item in found.values() if type(item) is type(jax.default_matmul_precision)]
-
-
-def _cut(runs: int, most_per_device: int, devices: int) -> np.ndarray:
-    """All chunks have one size, so the last run is repeated to fill up."""
-    count = -(-runs // (most_per_device * devices))
-    size = -(-runs // (count * devices)) * devices
-    return np.minimum(np.arange(count * size), runs - 1).reshape(count, size)
+def _parts(total: int, most_per_device: int, devices: int = 1) -> np.ndarray:
+    """Of `range(total)`. All have one size, so the last place is repeated to fill up."""
+    count = -(-total // (most_per_device * devices))
+    size = -(-total // (count * devices)) * devices
+    return np.minimum(np.arange(-(-total // size) * size), total - 1).reshape(-1, size)

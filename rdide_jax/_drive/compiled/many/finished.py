@@ -28,7 +28,8 @@ from rdide_jax._checkpoint.journal import Journal
 from rdide_jax._core.operators import uniform_points
 from rdide_jax._domain.objective import Objective
 from rdide_jax._drive.compiled.devices import call_on
-from rdide_jax._drive.compiled.many.chunk import Batch, run_chunk
+from rdide_jax._drive.compiled.many.group import Group, typed
+from rdide_jax._drive.compiled.many.task import Task
 from rdide_jax._drive.compiled.points import judged, outcomes_at
 from rdide_jax._lifecycle.recheck import SAMPLE, Stored, Verdict, draws_at
 from rdide_jax._lifecycle.result import Result
@@ -42,48 +43,49 @@ class Finished:
 
     def __init__(
         self,
-        batches: list[Batch],
+        tasks: list[Task],
         path: str | os.PathLike[str] | None,
         seconds: float,
         name: str | None = None,
     ) -> None:
         """`name` is that of the configuration, in a comparison."""
-        self._beside = {"layouts": [batch.task.objective.layout for batch in batches], "name": name}
-        self._pieces: list[list[Result]] = [[] for _ in batches]
-        self._counts, self._unsaved = [0] * len(batches), False
-        self._journal = None if path is None else Journal(path, seconds, _digests(batches))
+        self._beside = {"layouts": [task.objective.layout for task in tasks], "name": name}
+        self._pieces: list[list[Result]] = [[] for _ in tasks]
+        self.counts, self.total, self._unsaved = np.zeros(len(tasks), int), 0, False
+        self._journal = None if path is None else Journal(path, seconds, _digests(tasks))
         if self._journal is None:
             return
-        content, changed = self._journal.read("results", batches[0].task.start.layout)
-        if self._journal.is_before_versions and all(map(_fits, batches, content["results"])):
-            changed = [part for part in changed if part not in _parts_with_code(batches[0])]
+        content, changed = self._journal.read("results", tasks[0].start.layout)
+        if self._journal.is_before_versions and all(map(_fits, tasks, content["results"])):
+            changed = [part for part in changed if part not in _parts_with_code(tasks[0])]
         if not set(changed) <= {"fn"}:
             raise self._journal.refusal(changed)
         for index, saved in enumerate(content.get("results", ())):
             if saved is not None:
-                verdict = partial(_verdict, batches[index], saved, bool(changed))
+                verdict = partial(_verdict, tasks[index], saved, bool(changed))
                 if differences := self._journal.differences(changed, verdict):
                     raise self._journal.refusal(differences)
-                if (usable := _as_new_runs_are(batches[index], saved)) is not None:
-                    self._pieces[index], self._counts[index] = [usable], len(saved.nfev)
+                if (usable := _as_new_runs_are(tasks[index], saved)) is not None:
+                    self._keep(index, usable)
 
     @property
     def saves(self) -> bool:
         return self._journal is not None
 
-    def count(self, index: int) -> int:
-        return self._counts[index]
+    def _keep(self, index: int, piece: Result) -> None:
+        self._pieces[index].append(piece)
+        self.counts[index] += len(piece.nfev)
+        self.total += len(piece.nfev)
 
     def add(self, index: int, piece: Result) -> None:
-        self._pieces[index].append(piece)
-        self._counts[index] += len(piece.nfev)
+        self._keep(index, piece)
         self._unsaved = True
         if self._journal is not None and self._journal.seconds_left <= 0:
             self.save()
 
     def joined(self, index: int) -> Result | None:
-        if not self._pieces[index]:
-            return None
+        if len(self._pieces[index]) < 2:
+            return next(iter(self._pieces[index]), None)
         return jax.tree.map(
             lambda *parts: module_for(parts[0]).concatenate(parts), *self._pieces[index]
         )
@@ -95,20 +97,20 @@ class Finished:
             self._unsaved = False
 
 
-def _parts_with_code(batch: Batch) -> list[str]:
-    has_functions = batch.task.start.config.functions is not None
-    return [SETUP] * has_functions + [RULES] * bool(_optimiser(batch))
+def _parts_with_code(task: Task) -> list[str]:
+    has_functions = task.start.config.functions is not None
+    return [SETUP] * has_functions + [RULES] * bool(_optimiser(task))
 
 
-def _optimiser(batch: Batch) -> Any:
-    return None if batch.plan.polish is True else batch.plan.polish
+def _optimiser(task: Task) -> Any:
+    return None if task.plan.polish is True else task.plan.polish
 
 
-def _fits(batch: Batch, saved: Result | None) -> bool:
+def _fits(task: Task, saved: Result | None) -> bool:
     """What the runs themselves tell of their box and their budget."""
     if saved is None:
         return True
-    start, plan = jax.device_get((batch.task.start, batch.plan))
+    start, plan = jax.device_get((task.start, task.plan))
     x, least = saved.x[saved.nfev > 0], plan.stop.max_evaluations - start.config.population_size
     is_spent = (saved.nfev > least) | (saved.status != Status.MAX_EVALUATIONS)
     return bool(
@@ -118,15 +120,15 @@ def _fits(batch: Batch, saved: Result | None) -> bool:
     )
 
 
-def _verdict(batch: Batch, saved: Result, is_in_doubt: bool) -> Verdict | None:
+def _verdict(task: Task, saved: Result, is_in_doubt: bool) -> Verdict | None:
     """On the saved runs' answers. If the digests agree, only Python can have changed its own."""
-    objective, start = batch.task.objective, batch.task.start
+    objective, start = task.objective, task.start
     if not (is_in_doubt or objective.calls_back):
         return None
     runs = np.flatnonzero(saved.nfev)[: None if objective.is_cheap else SAMPLE]
-    answers = take((saved.x, saved.fun, saved.violation, saved.front, batch.task.own_args), runs)
+    answers = take((saved.x, saved.fun, saved.violation, saved.front, task.own_args), runs)
     verdicts, has_points = jax.device_get(
-        call_on(batch.mesh, _verdicts, objective, start, answers, given_points(start))
+        call_on(task.job.mesh, _verdicts, objective, start, answers, given_points(start))
     )
     if not has_points.any():
         return None
@@ -161,27 +163,27 @@ def _verdicts(objective: Objective, start: Start, answers: Any, given: Array | N
     return lax.map(of_run, answers)
 
 
-def _as_new_runs_are(batch: Batch, saved: Result) -> Result | None:
+def _as_new_runs_are(task: Task, saved: Result) -> Result | None:
     """The saved runs; None if the rest could not be joined to them, and so all must be done again.
 
     That happens when an earlier release has left the job unfinished, and kept other fields.
     """
-    runs, is_whole = len(saved.nfev), len(saved.nfev) == len(batch.words)
+    runs, is_whole = len(saved.nfev), len(saved.nfev) == len(task.job.words)
     if saved.state is not None:  # with the user's functions, which are never saved
         functions = jax.tree.map(
             lambda part: np.broadcast_to(part, (runs, *np.shape(part))),
-            batch.task.start.config.functions,
+            task.start.config.functions,
         )
         state = replace(saved.state, config=replace(saved.state.config, functions=functions))
         saved = replace(saved, state=state)
     if saved.aux is None and is_whole:
         return saved
-    new = jax.eval_shape(run_chunk, *batch.arguments(np.zeros(batch.mesh.size, int)))
+    new = jax.eval_shape(typed, Group([task], [[0]]).traced.out_info)
     saved = _with_aux_like(saved, new.aux)
     saved = replace(saved, state=saved.state and _with_aux_like(saved.state, new.aux))
     forms = [
-        jax.tree.flatten(jax.tree.map(lambda part: str(part.shape[1:]), runs))
-        for runs in (saved, new)
+        jax.tree.flatten(jax.tree.map(lambda part: str(part.shape), run))
+        for run in (take(saved, 0), new)
     ]
     return saved if is_whole or forms[0] == forms[1] else None
 
@@ -192,30 +194,29 @@ def _with_aux_like(saved: Any, like: Any) -> Any:
     return replace(saved, aux=with_classes_of(like, saved.aux))
 
 
-def _digests(batches: list[Batch]) -> dict[str, str]:
-    def each(describe: Callable[[Batch], object]) -> str:
-        return fingerprint.digest([describe(batch) for batch in batches])
+def _digests(tasks: list[Task]) -> dict[str, str]:
+    def each(describe: Callable[[Task], object]) -> str:
+        return fingerprint.digest([describe(task) for task in tasks])
 
-    def rules(batch: Batch) -> object:
-        plan = batch.plan
+    def rules(task: Task) -> object:
+        plan = task.plan
         # Options of later releases add to the digest only where they are used.
         given = [True, plan.stop.target is not None, plan.stop.tolerance is not None]
         given += [True] * (plan.stop.patience is not None)
         records = ["record"] * (plan.trial_rows is not None)
         stop = digest_arrays(plan.whole_stop), given
-        return stop, str(plan.recorder), plan.polish and True, batch.keep_state, *records
+        return stop, str(plan.recorder), plan.polish and True, task.job.keep_state, *records
 
-    def function(batch: Batch) -> object:
-        task = batch.task
+    def function(task: Task) -> object:
         return list(objective_digests(task.objective).values()), digest_arrays(task.own_args)
 
-    def args(batch: Batch) -> object:
-        return digest_arrays((batch.task.objective.args, batch.task.own_args))
+    def args(task: Task) -> object:
+        return digest_arrays((task.objective.args, task.own_args))
 
     return {
-        "seeds": digest_arrays(batches[0].words),
+        "seeds": digest_arrays(tasks[0].job.words),
         "fn": each(function),
         "args": each(args),
-        SETUP: digest_of_starts([batch.task.start for batch in batches]),
+        SETUP: digest_of_starts([task.start for task in tasks]),
         RULES: each(rules),
-    } | code_digests([batch.task.start.config for batch in batches], _optimiser(batches[0]))
+    } | code_digests([task.start.config for task in tasks], _optimiser(tasks[0]))

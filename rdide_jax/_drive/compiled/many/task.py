@@ -1,80 +1,139 @@
-"""One problem of `run_many`, checked and traced."""
+"""The problems of `run_many`, checked and traced. What they have in common is read only once."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from rdide_jax._base.pytree import is_key, take
+from rdide_jax._base.pytree import PyTree, T, is_key, take
 from rdide_jax._checkpoint.defaults import Defaults, as_released
 from rdide_jax._domain.arguments import refuse_lossy_args
-from rdide_jax._domain.objective import Objective, outcome_form, read_objective
+from rdide_jax._domain.objective import Objective, read_objective
 from rdide_jax._domain.options import Options
-from rdide_jax._drive.compiled.gains import gains_of
+from rdide_jax._drive.compiled.devices import move_to
+from rdide_jax._lifecycle.plan import Plan, read_plan
 from rdide_jax._lifecycle.start import Start, for_values, read_start
+
+_SMALL = 1024  # numbers. A larger array is the same as another only if it is that very object
+_CODE = "fn", "constraints", "equalities"
+_RULES = "max_evaluations", "target"
+_SHARED = "config", "polish"  # by all the problems of a job
+_CALLING = "noisy", "has_aux", "residuals", "objectives", "vectorized", "batch_size"
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What all the problems of a call share."""
+
+    words: np.ndarray  # of each seed's key
+    mesh: Mesh
+    keep_state: bool
+    chunk_size: int | None
+    threads: int | None = None  # the most that a CPU may use
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """A checked problem. Its `start` is flat, so that different structures can share a program."""
+    """A problem on all its seeds. Its `start` is flat, so other structures can share a program."""
 
     start: Start
     objective: Objective
     own_args: tuple[Any, ...] | None  # with a leading axis of runs
+    plan: Plan
+    job: Job
 
-    @functools.cached_property
-    def signature(self) -> Any:
-        """Equal for tasks that one program can run."""
-        form = outcome_form(self.objective, self.start.config.population_size, self.start.layout)
-        leaves, structure = jax.tree.flatten((self.start, form))
-        return (
-            structure,
-            tuple(map(np.shape, leaves)),
-            tuple(part.dtype for part in jax.tree.leaves(form)),
+
+class Reader:
+    """Reads the problems of one job. With a `release`, its defaults take the place of today's."""
+
+    def __init__(self, job: Job, release: Defaults | None) -> None:
+        self._job, self._release = job, release
+        self._known: dict[Hashable, Any] = {}
+        self._checked: dict[int, Any] = {}  # arrays of `args`, by their ids
+
+    def task(self, given: dict[str, Any], args_per_run: bool) -> Task:
+        """From the fields of its `Options`."""
+        args, own_args = self._once_checked(given["args"]), None
+        if args_per_run:
+            own_args = self._with_a_row_for_each_run(args)
+            args = take(own_args, 0)
+        others = {name: given[name] for name in given.keys() - {"args", *_CODE, *_SHARED}}
+        key = identity(others), _form(args), *(id(given[name]) for name in _CODE)
+        start, objective, plan = self._once(key, lambda: self._read(given | {"args": args}, others))
+        objective = replace(objective, args=move_to(self._job.mesh, args))
+        return Task(start, objective, own_args, plan, self._job)
+
+    def _read(self, given: dict[str, Any], others: dict[str, Any]) -> tuple[Start, Objective, Plan]:
+        """Each part is shared with the problems that agree in all that it depends on."""
+
+        def once(key: Hashable, read: Callable[[], T]) -> T:
+            return self._once(key, lambda: move_to(self._job.mesh, read()))
+
+        options, code = Options(**given), [given[name] for name in _CODE]
+        setup = identity(others | dict.fromkeys(_RULES)), *(part is None for part in code)
+        start = once(setup, lambda: as_released(read_start, options, self._release))
+        layout, size = start.layout, start.config.population_size
+        calling = identity([given[name] for name in _CALLING]), _form(options.args)
+        objective = once(
+            (*map(id, code), calling, layout, size),
+            lambda: read_objective(options, layout, [size] + [1] * options.polishes),
         )
+        flat = once(
+            (setup, objective.dtype),
+            lambda: replace(for_values(start, objective.dtype), layout=layout.flat()),
+        )
+        return flat, objective, once(identity(others), lambda: read_plan(options, flat))
 
+    def _once(self, key: Hashable, read: Callable[[], T]) -> T:
+        if (found := self._known.get(key)) is None:
+            found = self._known[key] = read()
+        return found
 
-def read_task(options: Options, runs_with_own_args: int, release: Defaults | None = None) -> Task:
-    """With a `release`, its defaults take the place of today's."""
-    start, own_args = as_released(read_start, options, release), None
-    if runs := runs_with_own_args:
-        refuse_lossy_args(options.args)
-        own_args = jax.tree.map(_on_the_host, options.args)
-        for leaf in jax.tree.leaves(own_args):
-            if leaf.shape[:1] != (runs,):
+    def _once_checked(self, args: Any) -> Any:
+        refuse_lossy_args(
+            jax.tree.map(lambda leaf: None if id(leaf) in self._checked else leaf, args)
+        )
+        self._checked |= {id(leaf): leaf for leaf in jax.tree.leaves(args)}
+        return args
+
+    def _with_a_row_for_each_run(self, args: Any) -> Any:
+        # NumPy has no dtype for keys.
+        args = jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), args)
+        for leaf in jax.tree.leaves(args):
+            if leaf.shape[:1] != (runs := len(self._job.words),):
                 raise ValueError(
                     f"With args_per_run, each array in args needs a leading axis of {runs}, "
                     f"one entry for each seed, but one has shape {leaf.shape}."
                 )
-        options = replace(options, args=take(own_args, 0))
-    objective = read_objective(
-        options, start.layout, [start.config.population_size] + [1] * options.polishes
-    )
-    start = for_values(start, objective.dtype)
-    return Task(replace(start, layout=start.layout.flat()), objective, own_args)
+        return args
 
 
-def grouped(tasks: Sequence[Task], on_a_cpu: bool) -> dict[Task, list[Task]]:
-    """For each, the tasks that share its program. None costs another its native kernel."""
-    groups: dict[Task, list[Task]] = {}
-    latest: dict[Any, list[Task]] = {}
+def identity(tree: PyTree) -> Hashable:
+    """Equal only for trees that are certain to hold the same, while both are alive."""
 
-    def is_kernel(group: list[Task]) -> bool:
-        return on_a_cpu and gains_of(group[0].start.config, [one.objective for one in group]).kernel
-
-    for task in tasks:
-        kind = task.signature, is_kernel([task])
-        if kind not in latest or is_kernel([*latest[kind], task]) != kind[1]:
-            latest[kind] = []
-        groups[task] = latest[kind]
-        groups[task].append(task)
-    return groups
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(identity_of_leaf, leaves)
 
 
-def _on_the_host(leaf: Any) -> Any:
-    """NumPy has no dtype for keys."""
-    return leaf if is_key(leaf) else np.asarray(leaf)
+def identity_of_leaf(leaf: Any) -> Hashable:
+    if type(leaf) in (bool, int, float, str):
+        return repr(leaf)
+    is_array = type(leaf) is np.ndarray or isinstance(leaf, np.generic | jax.Array)
+    if not is_array or leaf.size > _SMALL or is_key(leaf):
+        return id(leaf)
+    return _type_of(leaf), np.asarray(leaf).tobytes()
+
+
+def _form(args: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(args)
+    return structure, *map(_type_of, leaves)
+
+
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    if not hasattr(leaf, "dtype"):
+        return (type(leaf),)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
