@@ -140,3 +140,53 @@ def test_digests_differ_by_function_and_not_by_process(lenient):
     ours = digests()
     assert process.stdout.split() == ours, process.stderr
     assert len(set(ours)) == len(ours)
+
+
+def _scaled_steps(step, late_step=0.5):
+    def ask(key, memory):
+        best, count = memory
+        size = jax.lax.cond(count > 5, lambda: late_step * step, lambda: 1.0 * step)
+        return best[None] + size * jax.random.normal(key, (8, 3)), memory
+
+    def init(key, box, points, scores):
+        return points[jnp.argmin(scores.value)], jnp.int32(0)
+
+    tell = lambda key, memory, *batch: (init(key, None, *batch)[0], memory[1] + 1)
+    return rdide_jax.Solver(init, ask, tell, 8)
+
+
+def _pulled(share):
+    return rdide_jax.differential(8, mutations=[lambda key, x, scores, scale: x * (1 - share)])
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda number: rdide_jax.published(8, scale_factor=number),
+        lambda number: rdide_jax.rivals.lshade(4000 * number),
+        _pulled,
+        _scaled_steps,
+        lambda number: _scaled_steps(0.1, number),
+    ],
+    ids=["published", "lshade", "mutation", "solver", "in-a-branch"],
+)
+def test_configurations_that_differ_only_in_floats_share_a_program(make, compilations):
+    problems = [rdide_jax.Problem(lambda x: jnp.abs(x - 0.25).max(), [-1] * 3, 1)]
+    launch = lambda number: rdide_jax.run_many(
+        problems, [0], config=make(number), max_evaluations=400
+    )
+    first = launch(0.3).x
+    compilations.clear()
+    second = launch(0.7).x
+    assert not compilations and (first != second).any()
+
+
+def test_the_floats_of_a_solver_keep_their_values():
+    state = rdide_jax.init([-9] * 3, 9, 0, config=_scaled_steps(0.25, 0.125))
+    sizes = []
+    for _ in range(8):
+        points, state = rdide_jax.ask(state)
+        sizes.append(np.asarray(points).std(axis=0, ddof=1).mean())
+        state = rdide_jax.tell(state, jnp.abs(points).sum(axis=1))
+    np.testing.assert_allclose([np.mean(sizes[1:7]), sizes[7]], [0.25, 0.25 / 8], rtol=0.35)

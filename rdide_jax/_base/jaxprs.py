@@ -1,9 +1,13 @@
 """Traced programs, in one form on every version of JAX."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.extend import core
 
 PROGRAMS_KEPT = 32  # in each cache
@@ -33,6 +37,56 @@ def inner_jaxprs(equation: Any) -> list[core.Jaxpr]:
     return [part for part in parts if isinstance(part, core.Jaxpr)]
 
 
+def without_floats(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
+    """An `opened` program whose real numbers are its last inputs, and those numbers.
+
+    Exponents stay, since XLA makes a product of a known one. So do the numbers inside a loop or a
+    `jit`, whose inputs JAX describes in its own way in each version.
+    """
+    literals: list[Any] = []
+    inputs: list[core.Var] = []
+
+    def lifted(atom: Any) -> Any:
+        is_scalar = isinstance(atom, core.Literal) and np.ndim(atom.val) == 0
+        is_real = is_scalar and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+        if not (is_real and math.isfinite(atom.val)):
+            return atom
+        literals.append(atom)
+        inputs.append(core.Var(atom.aval))
+        return inputs[-1]
+
+    def rewritten(equation: Any) -> Any:
+        if equation.primitive is lax.cond_p:
+            equation = _with_floats_as_operands(equation)
+        is_power = equation.primitive is lax.pow_p
+        return equation if is_power else equation.replace(invars=list(map(lifted, equation.invars)))
+
+    equations, outputs = list(map(rewritten, jaxpr.eqns)), list(map(lifted, jaxpr.outvars))
+    return _rebuilt(jaxpr, [*jaxpr.invars, *inputs], equations, outputs), literals
+
+
+def _with_floats_as_operands(branching: Any) -> Any:
+    """Each branch is given the numbers of all."""
+    if any(branch.consts for branch in branching.params["branches"]):
+        return branching
+    parts = [without_floats(opened(branch)) for branch in branching.params["branches"]]
+    literals, given = [atom for _, own in parts for atom in own], len(branching.invars) - 1
+    branches, before = [], 0
+    for jaxpr, own in parts:
+        numbers = [core.Var(atom.aval) for atom in literals]
+        numbers[before : before + len(own)] = jaxpr.invars[given:]
+        before += len(own)
+        whole = _rebuilt(jaxpr, [*jaxpr.invars[:given], *numbers], jaxpr.eqns, jaxpr.outvars)
+        branches.append(core.ClosedJaxpr(whole, ()))
+    params = branching.params | {"branches": tuple(branches)}
+    return branching.replace(invars=[*branching.invars, *literals], params=params)
+
+
+def _rebuilt(jaxpr: core.Jaxpr, inputs: list[Any], equations: Any, outputs: Any) -> core.Jaxpr:
+    info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return jaxpr.replace(invars=inputs, eqns=equations, outvars=outputs, debug_info=info)
+
+
 def staged(
     function: Callable[[Any, Any], Any], x: Any, data: Any
 ) -> tuple[Callable[[Any], list[Any]], Callable[..., Any]]:
@@ -51,10 +105,7 @@ def staged(
     passed = list(dict.fromkeys(a for a in read if isinstance(a, core.Var) and a not in late))
 
     def part(inputs: list[Any], equations: list[Any], outputs: list[Any]) -> Callable[..., Any]:
-        info = whole.debug_info._replace(arg_names=None, result_paths=None)
-        return as_function(
-            whole.replace(invars=inputs, eqns=equations, outvars=outputs, debug_info=info)
-        )
+        return as_function(_rebuilt(whole, inputs, equations, outputs))
 
     first = part([var for var in whole.invars if var is not point], equations[False], passed)
     second = part([point, *passed], equations[True], whole.outvars)

@@ -5,17 +5,17 @@ compiles nothing, and the numbers that a function closes over can be mapped over
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from rdide_jax._base import cost, fingerprint, random
 from rdide_jax._base.compile import NEEDS_CONCRETE_VALUES, TracedFunction, trace
-from rdide_jax._base.pytree import PyTree, is_key, pytree, static, with_keys, without_keys
+from rdide_jax._base.jaxprs import as_function, without_floats
+from rdide_jax._base.pytree import PyTree, pytree, static, with_keys, without_keys
 from rdide_jax._base.ranking import Score
 from rdide_jax._core.config import Config
 from rdide_jax._domain.functions import in_words
@@ -119,8 +119,21 @@ def trace_with_key(
 
 
 def _with_plain_constants(traced: TracedFunction, shapes: tuple[PyTree, ...]) -> TracedFunction:
-    """They travel in the state, where a typed key would not pass through NumPy or a kernel."""
-    if not any(map(is_key, traced.constants)):
-        return traced
+    """Its Python floats become an array too, so that other settings share its program.
+
+    The arrays travel in the state, where a typed key would not pass through NumPy or a kernel.
+    """
+    jaxpr, floats = without_floats(traced.program.jaxpr)
     plain, kinds = without_keys(traced.constants)
-    return trace(lambda *args: replace(traced, constants=with_keys(plain, kinds))(*args), *shapes)
+    widest = np.float64 if any(atom.aval.dtype == np.float64 for atom in floats) else np.float32
+    numbers = np.array([np.asarray(atom.val).astype(atom.aval.dtype) for atom in floats], widest)
+
+    def call(*args: PyTree) -> PyTree:
+        own = (
+            lax.index_in_dim(numbers, place, keepdims=False).astype(atom.aval.dtype)
+            for place, atom in enumerate(floats)
+        )
+        results = as_function(jaxpr)(*with_keys(plain, kinds), *jax.tree.leaves(args), *own)
+        return jax.tree.unflatten(jax.tree.structure(traced.outputs), results)
+
+    return trace(call, *shapes)
