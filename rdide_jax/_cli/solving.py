@@ -95,7 +95,7 @@ def _enter(name: str, task: Task, stack: contextlib.ExitStack) -> Entry:
         return Entry(stack.enter_context(batch))
     if name in PEERS["evosax"]:
         importlib.import_module("evosax.algorithms")  # which is no part of the time to compile
-    return compile_batch(partial(_IN_JAX[name], task), task.runs)
+    return compile_batch(partial(IN_JAX[name], task), task.runs)
 
 
 def _ours(make_config: Callable[[], Config], task: Task, seed: Array) -> tuple[Array, Array]:
@@ -141,7 +141,7 @@ def _until_solved(
     return lax.while_loop(goes_on, generation, first)[1:]
 
 
-_IN_JAX: dict[str, Callable[[Task, Array], tuple[Array, Array]]] = {
+IN_JAX: dict[str, Callable[[Task, Array], tuple[Array, Array]]] = {
     "published": partial(_ours, partial(published, POPULATION)),
     "extended": partial(_ours, extended),
     "evosax DE": _evosax_de,

@@ -100,7 +100,9 @@ def in_lockstep(function: Callable[..., T], *mapped: Sequence[bool]) -> Callable
 
 
 def _in_lockstep(*arrays: Array, batch: _Batch) -> list[Array]:
-    return in_lockstep(as_function(batch.jaxpr), *batch.mapped)(*arrays)
+    # JAX drops no dead code from a lowering rule, and XLA leaves some in nested loops.
+    jaxpr = partial_eval.dce_jaxpr(batch.jaxpr, [True] * len(batch.jaxpr.outvars), True)[0]
+    return in_lockstep(as_function(jaxpr), *batch.mapped)(*arrays)
 
 
 def _as_a_callback(*arrays: Array, batch: _Batch, program: cores.Program) -> list[Array]:

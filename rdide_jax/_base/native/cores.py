@@ -67,7 +67,7 @@ class Program(NamedTuple):
         shared = [table.array.reshape(n, *table.array.shape[depth:]) for table, n in pairs if n]
         with jax.enable_x64(True), jax.transfer_guard("allow"):
             shared = jax.device_put(shared, client.own_device())
-        threads = min(threads or core_count(), core_count())
+        threads = min(threads or len(runs), len(runs), core_count())
         fitting = _ROUND_BYTES // (self.inputs.bytes + self.outputs.bytes) // self.lanes
         per_round = max(fitting, 16 * threads) * self.lanes
         for first in range(0, len(runs), per_round):
@@ -75,8 +75,12 @@ class Program(NamedTuple):
             given = self.inputs.blank(len(own) + self.room)
             in_batch = np.unravel_index(own, sizes) if sizes else ()
             for view, (table, entries) in zip(self.inputs.split(given), pairs, strict=True):
-                array = np.arange(entries).reshape(table.array.shape[:depth]) if entries else None
-                view[: len(own)] = (table.array if array is None else array)[table.places(in_batch)]
+                array = table.array
+                if entries:
+                    array = np.arange(entries).reshape(array.shape[:depth])
+                view[: len(own)] = (
+                    array[table.places(in_batch)] if array.size > view[0].size else array
+                )
             yield from self._round(given, shared, len(own), threads, most or self.room)
 
     def _round(

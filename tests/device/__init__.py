@@ -1,0 +1,1 @@
+"""Checks that their own scripts run, with nothing installed but JAX, Optax, NumPy and pytest."""
