@@ -66,10 +66,11 @@ SOURCES = {
     "many-fits": Source("benchmarks.many_fits --repeats 1"),
     "throughput": Source("benchmarks.throughput --contenders published extended evosax"),
     "own-parts": Source("benchmarks.own_parts"),
-    "objectives": Source("benchmarks.objectives --repeats 3"),
+    "objectives": Source("benchmarks.objectives"),
     "first-result": Source("benchmarks.first_result --repeats 2"),
-    # This one needs JAX's CUDA compiler; see its --help.
-    "gpu-counts": Source("benchmarks.gpu_counts --cases base one-run"),
+    "any-device": Source("benchmarks.device"),
+    # This one needs the Python that `scripts/check-cuda` installs, and JAX_PLATFORMS=cpu.
+    "gpu-counts": Source("benchmarks.gpu_counts --cases base one-run study"),
     "waiting": Source("benchmarks.waiting"),
     "many-variables": Source("benchmarks.many_variables"),
     "fronts-speed": Source("benchmarks.fronts speed"),

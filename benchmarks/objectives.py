@@ -1,18 +1,14 @@
-"""Batches with objectives that a native kernel may not hold, beside an earlier commit of ours.
+"""Batches with objectives that a native kernel may not hold: python -m benchmarks.objectives
 
-Each commit has a process of its own. They compile side by side, and are then timed in turns.
+Each is timed beside the same batch in lockstep, which is what `vmap` alone would make of it.
 """
 
-import json
+import contextlib
 import logging
-import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 import rdide_jax
+from rdide_jax._base.native import client
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 from rdide_jax._cli.timing import time_in_turns
 
 DIMENSION, _RUNS = 10, 64
-_LOCKSTEP = "cdbe393"  # the last release whose batches always moved together
 _RANDOM = np.random.default_rng(0)
 _LAYERS = [
     _RANDOM.normal(size=(rows, 256)).astype(np.float32) / rows**0.5 for rows in (DIMENSION, 256)
@@ -91,67 +87,46 @@ OBJECTIVES: dict[str, tuple[Callable[[Array], Array], int]] = {
 }
 
 
-def _serve() -> None:
-    """Read a case from each line and compile it, or do the last one again if the line is empty."""
-    ways: list[str] = []
-    handler = logging.Handler()
+def _compiled(name: str, config: str) -> Callable[[], Any]:
+    (fn, budget), seeds = OBJECTIVES[name], np.arange(_RUNS)
+    options = {"config": getattr(rdide_jax, config)(), "max_evaluations": budget}
+    run = partial(rdide_jax.run, fn, [-5.0] * DIMENSION, 5.0, **options)
+    program = jax.jit(jax.vmap(lambda seed: ((result := run(seed)).x, result.fun)))
+    x, values = program(seeds)
+    np.testing.assert_allclose(values, jax.vmap(fn)(x), rtol=1e-4, atol=1e-4)
+    return lambda: jax.block_until_ready(program(seeds))
+
+
+def _measure(name: str, config: str, repeats: int) -> list[str]:
+    ways, log, handler = ["lockstep"], logging.getLogger("rdide_jax"), logging.Handler()
     handler.emit = lambda record: ways.append(getattr(record, "way", ways[-1]))
-    logging.getLogger("rdide_jax").addHandler(handler)
-    logging.getLogger("rdide_jax").setLevel(logging.INFO)
-    seeds = np.arange(_RUNS)
-    for line in sys.stdin:
-        if case := json.loads(line):
-            (fn, budget), config = OBJECTIVES[case[0]], getattr(rdide_jax, case[1])()
-            run = partial(rdide_jax.run, fn, [-5.0] * DIMENSION, 5.0, config=config)
-            ways.append("lockstep")
-            program = jax.jit(jax.vmap(partial(run, max_evaluations=budget))).lower(seeds).compile()
-            result = program(seeds)
-            np.testing.assert_allclose(result.fun, jax.vmap(fn)(result.x), rtol=1e-4, atol=1e-4)
-        print(json.dumps([int(program(seeds).nfev.sum()), ways[-1]]), flush=True)
-
-
-@contextmanager
-def _server(package_folder: str) -> Iterator[subprocess.Popen[str]]:
-    command, pipe = [sys.executable, __file__, "--serve"], subprocess.PIPE
-    environment = os.environ | {"PYTHONPATH": package_folder}
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=environment) as server:
-        yield server
-
-
-def _ask(servers: list[subprocess.Popen[str]], *case: str) -> list[Any]:
-    for server in servers:
-        print(json.dumps(case), file=server.stdin, flush=True)
-    return [json.loads(server.stdout.readline()) for server in servers]
+    with contextlib.ExitStack() as stack:
+        log.setLevel(logging.INFO)
+        log.addHandler(handler)
+        stack.callback(log.removeHandler, handler)
+        works = {"ours": _compiled(name, config)}
+    with mock.patch.object(client, "buffer_callback", lambda: None):
+        works["lockstep"] = _compiled(name, config)
+    ours, lockstep = time_in_turns(works, repeats, patience=3).values()
+    return [
+        ways[-1],
+        f"{ours.cpu_seconds / ours.seconds:.1f}",
+        f"{lockstep.seconds / ours.seconds:.2f}",
+    ]
 
 
 def main() -> None:
     parser = Parser(prog="benchmarks.objectives", description=__doc__)
-    add = parser.add_argument
-    add("--against", default=_LOCKSTEP, metavar="COMMIT")
+    add, configs = parser.add_argument, ["published", "extended"]
     add("--objectives", nargs="+", choices=list(OBJECTIVES), default=list(OBJECTIVES))
-    add(
-        "--configs", nargs="+", choices=["published", "extended"], default=["published", "extended"]
-    )
-    add("--repeats", type=whole_number(1), default=5)
-    add("--serve", action="store_true", help="be one of the two processes")
+    add("--configs", nargs="+", choices=configs, default=configs)
+    add("--repeats", type=whole_number(1), default=3)
     options, rows = parser.parse_args(), []
-    if options.serve:
-        _serve()
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", options.against, "rdide_jax"])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        with _server(os.getcwd()) as ours, _server(folder) as earlier:
-            for name in options.objectives:
-                rows.append([name])
-                for config in options.configs:
-                    way = _ask([ours, earlier], name, config)[0][1]
-                    works = {"now": partial(_ask, [ours]), "then": partial(_ask, [earlier])}
-                    timings = time_in_turns(works, options.repeats).values()
-                    now, then = (timing.outcome[0][0] / timing.seconds for timing in timings)
-                    rows[-1] += [way, f"{now / then:.2f}"]
-                note(str(rows[-1]))
-    columns = [name for config in options.configs for name in (config, f"x {options.against}")]
+    for name in options.objectives:
+        cells = (_measure(name, config, options.repeats) for config in options.configs)
+        rows.append([name, *(cell for own in cells for cell in own)])
+        note(str(rows[-1]))
+    columns = [name for config in options.configs for name in (config, "cores busy", "x lockstep")]
     print(table(["the objective has", *columns], rows))
     print(f"\n{in_one_line(machine('diffrax'))}")
 

@@ -8,10 +8,11 @@ from functools import partial
 from multiprocessing import get_context
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
-from rdide_jax._cli.contenders import CONTENDERS, Case
+from rdide_jax._cli.contenders import CONTENDERS, OBJECTIVES, Case
 from rdide_jax._cli.experiment import as_in_the_paper, draw_experiment
 from rdide_jax._cli.report import in_one_line, machine, table
 from rdide_jax._cli.timing import time_in_turns
@@ -52,6 +53,26 @@ def _ten_functions() -> str:
     return table(["ten functions", "seconds", "seconds with compiling"], rows)
 
 
+def _problems_or_seeds() -> str:
+    def problem(shift: np.ndarray) -> rdide_jax.Problem:
+        return rdide_jax.Problem(_shifted_rastrigin, [-5] * 10, [5] * 10, (shift,))
+
+    problems, rows = list(map(problem, np.random.default_rng(0).uniform(-2, 2, (1200, 10)))), []
+    for budget in (1000, 5000, 20_000):
+        many = partial(rdide_jax.run_many, max_evaluations=budget)
+        works = {"seeds": partial(many, problems[:2], range(1200))}
+        works["problems"] = partial(many, problems, range(2))
+        time_in_turns(works, 1)  # to compile
+        few, each = (timing.seconds for timing in time_in_turns(works, _REPEATS).values())
+        rows.append([f"{budget:,}", f"{few:.2f}", f"{each:.2f}", f"{each / few:.1f}"])
+    shapes = "2 problems x 1,200 seeds, s", "1,200 problems x 2 seeds, s"
+    return table(["evaluations for each run", *shapes, "ratio"], rows)
+
+
+def _shifted_rastrigin(x: jax.Array, shift: jax.Array) -> jax.Array:
+    return OBJECTIVES["rastrigin"](jnp, x - shift)
+
+
 def _many_runs(runner: str, runs: int) -> list[str]:
     problem = rdide_jax.problems.make("F1", 10, key=0)
     settings = {"target": 1e-5}
@@ -74,7 +95,8 @@ def main() -> None:
         with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
             rows.append(pool.submit(_many_runs, runner, 100_000).result())
     header = ["100,000 runs of 10-D F1 to 1e-5", "solved", "seconds", "peak of the process, GB"]
-    print(table(header, rows), _growth(), _ten_functions(), in_one_line(machine()), sep="\n\n")
+    tables = table(header, rows), _growth(), _ten_functions(), _problems_or_seeds()
+    print(*tables, in_one_line(machine()), sep="\n\n")
 
 
 if __name__ == "__main__":

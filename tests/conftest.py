@@ -29,7 +29,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--as-accelerator",
         action="store_true",
-        help="go an accelerator's way in every test; `scripts/test-as-accelerator` uses it",
+        help="run only the tests marked any_device, on an accelerator's path",
     )
 
 
@@ -74,8 +74,11 @@ def optimised():
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Those tests go first and together, because a change of setting drops all that is compiled."""
+    if config.getoption("--as-accelerator"):
+        has = lambda item, mark: item.get_closest_marker(mark) is not None
+        items[:] = [item for item in items if has(item, "any_device") and not has(item, "cpu_only")]
     items.sort(key=lambda item: "optimised" not in getattr(item, "fixturenames", ()))
     for item in items:  # those of one file share programs, so one process runs them
         is_optimised = "optimised" in getattr(item, "fixturenames", ())

@@ -12,6 +12,8 @@ import rdide_jax
 from rdide_jax import Problem
 from tests.support import BOX, PUBLISHED, Spy, assert_identical, farthest, pick, two_setups
 
+pytestmark = pytest.mark.any_device
+
 SHORT = {"config": PUBLISHED, "max_evaluations": 200}
 
 

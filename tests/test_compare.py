@@ -23,6 +23,8 @@ from tests.imitation import an_accelerator
 from tests.solvers import hill_climber
 from tests.support import assert_identical, sphere
 
+pytestmark = pytest.mark.any_device
+
 ODD = "_a|b & $x^$ <i>\\ 100%\n../*"
 CONFIGS = {
     "RDIDE": rdide_jax.published(8),
@@ -82,6 +84,7 @@ def test_memory_does_not_grow_with_the_budget(monkeypatch):
     assert len(sizes) >= 2 and len(set(sizes)) == 1
 
 
+@pytest.mark.cpu_only
 def test_runs_that_take_over_a_lane_on_an_accelerator_keep_their_own_times():
     def times():
         options = OPTIONS | {"target": -2.99, "chunk_size": 2, "devices": jax.devices()[:1]}
@@ -329,7 +332,7 @@ def test_all_get_the_least_default_budget_and_progress_is_shown(capsys, monkeypa
     ],
 )
 def test_a_mistake_is_refused_before_any_run(configs, problems, message, monkeypatch):
-    monkeypatch.setattr("rdide_jax._api.many.prepared", None)
+    monkeypatch.setattr("rdide_jax._api.many.pieces", None)
     with pytest.raises((TypeError, ValueError), match=message):
         rdide_jax.compare(configs, problems, SEEDS)
 

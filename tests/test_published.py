@@ -11,6 +11,8 @@ import rdide_jax
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, as_in_the_paper, draw_experiment
 from rdide_jax._cli.paper.tables import read_data
 
+pytestmark = pytest.mark.any_device
+
 
 def test_every_generation_follows_the_paper(x64):
     """NumPy replays selection, the memories and the replicator from what `ask` hands out."""

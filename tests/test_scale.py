@@ -21,6 +21,8 @@ from rdide_jax._drive.compiled.many import chunking
 from tests.imitation import an_accelerator
 from tests.support import BOX, Spy, assert_identical, farthest, pick, python, sphere
 
+pytestmark = pytest.mark.any_device
+
 SHIFTS = np.linspace(-0.5, 0.5, 7, dtype=np.float32)
 PROBLEMS = [
     Problem(farthest, [-1] * 3, 1),
@@ -31,6 +33,7 @@ PROBLEMS = [
 ]
 
 
+@pytest.mark.cpu_only
 def test_each_entry_is_that_run_however_the_work_is_cut(config):
     options = {"config": config, "max_evaluations": 1000, "target": 0.01, "history": 5}
     result = rdide_jax.run_many(PROBLEMS, range(7), keep_state=True, **options)
@@ -46,6 +49,7 @@ def test_each_entry_is_that_run_however_the_work_is_cut(config):
 
 
 @pytest.mark.parametrize("name", ["F1", "F8"])
+@pytest.mark.cpu_only
 def test_sums_in_the_objective_do_not_depend_on_the_cut(name, optimised):
     problem, first = rdide_jax.problems.make(name, 10, key=0), jax.devices()[:1]
     cuts = [{}, {"devices": first}, {"devices": first, "chunk_size": 1}]
@@ -55,6 +59,7 @@ def test_sums_in_the_objective_do_not_depend_on_the_cut(name, optimised):
 
 
 @pytest.mark.parametrize("chunk_size", [None, 1, 8], ids=["together", "in-turn", "in-parts"])
+@pytest.mark.cpu_only
 def test_the_accelerators_way_of_batching_gives_the_same_runs(chunk_size, optimised):
     shifted = [Problem(PROBLEMS[1].fn, *BOX, (shift,)) for shift in SHIFTS[:3]]
     problems = [shifted[0], *PROBLEMS[:2], *shifted[1:], replace(PROBLEMS[1], args=(-SHIFTS,))]
@@ -147,6 +152,7 @@ def three_cores(monkeypatch):
     return {"devices": jax.devices()[:1]}
 
 
+@pytest.mark.cpu_only
 def test_cores_share_one_program_and_skip_runs_that_have_ended(three_cores, compilations):
     spy = Spy(sphere)
     result = rdide_jax.run_many([Problem(spy, [-1, -1], 1)], range(60), target=1e-5, **three_cores)
@@ -159,6 +165,19 @@ def test_threads_see_the_callers_precision(three_cores):
         problem = Problem(lambda x: jnp.abs(x[0] - 0.1), [0], [1])
         result = rdide_jax.run_many([problem], range(6), **three_cores)
     assert result.x.dtype == np.float64 and result.fun.max() < 1e-12
+
+
+@pytest.mark.cpu_only
+def test_programs_with_few_runs_each_share_the_cores(three_cores, monkeypatch):
+    together, share_out = Barrier(3), cores.share_out
+
+    def meeting(do, *others):
+        return share_out(lambda *share: (together.wait(timeout=60), do(*share)), *others)
+
+    monkeypatch.setattr(cores, "share_out", meeting)
+    monkeypatch.setattr(chunking, "core_count", lambda: 3)
+    problems = [Problem(sphere, [-1] * dimension, 1) for dimension in (1, 2, 3)]
+    assert rdide_jax.run_many(problems, [0], target=1e-4, **three_cores).success.all()
 
 
 def test_shares_overlap_count_only_what_is_done_and_stop_at_an_error():
@@ -176,6 +195,7 @@ def test_shares_overlap_count_only_what_is_done_and_stop_at_an_error():
     assert counts[-1] == 5 and set(done) >= set(range(5)) and len(done) < 200
 
 
+@pytest.mark.cpu_only
 def test_one_program_and_each_function_only_on_its_own_runs(compilations, capsys):
     spies = [Spy(sphere), Spy(lambda x: -x[0])]
     problems = [Problem(spies[0], [0, 0], 1), Problem(spies[1], [5, 5], 6)]
@@ -233,6 +253,7 @@ def test_one_run_spreads_its_population_over_devices(count):
     assert max(map(len, spy.batches)) == -(-20 // count)
 
 
+@pytest.mark.cpu_only
 def test_two_processes_get_the_results_of_one():
     script = """if True:
         import sys, jax

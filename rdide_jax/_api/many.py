@@ -1,8 +1,6 @@
 """Many problems by many seeds in one call."""
 
 import dataclasses
-import functools
-import itertools
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -25,7 +23,7 @@ from rdide_jax._core.config import Config
 from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._drive.compiled import devices as meshes
-from rdide_jax._drive.compiled.many.chunking import prepared
+from rdide_jax._drive.compiled.many.chunking import pieces
 from rdide_jax._drive.compiled.many.finished import Finished
 from rdide_jax._drive.compiled.many.group import distinct, grouped
 from rdide_jax._drive.compiled.many.task import Job, Reader, Task
@@ -175,19 +173,14 @@ def run_tasks(
         layouts = (task.objective.layout for task in tasks)
         return list(map(in_structure, map(finished.joined, range(len(tasks))), layouts))
 
-    seeds = len(tasks[0].job.words)
+    total = len(tasks) * len(tasks[0].job.words)
     note = "The finished runs of each problem are in this exception's `partial_result`."
     with losing_nothing(lambda: (results(), note), finished.save):
-        groups = [group for group in grouped(tasks) if finished.counts[group.places].min() < seeds]
-        ready = functools.cache(lambda group: prepared(group, finished.saves))
-        report(finished.total / (seeds * len(tasks)))
-        for group, following in itertools.zip_longest(groups, groups[1:]):
-            with closing(ready(group)(finished.counts[group.places])) as pieces:
-                for place, piece in pieces:
-                    finished.add(place, piece)
-                    report(finished.total / (seeds * len(tasks)))
-                    if following:  # it is compiled while the cores work on this one
-                        ready(following)
+        report(finished.total / total)
+        with closing(pieces(grouped(tasks), finished.counts, finished.saves)) as found:
+            for place, piece in found:
+                finished.add(place, piece)
+                report(finished.total / total)
     return results()
 
 

@@ -87,7 +87,7 @@ def on_cores(
 
     def results(*which: Any) -> Generator[PyTree, None, None]:
         with closing(program.results(tables, sizes, *which)) as pieces:
-            yield from (jax.tree.unflatten(structure, arrays) for arrays in pieces)
+            yield from (arrays and jax.tree.unflatten(structure, arrays) for arrays in pieces)
 
     return results
 
@@ -133,8 +133,8 @@ def _write(
     outputs: list[np.ndarray], program: cores.Program, tables: list[cores.Table], sizes: cores.Sizes
 ) -> None:
     runs, done = math.prod(sizes), 0
-    with closing(program.results(tables, sizes, np.arange(runs))) as pieces:
-        for parts in pieces:
+    with closing(program.results(tables, sizes, np.arange(runs), threads=runs)) as pieces:
+        for parts in filter(None, pieces):
             for array, part in zip(outputs, parts, strict=True):
                 array.reshape(runs, *part.shape[1:])[done : done + len(part)] = part
             done += len(parts[0])

@@ -1,6 +1,7 @@
 """The runs of a batch, shared out among the cores. Each core does whole runs, one after another."""
 
 import functools
+import sys
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -58,16 +59,17 @@ class Program(NamedTuple):
         runs: np.ndarray,
         threads: int | None = None,
         most: int | None = None,
-    ) -> Generator[list[np.ndarray], None, None]:
+    ) -> Generator[list[np.ndarray] | None, None, None]:
         """Yield the outputs of these runs, which are places in the flat batch, some at a time.
 
-        They come in order, as they are done. One call of the program does no more than `most`.
+        They come in order, as they are done, with None while there are none, as there is at first.
+        One call of the program does no more than `most`.
         """
         pairs, depth = list(zip(tables, self.entries, strict=True)), len(sizes)
         shared = [table.array.reshape(n, *table.array.shape[depth:]) for table, n in pairs if n]
         with jax.enable_x64(True), jax.transfer_guard("allow"):
             shared = jax.device_put(shared, client.own_device())
-        threads = min(threads or len(runs), len(runs), core_count())
+        threads = min(threads or sys.maxsize, core_count())
         fitting = _ROUND_BYTES // (self.inputs.bytes + self.outputs.bytes) // self.lanes
         per_round = max(fitting, 16 * threads) * self.lanes
         for first in range(0, len(runs), per_round):
@@ -85,7 +87,7 @@ class Program(NamedTuple):
 
     def _round(
         self, given: list[np.ndarray], shared: Any, runs: int, threads: int, most: int
-    ) -> Generator[list[np.ndarray], None, None]:
+    ) -> Generator[list[np.ndarray] | None, None, None]:
         found, groups, last = self.outputs.blank(runs), -(-runs // self.lanes), 0
 
         def do(group: int, size: int) -> None:
@@ -97,11 +99,10 @@ class Program(NamedTuple):
                     whole[first:end] = np.asarray(part)[: end - first]
 
         most = max(min(most, self.room) // self.lanes, 1)
-        with closing(share_out(do, groups, min(threads, groups), most)) as progress:
+        with closing(share_out(do, groups, threads, most)) as progress:
             for done in progress:
-                if done > last:
-                    ended = slice(last * self.lanes, done * self.lanes)
-                    yield self.outputs.split([part[ended] for part in found])
+                ended = slice(last * self.lanes, done * self.lanes)
+                yield self.outputs.split([part[ended] for part in found]) if done > last else None
                 last = done
 
 

@@ -6,6 +6,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
+from itertools import chain
 from pathlib import Path
 
 _CGROUP = Path("/sys/fs/cgroup")
@@ -34,8 +35,9 @@ def share_out(
 ) -> Generator[int, None, None]:
     """Call `do(first, size)` on shares of `range(count)`, and now and then yield how far it is.
 
-    A single thread is the caller's own. Closing this drops the shares that have not begun, and
-    waits for none. An `Executor` would refuse work once the main thread has ended.
+    It first yields 0, as soon as its threads have begun. A single thread is the caller's own.
+    Closing it drops the shares that have not begun, and waits for none. An `Executor` would refuse
+    work once the main thread has ended.
     """
     lock, stop, begun = threading.Lock(), threading.Event(), 0
     under_way: set[int] = set()
@@ -67,12 +69,16 @@ def share_out(
             stop.set()
 
     if threads == 1:
-        yield from take_shares()
+        yield from chain([0], take_shares())
         return
     try:
-        workers = [threading.Thread(target=serve, name="rdide_jax runs") for _ in range(threads)]
+        workers = [
+            threading.Thread(target=serve, name="rdide_jax runs")
+            for _ in range(min(threads, count))
+        ]
         for worker in workers:
             worker.start()
+        yield 0
         while workers and not errors:
             workers[0].join(_SECONDS)
             workers = [worker for worker in workers if worker.is_alive()]

@@ -1,8 +1,9 @@
 """How a group's runs are cut into pieces, which can be counted and saved as they are done."""
 
 import functools
+from collections import deque
 from collections.abc import Callable, Generator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.memory import bytes_of
 from rdide_jax._base.native.batch import on_cores
 from rdide_jax._base.native.gains import Gains
+from rdide_jax._base.native.threads import core_count
 from rdide_jax._base.pytree import take
 from rdide_jax._drive.compiled import devices
 from rdide_jax._drive.compiled.many.chunk import chunk_of, run_chunk
@@ -30,7 +32,9 @@ _UNKNOWN_MEMORY = 2**32  # bytes, for a device that does not say
 _CPU_RUNS = 256  # of a chunk, on each CPU of several machines
 
 # A problem's place among the job's, and its next runs.
-Pieces = Generator[tuple[int, Result], None, None]
+Piece = tuple[int, Result]
+# Those of a group, after a None that only begins the work.
+Pieces = Generator[Piece | None, None, None]
 
 
 class Cut(NamedTuple):
@@ -41,7 +45,30 @@ class Cut(NamedTuple):
     lanes: int | None = None  # if those are more than go in lockstep
 
 
-def prepared(group: Group, saves: bool) -> Callable[[np.ndarray], Pieces]:
+def pieces(groups: list[Group], counts: np.ndarray, saves: bool) -> Generator[Piece, None, None]:
+    """The runs of each problem, after the first so many that `counts` gives."""
+    prepared = functools.cache(functools.partial(_prepared, saves=saves))
+    waiting = deque(group for group in groups if counts[group.places].min() < len(group.job.words))
+    begun: deque[Pieces] = deque()
+    under_way, cores = 0, core_count()
+    with ExitStack() as stack:
+        while waiting or begun:
+            # Cores that one group leaves idle begin on the next.
+            if waiting and (not begun or (under_way < cores and waiting[0].job.threads is None)):
+                done = counts[(group := waiting.popleft()).places]
+                begun.append(stack.enter_context(closing(prepared(group)(done))))
+                next(begun[-1])
+                under_way += int((len(group.job.words) - done).sum())
+                if waiting:  # it is compiled while the cores work
+                    prepared(waiting[0])
+            elif piece := next(begun[0], None):
+                under_way -= len(piece[1].nfev)
+                yield piece
+            else:
+                begun.popleft()
+
+
+def _prepared(group: Group, saves: bool) -> Callable[[np.ndarray], Pieces]:
     """What does a group's runs, given how many of each problem's are done. A CPU compiles here."""
     mesh, columns = group.job.mesh, jax.tree.leaves(group.columns)
     if devices.is_cpu(mesh) and not mesh.is_multi_process:
@@ -54,8 +81,9 @@ def prepared(group: Group, saves: bool) -> Callable[[np.ndarray], Pieces]:
 def _from_cores(group: Group, results: Callable[..., Any], done: np.ndarray) -> Pieces:
     job, seeds = group.job, len(group.job.words)
     runs = np.flatnonzero(np.arange(seeds) >= done[:, None])
-    with closing(results(runs, job.threads, job.chunk_size)) as pieces:
-        for piece in pieces:
+    with closing(results(runs, job.threads, job.chunk_size)) as found:
+        yield next(found)
+        for piece in filter(None, found):
             own, runs = np.split(runs, [len(piece.nfev)])
             problems, firsts = np.unique(own // seeds, return_index=True)
             leaves, structure = jax.tree.flatten(typed(piece))
@@ -69,6 +97,7 @@ def _from_cores(group: Group, results: Callable[..., Any], done: np.ndarray) -> 
 def _from_chunks(group: Group, cut: Cut, done: np.ndarray) -> Pieces:
     count, gains = len(group.job.words), Gains(quick=group.gains.quick)
     places = np.arange(len(group.places))
+    yield None
     for problems in _parts(len(places), cut.problems) if cut.problems else places:
         for seeds in _parts(count, cut.seeds, group.job.mesh.size):
             # One that an earlier call has done in part is done again whole, so its shape stays.
