@@ -13,6 +13,7 @@ import jax
 from jax.experimental import topologies
 
 import rdide_jax
+from rdide_jax._drive.compiled.devices import read_devices
 from rdide_jax._drive.compiled.many import chunking
 
 MEMORY = 80 * 2**30
@@ -50,7 +51,7 @@ def device() -> Any:
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    there = jax.sharding.SingleDeviceSharding(device())
+    there = jax.NamedSharding(read_devices([device()]), jax.P())
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(
             jax.typeof(leaf).shape, jax.typeof(leaf).dtype, sharding=there

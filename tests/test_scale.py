@@ -16,8 +16,10 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Problem
+from rdide_jax._api.many import read_seeds, read_tasks
 from rdide_jax._base.native import cores, threads
 from rdide_jax._drive.compiled.many import chunking
+from rdide_jax._drive.compiled.many.group import grouped
 from tests.imitation import an_accelerator
 from tests.support import BOX, Spy, assert_identical, farthest, pick, python, sphere
 
@@ -104,6 +106,15 @@ def test_the_first_chunk_on_an_accelerator_fits_however_much_a_run_needs(acceler
         config, devices = rdide_jax.costly(), jax.devices()[:1]
         rdide_jax.run_many([Problem(sphere, *BOX)], range(10**5), config=config, devices=devices)
     assert 100 < caught.value.args[0] < 1000  # in the 4 GB that are taken for granted
+
+
+@pytest.mark.parametrize(("numbers", "together"), [(10, 40), (2**23, 32), (2**28, 0)])
+def test_problems_with_large_data_of_their_own_go_fewer_together(numbers, together, accelerator):
+    tables = [np.broadcast_to(np.int32(n), numbers) for n in range(2)]
+    fn = lambda x, table: sphere(x) + table[0].astype(x.dtype)
+    problems = [Problem(fn, *BOX, (tables[n % 2],)) for n in range(40)]
+    tasks = read_tasks(problems, [{}] * 40, read_seeds([0]), None, None, False, None)
+    assert chunking.cut_of(*grouped(tasks), saves=False).problems == together
 
 
 def test_problems_that_differ_only_in_their_args_are_traced_once(compilations):

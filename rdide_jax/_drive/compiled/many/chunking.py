@@ -28,6 +28,7 @@ _BUSY_NUMBERS = 2**22
 # Runs of a chunk for each lane. Lanes idle at a chunk's end, but only there can a job be saved.
 _QUEUE, _SHORT_QUEUE = 256, 16
 _QUEUE_MEMORY_SHARE = 0.2
+_STACKED_BYTES = 2**30  # of the arrays in which a chunk's problems differ, which the host joins
 _UNKNOWN_MEMORY = 2**32  # bytes, for a device that does not say
 _CPU_RUNS = 256  # of a chunk, on each CPU of several machines
 
@@ -116,19 +117,21 @@ def _from_chunks(group: Group, cut: Cut, done: np.ndarray) -> Pieces:
 
 def cut_of(group: Group, saves: bool) -> Cut:
     """It is sized from the trace of one run, so that nothing is compiled twice."""
-    job, problems = group.job, len(group.places)
+    job = group.job
     seeds, memory = -(-len(job.words) // job.mesh.size), device_memory(job.mesh)
     # What a run holds while it waits, and once it has ended: its own arguments and its result.
-    own = [column.at(0, 0) for column in jax.tree.leaves(group.columns) if column.by_seed]
-    outside = bytes_of((own, group.traced.out_info))
+    inputs = list(zip(jax.tree.leaves(group.columns), group.traced.jaxpr.in_avals, strict=True))
+    outside = bytes_of(([aval for own, aval in inputs if own.by_seed], group.traced.out_info))
     fitting = int(_MEMORY_SHARE * memory / (outside + cost.live_bytes(group.traced.jaxpr.jaxpr)))
     most = job.chunk_size or max(fitting, 1)
     if devices.is_cpu(job.mesh):
         return Cut(0, min(most, _CPU_RUNS))
     numbers = group.start.config.population_size * group.start.layout.size
     lanes = job.chunk_size or min(most, max(_BUSY_NUMBERS // numbers, 1))
-    if problems > 1 and seeds < lanes:  # one alone would leave the device idle
-        return Cut(min(problems, most), max(most // problems, 1))
+    stacked = bytes_of([aval for own, aval in inputs if own.by_problem and not own.by_seed])
+    together = min(len(group.places), most, _STACKED_BYTES // max(stacked, 1))
+    if together > 1 and seeds < lanes:  # one problem alone would leave the device idle
+        return Cut(together, most // together)
     if group.plan.stop.is_only_a_budget:
         return Cut(0, most)
     waiting = min(
