@@ -133,7 +133,7 @@ def _write(
     outputs: list[np.ndarray], program: cores.Program, tables: list[cores.Table], sizes: cores.Sizes
 ) -> None:
     runs, done = math.prod(sizes), 0
-    with closing(program.results(tables, sizes, np.arange(runs), threads=runs)) as pieces:
+    with closing(program.results(tables, sizes, np.arange(runs), runs)) as pieces:
         for parts in filter(None, pieces):
             for array, part in zip(outputs, parts, strict=True):
                 array.reshape(runs, *part.shape[1:])[done : done + len(part)] = part
