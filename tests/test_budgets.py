@@ -11,6 +11,8 @@ import rdide_jax
 from rdide_jax import Status
 from tests.support import assert_identical, sphere
 
+pytestmark = pytest.mark.any_device
+
 BOX = [-1] * 3, [1] * 3
 
 
@@ -97,6 +99,7 @@ def test_sizes(make_config, size, dimension):
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) <= most
 
 
+@pytest.mark.cpu_only
 def test_memory_is_proportional_to_the_population(optimised, no_callbacks):
     assert peak_bytes(5000, 1000, rdide_jax.extended) < 12 * 4 * 5000 * 1000
 
