@@ -1,7 +1,7 @@
 """Frozen dataclasses as pytrees, and the few tree operations that every layer needs."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -55,6 +55,14 @@ def with_keys(arrays: Sequence[Any], kinds: tuple[Any, ...]) -> list[Any]:
 
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def map_rows(function: Callable[..., T], *trees: PyTree) -> T:
+    """`jax.vmap(function)(*trees)`. A single row is not mapped, which is far less to compile."""
+    if len(jax.tree.leaves(trees)[0]) > 1:
+        return jax.vmap(function)(*trees)
+    row = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), trees))
+    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), row)
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:

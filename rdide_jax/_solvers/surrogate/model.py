@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from rdide_jax._base.pytree import map_rows
 from rdide_jax._solvers.surrogate import process, warping
 from rdide_jax._solvers.surrogate.observations import Observations
 from rdide_jax._solvers.surrogate.process import Process
@@ -35,7 +36,7 @@ class Model(NamedTuple):
 
     def predict(self, gaps: Array) -> tuple[Array, Array]:
         """The warped values' means and deviations, of shape (points, objectives)."""
-        means, deviations = jax.vmap(Process.predict, (0, None))(self.objectives, gaps)
+        means, deviations = map_rows(lambda own: own.predict(gaps), self.objectives)
         return means[..., 0].T, deviations[..., 0].T
 
     def log_feasibility(self, gaps: Array) -> Array:
@@ -59,16 +60,16 @@ def fit(seen: Observations, room: int, unordered: Array | None, noisy: bool) -> 
     """With `room` for so many pending points."""
     dtype = seen.values.dtype
     known = seen.held & jnp.isfinite(seen.values).all(axis=1)
-    outlying = jax.vmap(warping.outlying, (1, None))(seen.values, known).any(axis=0)
+    outlying = map_rows(lambda own: warping.outlying(own, known), seen.values.T).any(axis=0)
     known &= ~outlying | (seen.lags == 0)  # such as the only feasible point
     points, held, known, values, limits = jax.tree.map(
         lambda part: jnp.pad(part, [(0, room)] + [(0, 0)] * (part.ndim - 1)),
         (seen.points.astype(dtype), seen.held, known, seen.values, seen.limits),
     )
     gaps = process.gaps_between(points, points, unordered)
-    values = jax.vmap(warping.warped_values, (1, None), 1)(values, known)
-    objectives = jax.vmap(lambda own: process.fit(gaps, own[:, None], known, noisy), 1)(values)
-    model = Model(points, values, held, known, known, objectives, None, None, unordered)
+    columns = map_rows(lambda own: warping.warped_values(own, known), values.T)
+    objectives = map_rows(lambda own: process.fit(gaps, own[:, None], known, noisy), columns)
+    model = Model(points, columns.T, held, known, known, objectives, None, None, unordered)
     if limits is None or seen.violations is None:
         return model
     limits = jax.vmap(warping.warped_limits, (1, None), 1)(limits, held)
@@ -119,7 +120,7 @@ def prediction(model: Model, pending: Array, waiting: Array) -> Prediction:
     means = model.predict(gaps)[0]
     is_rival = model.feasible | (waiting & (model.log_feasibility(gaps) > math.log(0.5)))
     model = model._replace(
-        objectives=jax.vmap(Process.expecting, (0, None, None))(model.objectives, gaps, rows),
+        objectives=map_rows(lambda own: own.expecting(gaps, rows), model.objectives),
         limits=model.limits and model.limits.expecting(gaps, rows),
     )
     return Prediction(model, jnp.where(is_rival[:, None], means, jnp.inf))

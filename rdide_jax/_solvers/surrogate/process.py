@@ -46,6 +46,7 @@ def priors(dimension: int, noisy: bool) -> np.ndarray:
 class Kernel(NamedTuple):
     logarithms: Array  # of the lengths, and last of the noise
 
+    @jax.jit  # to be traced once for each shape
     def correlations(self, gaps: Array) -> tuple[Array, Array]:
         """Also the factor that turns a scaled gap into their derivative by its log length."""
         weights = 5 * jnp.exp(-2 * self.logarithms[:-1])
@@ -121,6 +122,7 @@ def _conditioned(kernel: Kernel, gaps: Array, targets: Array, rows: Array) -> Pr
     return Process(kernel, whitener, product(whitener.T, white), mean, variance)
 
 
+@jax.jit
 def _whitener(kernel: Kernel, gaps: Array, rows: Array) -> Array:
     noise = kernel.noise * jnp.eye(len(rows), dtype=gaps.dtype)
     return inverse_factor(kernel.correlations(gaps)[0] + noise, rows)
@@ -142,6 +144,7 @@ def _derivatives(process: Process, gaps: Array, used: Array, rows: Array) -> tup
     return (fits.sum(axis=1) - used.sum().astype(dtype) * traces) / 2, curvature / 2
 
 
+@jax.jit
 def _solve(matrix: Array, vector: Array) -> Array:
     factor = inverse_factor(matrix, jnp.ones(len(vector), bool))
     return product(product(factor, vector), factor)
