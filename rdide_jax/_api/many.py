@@ -135,12 +135,9 @@ def read_tasks(
         tasks = read(release)
     if any(task.objective.calls_back for task in _one_for_each_function(tasks)[0]):
         # Python may not be thread-safe, so it is called only from the devices that the user names.
-        firsts = {device.process_index: device for device in reversed(mesh.devices)}
-        mesh = (
-            mesh
-            if devices is not None
-            else meshes.read_devices([firsts[n] for n in sorted(firsts)])
-        )
+        if devices is None:
+            firsts = {device.process_index: device for device in reversed(mesh.devices)}
+            mesh = meshes.read_devices([firsts[index] for index in sorted(firsts)])
         job = replace(job, mesh=mesh, threads=min(chunk_size or mesh.size, mesh.size))
         tasks = read(release)
     return tasks
@@ -176,11 +173,11 @@ def run_tasks(
     total = len(tasks) * len(tasks[0].job.words)
     note = "The finished runs of each problem are in this exception's `partial_result`."
     with losing_nothing(lambda: (results(), note), finished.save):
-        report(finished.total / total)
+        report(finished.counts.sum() / total)
         with closing(pieces(grouped(tasks), finished.counts, finished.saves)) as found:
             for place, piece in found:
                 finished.add(place, piece)
-                report(finished.total / total)
+                report(finished.counts.sum() / total)
     return results()
 
 

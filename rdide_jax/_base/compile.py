@@ -52,10 +52,10 @@ def call_compiled(function: Callable[..., T], *args: PyTree, gains: Gains | None
     return (jitted.quick if gains.quick else jitted.usual)(leaves)
 
 
-def trace_call(function: Callable[..., Any], *args: PyTree, gains: Gains | None = None) -> Any:
+def trace_call(function: Callable[..., Any], *args: PyTree, gains: Gains) -> Any:
     """`jax.jit(function).trace(*args)`, from the same cache. The trace takes a list of leaves."""
     leaves, structure = jax.tree.flatten(args)
-    return _jitted(function, structure, gains.obstacle if gains else "").usual.trace(leaves)
+    return _jitted(function, structure, gains.obstacle).usual.trace(leaves)
 
 
 def is_under_jit() -> bool:

@@ -44,10 +44,6 @@ class Milestones:
         """A checkpoint holds a digest of this, so it must not depend on how NumPy prints."""
         return str((self.levels.tolist(), self.limits.tolist(), self.recorder))
 
-    @property
-    def rows(self) -> int:
-        return SLOTS + (0 if self.recorder is None else self.recorder.rows)
-
     def blank(self, state: State) -> Table:
         values = jnp.broadcast_to(best_score(state).feasible_value, SLOTS)  # from `x0_values`
         history = self.recorder and self.recorder.blank(state)

@@ -51,7 +51,7 @@ class Finished:
         """`name` is that of the configuration, in a comparison."""
         self._beside = {"layouts": [task.objective.layout for task in tasks], "name": name}
         self._pieces: list[list[Result]] = [[] for _ in tasks]
-        self.counts, self.total, self._unsaved = np.zeros(len(tasks), int), 0, False
+        self.counts, self._unsaved = np.zeros(len(tasks), int), False
         self._journal = None if path is None else Journal(path, seconds, _digests(tasks))
         if self._journal is None:
             return
@@ -75,7 +75,6 @@ class Finished:
     def _keep(self, index: int, piece: Result) -> None:
         self._pieces[index].append(piece)
         self.counts[index] += len(piece.nfev)
-        self.total += len(piece.nfev)
 
     def add(self, index: int, piece: Result) -> None:
         self._keep(index, piece)

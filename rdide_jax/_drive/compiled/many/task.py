@@ -57,7 +57,8 @@ class Reader:
 
     def task(self, given: dict[str, Any], args_per_run: bool) -> Task:
         """From the fields of its `Options`."""
-        args, own_args = self._once_checked(given["args"]), None
+        args, own_args = given["args"], None
+        self._check_once(args)
         if args_per_run:
             own_args = self._with_a_row_for_each_run(args)
             args = take(own_args, 0)
@@ -93,12 +94,11 @@ class Reader:
             found = self._known[key] = read()
         return found
 
-    def _once_checked(self, args: Any) -> Any:
+    def _check_once(self, args: Any) -> None:
         refuse_lossy_args(
             jax.tree.map(lambda leaf: None if id(leaf) in self._checked else leaf, args)
         )
         self._checked |= {id(leaf): leaf for leaf in jax.tree.leaves(args)}
-        return args
 
     def _with_a_row_for_each_run(self, args: Any) -> Any:
         # NumPy has no dtype for keys.
