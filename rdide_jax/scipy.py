@@ -71,8 +71,8 @@ def differential_evolution(
     first = arguments.first_population(box, init, read_whole("popsize", popsize), x0, generator)
     callback = arguments.read_callback(callback)
 
-    with arguments.open_workers(func, args, workers) as calls:
-        evaluate = Evaluator(func, limits, calls, vectorized)
+    with arguments.open_workers(func, args, workers) as scheduler:
+        evaluate = Evaluator(func, limits, scheduler, vectorized)
         run = Iterations(evaluate, box, first, deferred, int(generator.integers(2**63)))
         note = "The best points so far are in this exception's `partial_result`."
         with losing_nothing(lambda: (run.result("an exception interrupted the run", False), note)):

@@ -18,6 +18,7 @@ from rdide_jax import Problem, rivals
 from rdide_jax._cli.compare import _write_csv
 from rdide_jax._cli.main import main
 from rdide_jax._drive.compiled.many.finished import Finished
+from rdide_jax._lifecycle import stopping
 from rdide_jax._study import statistics
 from tests.imitation import an_accelerator
 from tests.solvers import hill_climber
@@ -315,7 +316,7 @@ def test_a_study_goes_on_from_its_checkpoint_and_can_grow(comparison, tmp_path, 
 
 
 def test_all_get_the_least_default_budget_and_progress_is_shown(capsys, monkeypatch):
-    monkeypatch.setattr(type(rdide_jax.published().algorithm), "default_budget", lambda *_: 80)
+    monkeypatch.setattr(stopping, "_PER_VARIABLE", 27)
     found = rdide_jax.compare({"a": CONFIGS[ODD], "b": CONFIGS["RDIDE"]}, PROBLEMS[1:], SEEDS)
     assert (found.nfev == 80).all() and capsys.readouterr().err.endswith("100%\n")
 

@@ -12,7 +12,7 @@ from benchmarks.quality.meter import TARGETS, Meter
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
 from rdide_jax._compose.kinds import KINDS
 from rdide_jax._compose.schedule import kinds_within
-from rdide_jax._compose.traits import Traits
+from rdide_jax._core.interface import Traits
 from tests.support import assert_identical, sphere
 
 EVERY_SEARCH = rdide_jax.extended(schedule=sorted(rdide_jax.extended().extension.schedule))

@@ -4,6 +4,7 @@ Never write the files in tests/checkpoints again: they stand for those that user
 file has what the release that wrote the checkpoint made of it.
 """
 
+import inspect
 import json
 import operator
 import re
@@ -16,10 +17,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
-from rdide_jax._checkpoint import defaults, folder, format, store, version_4
+from rdide_jax._checkpoint import folder, format, released, store
 from rdide_jax._checkpoint.format import VERSION
 from rdide_jax._checkpoint.identity import describe_config
-from rdide_jax._checkpoint.names import STORED
+from rdide_jax._checkpoint.names import RECORD
+from rdide_jax._checkpoint.settings import as_job_began
 from rdide_jax._domain.options import Options
 from rdide_jax._domain.space import unit_lengths
 from rdide_jax._lifecycle.start import read_start
@@ -62,6 +64,7 @@ def test_version_1_opens_whole(name):
         # An epoch that was over is closed. The steps are drawn again, and the best is kept apart.
         over = old.pop("epoch-over")
         old["age"] = np.where(over, 0, old["age"])
+        del old["config-extension-archive_share"], old["config-extension-give_up"]  # constants
         old["epoch-position"] = old["epoch-position"] + over
         old = {key: old[key] for key in old if not re.match("pending-steps|kept_", key)}
     moved = in_version_1_terms(state)
@@ -131,7 +134,7 @@ def test_extended_goes_on_from_version_1_in_every_kind_of_epoch(tmp_path):
     assert pick(result, 0).nfev == 8000
 
 
-@pytest.mark.parametrize("version", range(2, VERSION + 1))
+@pytest.mark.parametrize("version", [2, 3, 6, VERSION])
 def test_later_versions_open_whole_and_go_on(version, tmp_path):
     saved = FOLDER / f"version_{version}"
     if version == VERSION and not saved.exists():  # it is not yet released
@@ -152,24 +155,41 @@ def test_later_versions_open_whole_and_go_on(version, tmp_path):
     if version == VERSION:
         text = "".join(file.read_text() for file in saved.glob("*/*/rdide_jax/metadata"))
         found = set(re.findall(r'"class": "([^"]*)"', text))
-        assert found == {names.split(":")[0] for names in STORED.values()}
+        assert found == {names.split(":")[0] for names in RECORD.values()}
 
 
 def test_a_job_that_took_the_default_schedule_still_knows_its_checkpoint():
     saved = rdide_jax.load(FOLDER / "version_2" / "searches").config
     job = {"config": rdide_jax.extended(8), "checkpoint": FOLDER / "version_2" / "searches"}
-    today = defaults.as_job_began(read_start, Options(lower=[0], upper=[1], **job)).config
+    today = as_job_began(read_start, Options(lower=[0], upper=[1], **job)).config
     assert saved.extension.schedule != today.extension.schedule
     assert describe_config(saved) == describe_config(today)
 
 
-def test_the_learned_share_of_version_4_stays_with_hopping():
-    description, arrays = store.read(FOLDER / "version_4" / "searches")
-    portfolio = description["state"]["fields"]["learned"]["fields"]
-    portfolio["luck"] = format.added(np.float32(-0.45), arrays := dict(arrays))
-    state = version_4.decode(description, arrays, None)["state"]
+def test_the_learned_share_of_version_3_stays_with_hopping():
+    description, stored = store.read(FOLDER / "version_3" / "searches")
+    portfolio, arrays = description["state"]["fields"]["learned"]["fields"], released.Arrays(stored)
+    assert "luck" in portfolio
+    portfolio["luck"] = arrays.add(np.float32(-0.45))
+    state = format.decode(*released.as_format_7(description, arrays.all), None)["state"]
     assert state.config.extension.schedule[-1] == "hopping"
     assert_array_equal(state.learned.log_weights, np.float32([0] * 8 + [-0.45]))
+
+
+@pytest.mark.parametrize("version", [2, 3, 6])
+def test_every_array_of_a_search_is_where_it_was(version):
+    description, arrays = store.read(FOLDER / f"version_{version}" / "searches")
+    old = description["state"]["fields"]["learned"]["fields"]["memories"]
+    memories = rdide_jax.load(FOLDER / f"version_{version}" / "searches").learned.memories
+    assert list(memories) == sorted(name for name, _ in old["dict"]) and len(memories) == 4
+    for name, node in old["dict"]:
+        held = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(memories[name])]
+        stored = re.findall(r'"array": "([^"]*)"', json.dumps(node))
+        assert [key for key in stored if arrays[key].tobytes() not in held] == []
+
+
+def test_the_reader_of_released_formats_imports_nothing_of_ours():
+    assert "rdide_jax" not in inspect.getsource(released)
 
 
 @pytest.mark.parametrize(

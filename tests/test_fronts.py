@@ -289,6 +289,6 @@ def test_filling_never_proposes_a_whole_number_point_that_it_started_from():
     archive = replace(state.archive, members=jnp.zeros_like(state.archive.members))
     archive = replace(archive, alive=archive.alive.at[0].set(True))
     trials = filling.propose(
-        state.learned.filling, archive, state.space, state.config, state.stream
+        state.tradeoffs.filling, archive, state.space, state.config, state.stream
     )
     assert (state.space.decode(trials).sum(axis=1) >= 1).all()

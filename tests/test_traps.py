@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from rdide_jax._base.ranking import Score
 from rdide_jax._compose import epochs
-from rdide_jax._compose.kinds import KINDS, differential
+from rdide_jax._compose.kinds import KINDS
 from rdide_jax._compose.schedule import hand_over
-from rdide_jax._compose.traits import Traits
+from rdide_jax._core.interface import Traits
+from rdide_jax._solvers.searches import differential
 from rdide_jax._solvers.searches.interface import Batch
 
 

@@ -14,12 +14,13 @@ from benchmarks.quality.meter import Meter
 from rdide_jax._compose import kinds, schedule
 
 _SCHEDULE = rdide_jax.extended().extension.schedule
-# The other two do not run on a small, smooth problem.
-SEARCHES = [name for name in _SCHEDULE if name not in ("fast", "gradient")]
+# `benchmarks.parts` measures the others, which do not run on a small, smooth problem.
+SEARCHES = [name for name in _SCHEDULE if name not in ("fast", "local", "gradient")]
 # For each, the settings of `extended` and the library's own numbers that it changes.
 ABLATIONS: dict[str, dict[str, Any]] = {
     "extended": {},
     **{f"no {left}": {"schedule": tuple(n for n in _SCHEDULE if n != left)} for left in SEARCHES},
+    "with hopping": {"schedule": (*_SCHEDULE, "hopping")},
     "shares frozen": {"speed": 0},
     "all replicators frozen": {"learning_rate": 0.0},
 }

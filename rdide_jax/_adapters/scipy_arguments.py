@@ -11,8 +11,8 @@ from scipy.optimize import Bounds, OptimizeResult
 from scipy.stats import qmc
 
 from rdide_jax._domain.layout import unmasked
-from rdide_jax._drive.host.calls.mapping import Calls, open_calls
 from rdide_jax._drive.host.calls.raw_calls import RawCall
+from rdide_jax._drive.host.scheduler import Scheduler, open_scheduler
 
 _STRATEGIES = [
     base + crossover
@@ -153,8 +153,8 @@ def read_callback(callback: Any) -> Callable[[OptimizeResult], Any] | None:
 
 def open_workers(
     func: Callable[..., Any], args: Any, workers: Any
-) -> contextlib.AbstractContextManager[Calls]:
+) -> contextlib.AbstractContextManager[Scheduler]:
     call = RawCall({"fn": func}, () if args is None else tuple(args))
     if callable(workers) or workers == 1:
-        return open_calls(call, workers if callable(workers) else map, None, None)
-    return open_calls(call, map, workers, None, needs_loky=False)
+        return open_scheduler(call, workers if callable(workers) else map, None, None)
+    return open_scheduler(call, map, workers, None, needs_loky=False)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from rdide_jax._domain.layout import unmasked
-from rdide_jax._drive.host.calls.mapping import Calls, refuse_if_all_failed
+from rdide_jax._drive.host.scheduler import Scheduler
 
 EQUALITY_TOLERANCE = 1e-6
 _ONLY_FUNC = None, ("fn",)
@@ -29,6 +29,8 @@ class Evaluated(NamedTuple):
 
     @property
     def violations(self) -> np.ndarray:
+        if not self.excess.size:
+            return np.zeros(len(self.values))
         misses = np.hstack([self.inequalities, np.abs(self.equalities) - EQUALITY_TOLERANCE])
         return np.maximum(misses, 0).sum(axis=1)
 
@@ -37,8 +39,8 @@ class Evaluated(NamedTuple):
         order = np.lexsort([self.values, self.violations])[:count]
         return Evaluated(*(field[order] for field in self))
 
-    def joined(self, other: "Evaluated") -> "Evaluated":
-        return Evaluated(*map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, *others: "Evaluated") -> "Evaluated":
+        return Evaluated(*map(np.concatenate, zip(self, *others, strict=True)))
 
 
 def read_constraints(constraints: Any) -> list[Any]:
@@ -56,21 +58,23 @@ def read_constraints(constraints: Any) -> list[Any]:
 class Evaluator:
     func: Callable[..., Any]
     constraints: list[Any]
-    call_func: Calls
+    scheduler: Scheduler
     vectorized: bool
     calls: int = 0  # of `func`, which is what SciPy's `nfev` counts
     widths: list[int] = dataclasses.field(default_factory=list)  # of the constraints
 
     def __call__(self, points: np.ndarray) -> Evaluated:
         batch = self.unvalued(points)
-        if (allowed := batch.allowed).any():
+        if not self.constraints:
+            batch.values[:] = self.values(points)
+        elif (allowed := batch.allowed).any():
             batch.values[allowed] = self.values(points[allowed])
         return batch
 
     def values(self, points: np.ndarray) -> np.ndarray:
         if self.vectorized:
             self.calls += 1
-            ((returned,),) = self.call_func([(points.T.copy(), _ONLY_FUNC)])
+            ((returned,),) = self.scheduler.map([(points.T.copy(), _ONLY_FUNC)])
             values = np.asarray(unmasked(returned))
             if values.size != len(points):
                 raise RuntimeError(
@@ -80,8 +84,8 @@ class Evaluator:
             return _real(values).ravel()
         self.calls += len(points)
         items = [(point, _ONLY_FUNC) for point in points.copy()]
-        values = np.array(list(map(_read_value, self.call_func(items))), float)
-        refuse_if_all_failed(self.call_func)
+        values = np.array(list(map(_read_value, self.scheduler.map(items))), float)
+        self.scheduler.refuse_if_all_failed()
         return values
 
     def unvalued(self, points: np.ndarray) -> Evaluated:

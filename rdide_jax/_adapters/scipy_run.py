@@ -1,6 +1,7 @@
 """A run of `extended`, counted in SciPy's iterations and reported in its terms."""
 
 import math
+import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,6 @@ from rdide_jax._adapters.common import open_session
 from rdide_jax._adapters.scipy_arguments import Box
 from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Evaluator
 from rdide_jax._compose.extended import extended
-from rdide_jax._core.state import State
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.host.session import Session
 
@@ -37,6 +37,7 @@ class Iterations:
             len(first) if deferred else min(extended().size_for(len(box.lower)), len(first))
         )
         self._session: Session | None = None
+        self._batches: list[Evaluated] = []  # that the population has yet to take in
         self._has_varied = False
         self._rng = np.random.default_rng(key)
         self.population, self.nit = evaluate.unvalued(first), 0
@@ -61,16 +62,19 @@ class Iterations:
         else:
             self._session = self._session or self._begin()
         while self._session and self._tried + self._size <= (self.nit + 2) * self._members:
-            batch = self._evaluate(np.array(self._session.points))
-            self._keep(batch)
+            batch = self._evaluate(np.asarray(self._session.points))
+            self._batches.append(batch)
             self._tried += self._size
-            self.effort += np.where(batch.allowed, 1, _SKIPPED_SHARE).sum() / self._members
             self._session = _told(self._session, batch)
-            self.epoch_ends += _ended_at(self._session.state)
+            self.epoch_ends += _ended_at(self._session)
+        allowed = np.concatenate([[], *(batch.allowed for batch in self._batches)])
+        self.effort += np.where(allowed, 1, _SKIPPED_SHARE).sum() / self._members
+        self._keep()
         self.nit += 1
 
-    def _keep(self, batch: Evaluated) -> None:
-        joined = self.population.joined(batch)
+    def _keep(self, *others: Evaluated) -> None:
+        """Take the batches so far into the population."""
+        joined, self._batches = self.population.joined(*self._batches, *others), []
         self._has_varied = self._has_varied or len(np.unique(joined.values)) > 1
         self.population = joined.best(self._members)
 
@@ -107,7 +111,7 @@ class Iterations:
         return {"jac": found.get("jac")} if gained else {}
 
     def result(self, message: str, success: bool) -> OptimizeResult:
-        population = self.population
+        population = self.population.joined(*self._batches).best(self._members)
         energies = np.where(np.isnan(population.values), np.inf, population.values)
         result = OptimizeResult(
             x=population.points[0].copy(),
@@ -145,9 +149,9 @@ def _told(session: Session, batch: Evaluated) -> Session:
     return session.told(Outcome(batch.values, *limits))[0]
 
 
-def _ended_at(state: State) -> list[float]:
+def _ended_at(session: Session) -> list[float]:
     """The best feasible value of the epoch that the last batch ended, if it ended one."""
-    if np.asarray(state.age) or not np.asarray(state.learned.spent).any():
+    if session.standing.age or not (state := session.state).learned.spent.any():
         return []
     values = np.asarray(state.values)
     feasible = state.violations is None or np.asarray(state.violations) == 0
@@ -180,7 +184,7 @@ class Convergence:
         if self._level - best > allowance:
             self._level, self._since = best, run.effort
         values = population.values[np.isfinite(population.values)]
-        self._spread = max(self._spread, abs(float(np.median(values)) - best))
+        self._spread = max(self._spread, abs(statistics.median(values.tolist()) - best))
         ratio = self._spread / allowance if allowance > 0 else math.inf
         digits = min(math.log10(max(ratio, 1)), _MOST_DIGITS)
         patience = _LEAST_PATIENCE + _PATIENCE_PER_DIGIT * digits

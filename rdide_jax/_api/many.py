@@ -17,8 +17,8 @@ from rdide_jax._base.memory import host_memory
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._base.pytree import is_traced, module_for
-from rdide_jax._checkpoint.defaults import Defaults, release_of_job
 from rdide_jax._checkpoint.identity import has_starts
+from rdide_jax._checkpoint.settings import Defaults, defaults_of_job
 from rdide_jax._core.config import Config
 from rdide_jax._domain.layout import Layout
 from rdide_jax._domain.ranges import read_count
@@ -117,8 +117,8 @@ def read_tasks(
     chunk_size = None if chunk_size is None else read_count("chunk_size", chunk_size, 1)
     job = Job(words, mesh, bool(keep_state), chunk_size, threads=chunk_size)
 
-    def read(release: Defaults | None) -> list[Task]:
-        reader, tasks = Reader(job, release), []
+    def read(defaults: Defaults | None) -> list[Task]:
+        reader, tasks = Reader(job, defaults), []
         for index, (problem, own) in enumerate(zip(problems, settings, strict=True)):
             try:
                 tasks.append(reader.task(options_of(problem) | own, bool(problem.args_per_run)))
@@ -127,19 +127,21 @@ def read_tasks(
                 raise
         return tasks
 
-    def starts_in(release: Defaults) -> list[Start]:
-        return [task.start for task in read(release)]
+    def starts_in(defaults: Defaults) -> list[Start]:
+        return [task.start for task in read(defaults)]
 
     tasks = read(None)
-    if release := release_of_job(checkpoint, [task.start for task in tasks], starts_in, has_starts):
-        tasks = read(release)
+    if defaults := defaults_of_job(
+        checkpoint, [task.start for task in tasks], starts_in, has_starts
+    ):
+        tasks = read(defaults)
     if any(task.objective.calls_back for task in _one_for_each_function(tasks)[0]):
         # Python may not be thread-safe, so it is called only from the devices that the user names.
         if devices is None:
             firsts = {device.process_index: device for device in reversed(mesh.devices)}
             mesh = meshes.read_devices([firsts[index] for index in sorted(firsts)])
         job = replace(job, mesh=mesh, threads=min(chunk_size or mesh.size, mesh.size))
-        tasks = read(release)
+        tasks = read(defaults)
     return tasks
 
 

@@ -5,8 +5,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -15,17 +14,16 @@ from rdide_jax._api.states import read_state
 from rdide_jax._base.memory import host_memory
 from rdide_jax._base.precision import on_the_cpu, with_users_settings
 from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint.defaults import as_job_began
+from rdide_jax._checkpoint.settings import as_job_began
 from rdide_jax._core.config import Config
 from rdide_jax._core.host_state import with_host_parts
 from rdide_jax._core.state import State
 from rdide_jax._domain.cache import Cache, point_keys
 from rdide_jax._domain.options import Options
-from rdide_jax._drive.host.calls.mapping import Map, Pool, open_calls
 from rdide_jax._drive.host.calls.python_calls import PythonCalls, raw_call
-from rdide_jax._drive.host.overlapping import OverlappingRunner, calls_in_flight
 from rdide_jax._drive.host.points import known_aux
-from rdide_jax._drive.host.runner import PythonRunner
+from rdide_jax._drive.host.runner import PythonRunner, overlapping_calls
+from rdide_jax._drive.host.scheduler import Map, open_scheduler
 from rdide_jax._drive.host.session import first_on_host, start_on_host
 from rdide_jax._drive.supervision import supervise
 from rdide_jax._lifecycle.configs import with_config
@@ -176,17 +174,15 @@ def _launch(origin: Start | State, options: Options) -> Result:
         numbers = origin.layout.size + (options.objectives or 1) + 1
         refuse_large([(plan.trial_rows, numbers * origin.layout.dtype.itemsize + 1)], host_memory())
     options = replace(options, callback=options.callback and with_users_settings(options.callback))
-    with open_calls(call, options.map, options.workers, options.call_seconds) as calls:
-        python = PythonCalls(options, calls)
+    with open_scheduler(call, options.map, options.workers, options.call_seconds) as scheduler:
+        calls = PythonCalls(options, scheduler)
         with on_the_cpu():
-            make: Callable[..., PythonRunner] = PythonRunner
-            if count := calls_in_flight(calls, options, origin.config):
+            if overlapping_calls(calls, origin.config):
                 plan = replace(plan, recorder=read_history(options.history, plan.stop, 1))
-                make = partial(OverlappingRunner, cast(Pool, calls), count)
             if isinstance(origin, Start):
-                runner = make(python, _first(origin, python), plan, origin)
+                runner = PythonRunner(calls, _first(origin, calls), plan, origin)
             else:
-                runner = make(python, origin, plan, None)
+                runner = PythonRunner(calls, origin, plan, None)
                 runner.recheck()
             return supervise(runner, options)
 

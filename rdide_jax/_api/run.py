@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from rdide_jax._api.states import narrowed, read_state
 from rdide_jax._base.memory import default_memory, for_each_vmap
 from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint.defaults import as_job_began
+from rdide_jax._checkpoint.settings import as_job_began
 from rdide_jax._core.config import Config
 from rdide_jax._core.state import State
 from rdide_jax._domain.objective import read_objective

@@ -39,17 +39,38 @@ def call_compiled(function: Callable[..., T], *args: PyTree, gains: Gains | None
     refuse_forked_process()
     gains = gains or Gains(quick=all(getattr(arg, "is_cheap", True) for arg in args))
     leaves, structure = jax.tree.flatten(args)
+    return _program(function, structure, leaves, gains)(leaves)
+
+
+class Caller:
+    """`call_compiled` for a loop on the host, which looks each of its programs up only once.
+
+    JAX's settings must be the same at each call, and nothing may be traced.
+    """
+
+    def __init__(self, gains: Gains) -> None:
+        self._gains, self._programs = gains, dict[Hashable, Any]()
+
+    def __call__(self, function: Callable[..., T], *args: PyTree) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        key = function, structure, *[(leaf.shape, leaf.dtype) for leaf in leaves]
+        if (program := self._programs.get(key)) is None:
+            program = self._programs[key] = _program(function, structure, leaves, self._gains)
+        return program(leaves)
+
+
+def _program(function: Callable[..., Any], structure: Any, leaves: list[Any], gains: Gains) -> Any:
+    """Choose the way to compile `function`. The result takes the list of leaves."""
     jitted = _jitted(function, structure, gains.obstacle)
     if jax.config.jax_disable_jit:
-        return jitted.usual(leaves)
+        return jitted.usual
     # Only the outermost `jit` may have options.
     if is_traced(leaves) or is_under_jit():
-        if gains.kernel or gains.lanes:
-            return call_as_run(jitted.usual, gains, leaves)
-        return jitted.usual(leaves)
+        is_a_run = gains.kernel or gains.lanes
+        return functools.partial(call_as_run, jitted.usual, gains) if is_a_run else jitted.usual
     if gains.kernel and _is_on_one_cpu(leaves) and (kernel := jitted.kernel(leaves)):
-        return kernel(leaves)
-    return (jitted.quick if gains.quick else jitted.usual)(leaves)
+        return kernel
+    return jitted.quick if gains.quick else jitted.usual
 
 
 def trace_call(function: Callable[..., Any], *args: PyTree, gains: Gains) -> Any:

@@ -36,6 +36,8 @@ def with_users_settings(function: Callable[..., T]) -> Callable[..., T]:
     device, is_wide = jax.default_device.value, has_x64()
 
     def call(*args: Any) -> T:
+        if (jax.default_device.value, has_x64()) == (device, is_wide):
+            return function(*args)
         precision = contextlib.nullcontext() if has_x64() == is_wide else jax.enable_x64(is_wide)
         with jax.default_device(device), precision:
             return function(*args)

@@ -65,8 +65,10 @@ def map_rows(function: Callable[..., T], *trees: PyTree) -> T:
     return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), row)
 
 
-def select(condition: Array, chosen: T, otherwise: T) -> T:
+def select(condition: Array | bool, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two trees. A leaf that they share passes through at no cost."""
+    if isinstance(condition, bool):
+        return chosen if condition else otherwise
 
     def of_leaves(a: Array, b: Array) -> Array:
         if a is b:

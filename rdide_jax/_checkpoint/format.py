@@ -3,7 +3,7 @@
 import ast
 import dataclasses
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -12,7 +12,9 @@ import numpy as np
 
 from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint.layouts import build_layout, describe_layout
-from rdide_jax._checkpoint.names import STORED
+from rdide_jax._checkpoint.names import RECORD, stored_fields
+from rdide_jax._checkpoint.working_memory import put_together, taken_apart
+from rdide_jax._compose.extended import Extended
 from rdide_jax._core.state import State
 from rdide_jax._core.user_code import Traced
 from rdide_jax._domain.cache import Cache
@@ -22,9 +24,8 @@ VERSION = 7
 _USUAL_DTYPES = set(map(np.dtype, "?bhilqBHILQefd"))
 
 Arrays = dict[str, np.ndarray]
-_NAMES = {kind: (names.split(":")[0], names.split()[1:]) for kind, names in STORED.items()}
 # All that a file can name.
-_CLASSES = {name: (kind, fields) for kind, (name, fields) in _NAMES.items()}
+_CLASSES = {names.split(":")[0]: kind for kind, names in RECORD.items()}
 
 
 def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
@@ -39,11 +40,12 @@ def encode(content: dict[str, Any]) -> tuple[dict[str, Any], Arrays]:
             return {"layout": describe_layout(node)}
         if isinstance(node, Cache):
             return {"cache": describe([node.stale, *_columns(node)], name)}
-        if type(node) in _NAMES:
-            stored_name, fields = _NAMES[type(node)]
-            parts = zip(fields, _field_names(type(node)), strict=True)
-            described = {key: describe(getattr(node, own), f"{name}_{key}") for key, own in parts}
-            return {"class": stored_name, "fields": described}
+        if isinstance(node, State) and isinstance(node.algorithm, Extended):
+            node = taken_apart(node)
+        if type(node) in RECORD:
+            fields = (stored_fields(type(node)) or {}).items()
+            described = {key: describe(getattr(node, own), f"{name}_{key}") for key, own in fields}
+            return {"class": RECORD[type(node)].split(":")[0], "fields": described}
         if type(node) is dict and all(type(key) in (str, int) for key in node):
             return {"dict": list(map(list, zip(node, each(node.values(), name), strict=True)))}
         if type(node) in (list, tuple):
@@ -84,9 +86,10 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
         if "array" in node:
             return read_array(node, arrays)
         if "class" in node:
-            kind, fields = _CLASSES[node["class"]]
-            values = (build(node["fields"][key]) for key in fields)
-            return kind(**dict(zip(_field_names(kind), values, strict=True)))
+            fields = (stored_fields(kind := _CLASSES[node["class"]]) or {}).items()
+            built = kind(**{own: build(node["fields"][key]) for key, own in fields})
+            has_searches = isinstance(built, State) and isinstance(built.algorithm, Extended)
+            return put_together(built) if has_searches else built
         ((kind, parts),) = node.items()
         if kind == "layout":
             return build_layout(parts, like)
@@ -112,29 +115,6 @@ def decode(description: dict[str, Any], arrays: Arrays, like: PyTree) -> dict[st
     if "state" in content:
         content["state"] = for_jax(content["state"])
     return content
-
-
-def edited(node: Any, edit: Callable[[str, dict[str, Any]], str]) -> Any:
-    """A copy of a description, with `edit(name, fields)` done to each class, inner first.
-
-    `edit` returns the new name.
-    """
-    if isinstance(node, list):
-        return [edited(part, edit) for part in node]
-    if not isinstance(node, dict):
-        return node
-    node = {key: edited(part, edit) for key, part in node.items()}
-    if "class" in node:
-        node["class"] = edit(node["class"], node["fields"])
-    return node
-
-
-def added(array: np.ndarray, arrays: Arrays) -> dict[str, Any]:
-    """For a migration: put `array` among the `arrays`, and describe it."""
-    name = f"added_{len(arrays)}"
-    described, new = encode({name: array})
-    arrays.update(new)
-    return described[name]
 
 
 def read_array(node: dict[str, Any], arrays: Arrays) -> np.ndarray:
@@ -199,12 +179,6 @@ def _from_columns(stale: int, *groups: tuple[Any, ...]) -> Cache:
         for place, point, *leaves in zip(*columns, strict=True)
     }
     return Cache((entries[place] for place in sorted(entries)), stale)
-
-
-def _field_names(kind: Any) -> list[str]:
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(kind._fields)
 
 
 def _checksum(array: np.ndarray) -> int:

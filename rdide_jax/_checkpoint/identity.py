@@ -1,11 +1,11 @@
 """What tells one job's checkpoint from another's: the parts of a state, and digests of the rest.
 
-Checkpoints hold these digests, so what goes into each must not change.
+Checkpoints hold these digests, so what goes into each must not change. Each is made of values, and
+of names that are written out here, so the code is free to rename its attributes.
 """
 
 import hashlib
 import platform
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,26 +15,20 @@ from jax import Array, lax
 from rdide_jax._base import fingerprint, random
 from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.pytree import PyTree, is_key
+from rdide_jax._checkpoint import released
 from rdide_jax._checkpoint.format import VERSION
 from rdide_jax._core.config import Config
 from rdide_jax._core.state import State, tolerance_of
 from rdide_jax._domain.objective import Objective
 from rdide_jax._domain.options import Options
+from rdide_jax._lifecycle.history import Recorder
+from rdide_jax._lifecycle.milestones import Milestones
 from rdide_jax._lifecycle.start import Start
+from rdide_jax._solvers.rdide.differential import Differential
 
 SETUP = "the bounds, x0 or config"
 RULES = "the stopping rules, history, polish or keep_state"
 CODE, VERSIONS = "the functions of config", "versions"
-_FORMAT_2_SCHEDULE = (
-    "quasi-newton",
-    "coordinate",
-    "fast",
-    "local",
-    "patient",
-    "central",
-    "differential",
-)
-FORMAT_3_SCHEDULE = (*_FORMAT_2_SCHEDULE, "gradient", "hopping")
 
 
 def versions() -> str:
@@ -52,12 +46,29 @@ def digest_arrays(tree: PyTree) -> str:
     return found.hexdigest()
 
 
+def _numbers_of(config: Config) -> dict[str, Any]:
+    numbers = {
+        "crossover_rates": config.crossover_rates,
+        "scale_factors": config.scale_factors,
+        "floor": config.floor,
+    }
+    if config.extension is None:
+        return numbers
+    rate = config.extension.learning_rate
+    fixed = {"archive_share": 0.5, "give_up": 0.01}  # which were once among the settings
+    fixed = {name: np.full_like(rate, value) for name, value in fixed.items()}
+    return numbers | {
+        f"extension.{name}": own for name, own in {"learning_rate": rate, **fixed}.items()
+    }
+
+
 def describe_config(config: Config) -> tuple[Any, ...]:
-    schedule = config.extension and config.extension.schedule
-    if schedule == FORMAT_3_SCHEDULE:  # stored digests take the two defaults for one
-        schedule = _FORMAT_2_SCHEDULE
-    numbers, algorithm = digest_arrays(replace(config, functions=None)), config.algorithm
-    parts = () if algorithm == type(algorithm)() else vars(algorithm).values()  # unless the usual
+    schedule, own = config.extension and config.extension.schedule, config.algorithm
+    if schedule == released.FORMAT_3_SCHEDULE:  # stored digests take the two defaults for one
+        schedule = released.FORMAT_2_SCHEDULE
+    is_variant = isinstance(own, Differential) and own != Differential()
+    parts = (own.mutations, own.crossover, own.out_of_bounds, own.payoff) if is_variant else ()
+    numbers = digest_arrays(list(_numbers_of(config).values()))
     return config.population_size, config.memory_length, schedule, numbers, *parts
 
 
@@ -126,11 +137,34 @@ def has_starts(starts: list[Start], _: Any, saved: dict[str, str]) -> bool:
     return saved.get(SETUP) == digest_of_starts(starts)
 
 
+def describe_recorder(recorder: Recorder | Milestones | None) -> str:
+    if isinstance(recorder, Milestones):
+        inner = describe_recorder(recorder.recorder)
+        return f"({recorder.levels.tolist()}, {recorder.limits.tolist()}, {inner})"
+    return f"Recorder(rows={recorder.rows}, stride={recorder.stride})" if recorder else "None"
+
+
 def digest_of_starts(starts: list[Start]) -> str:
     def setup(start: Start) -> object:
-        start = replace(start, config=replace(start.config, functions=None))
-        names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(start)]
+        space, spread = start.space, start.space.spread
+        values = {
+            ".space.lower": space.lower,
+            ".space.upper": space.upper,
+            ".space.integer": space.integer,
+            ".space.categorical": space.categorical,
+            ".space.log.mask": space.log and space.log.mask,
+            ".space.spread.origin": spread and spread.origin,
+            ".space.spread.step": spread and spread.step,
+            ".space.spread.unbounded": spread and spread.unbounded,
+            ".key_words": start.key_words,
+            **{f".config.{name}": own for name, own in _numbers_of(start.config).items()},
+            ".x0": start.x0,
+            ".equality_tolerance": start.equality_tolerance,
+            ".fault": start.fault,
+            ".known.value": start.known and start.known.value,
+        }
+        names = [name for name, value in values.items() if value is not None]
         front = [start.needs.front_size] if start.needs.objectives else []
-        return describe_config(start.config), names, digest_arrays(start), *front
+        return describe_config(start.config), names, digest_arrays(list(values.values())), *front
 
     return fingerprint.digest(list(map(setup, starts)))

@@ -3,7 +3,7 @@
 import os
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from rdide_jax._base.pytree import PyTree
 from rdide_jax._checkpoint import folder, store
 from rdide_jax._checkpoint.format import encode
 from rdide_jax._checkpoint.identity import CODE, RULES, VERSIONS, differences_between, versions
+from rdide_jax._checkpoint.settings import defaults_in, todays_defaults
 from rdide_jax._core.state import State
 from rdide_jax._domain.ranges import Range
 from rdide_jax._lifecycle.recheck import Verdict
@@ -27,10 +28,18 @@ class DifferentProblem(ValueError):
 class Journal:
     """`problem` has a digest for each part of the problem that a state does not show."""
 
-    def __init__(self, path: str | os.PathLike[str], seconds: Any, problem: dict[str, str]) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        seconds: Any,
+        problem: dict[str, str],
+        dimensions: Iterable[int],
+    ) -> None:
         store.check_writable(path)
         self.path, self.problem, self._seconds = path, problem, float(_SECONDS.read(seconds))
         self._saved_at, self._found = time.monotonic(), store.description_in(path)
+        earlier, today = defaults_in(self._found), todays_defaults(dimensions)
+        self._defaults = [*(own for own in earlier if own != today), today]
         self._writer = uuid.uuid4().hex  # by which it knows its own saves
         self.has_other_versions = False  # then digests of code, which is traced, tell nothing
         self.is_before_versions = False  # releases that noted none mixed code into other digests
@@ -48,6 +57,7 @@ class Journal:
     def write(self, content: dict[str, Any]) -> None:
         description, arrays = encode(content)
         description |= {"problem": self.problem | {VERSIONS: versions()}, "writer": self._writer}
+        description["defaults"] = self._defaults
         store.write(self.path, description, arrays, self._refuse_another_job)
         self._saved_at = time.monotonic()
 

@@ -1,10 +1,15 @@
 """The names under which classes and their fields are stored. They never change.
 
-Each list of names goes with a class's fields in order, so the code is free to rename either. The
-classes of a search's memory are listed by that search.
+They are the schema of a checkpoint's record, which holds all that a user can read. Each list of
+names goes with a class's fields in order, so the code is free to rename either. A dash stands for a
+field that is not stored. The classes of a search's memory are listed by that search.
 """
 
+import dataclasses
+from typing import Any
+
 from rdide_jax._base.ranking import Score
+from rdide_jax._compose import schedule
 from rdide_jax._compose.extended import Extended
 from rdide_jax._compose.front.filling import Filling
 from rdide_jax._compose.front.scalarisation import Scalarisation
@@ -12,8 +17,6 @@ from rdide_jax._compose.front.searches import SearchTradeoffs
 from rdide_jax._compose.front.solver import SolverTradeoffs
 from rdide_jax._compose.front.tradeoffs import Scalarised
 from rdide_jax._compose.kinds import KINDS
-from rdide_jax._compose.schedule import Portfolio
-from rdide_jax._compose.step_sizes import Correction
 from rdide_jax._core.archive import Archive, Front
 from rdide_jax._core.assessment import Assessment, Witness
 from rdide_jax._core.config import Config, Extension
@@ -29,16 +32,16 @@ from rdide_jax._lifecycle.history import History, Row
 from rdide_jax._lifecycle.result import Result
 from rdide_jax._solvers.custom.solver import Custom
 from rdide_jax._solvers.rdide.differential import Differential
-from rdide_jax._solvers.searches.ending import Progress
+from rdide_jax._solvers.searches import ending
 from rdide_jax._solvers.surrogate.costly import Costly, Study
 from rdide_jax._solvers.surrogate.observations import Observations
 
 _STATE = (
     "members values violations generations evaluations settings learned age space stream "
     "best-member best-score first-best slack pending asked fault layout aux archive assessment "
-    "last-gain trials"
+    "last-gain trials tradeoffs -"
 )
-STORED: dict[type, str] = {
+RECORD: dict[type, str] = {
     State: f"state: {_STATE}",
     CachedState: f"cached-state: {_STATE} cache",
     Trials: "trials: members notes",
@@ -50,7 +53,7 @@ STORED: dict[type, str] = {
     Extended: "extended:",
     SearchTradeoffs: "tradeoffs:",
     SolverTradeoffs: "solver-tradeoffs:",
-    Scalarised: "pursuit: portfolio aim filling",
+    Scalarised: "pursuit: aim filling",
     Scalarisation: "aim: origin scale number",
     Filling: "filling: crossover moves rounds",
     Archive: "archive: members values alive gaps source violation sample sampled",
@@ -58,25 +61,36 @@ STORED: dict[type, str] = {
     Costly: "costly:",
     Study: "study: seen starts started",
     Observations: "observations: points values limits violations numbers lags taken",
-    Extension: "extension: learning-rate schedule archive-share give-up",
+    Extension: "extension: learning-rate schedule",
     Space: "space: lower upper integer categorical log spread",
     Spread: "spread: origin step unbounded",
     LogScale: "log-scale: mask centre box anchors anchor-values",
     Score: "score: value violation",
     Replicator: "replicator: weights tried won",
     Slack: "slack: tolerance allowance kinds",
-    Portfolio: "portfolio: memories position fresh spent informed start start-score "
-    "sizes violations residuals roughness contracted last-span starts log-weights correction",
-    Correction: "correction: factors rounds",
     Assessment: "assessment: candidate due batches mean squares doubt same-epoch draw witness",
     Witness: "witness: key value",
     LastGain: "last-gain: member score first-value nfev idle median",
     TrialTable: "trial-table: x fun violation failed aux size",
-    Progress: "progress: level idle",
     Answer: "answer: value inequalities equalities aux",
     Row: "history-table: nit nfev fun violation crossover-probabilities search hypervolume "
     "scale-probabilities mutation-probabilities",
     History: "history: crossover-rates nit nfev fun violation crossover-probabilities search "
     "schedule hypervolume scale-factors scale-probabilities mutations mutation-probabilities",
     Result: "result: x fun violation success status nfev njev nit history state aux front trials",
-} | {kind: names for entry in KINDS.values() for kind, names in entry.search.stored.items()}
+}
+
+
+def stored_fields(kind: Any) -> dict[str, str] | None:
+    """For one of our classes, the attribute that each stored name stands for."""
+    listed = RECORD | schedule.STORAGE.classes | ending.STORED
+    for entry in KINDS.values():
+        listed |= entry.search.storage.classes
+    if kind not in listed:
+        return None
+    is_dataclass = dataclasses.is_dataclass(kind)
+    attributes = (
+        [field.name for field in dataclasses.fields(kind)] if is_dataclass else kind._fields
+    )
+    pairs = zip(listed[kind].rpartition(":")[2].split(), attributes, strict=True)
+    return {name: attribute for name, attribute in pairs if name != "-"}

@@ -29,7 +29,7 @@ from rdide_jax._compose.schedule import (
     usable_places,
 )
 from rdide_jax._compose.styles import style_of
-from rdide_jax._compose.traits import Traits
+from rdide_jax._compose.traits import Landscape
 from rdide_jax._core import operators
 from rdide_jax._core.interface import Needs
 from rdide_jax._core.relaxation import has_equalities
@@ -41,11 +41,14 @@ from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, V
 # With a step size, the window of the restarts widens by its first width whenever the run has spent
 # so many evaluations for each variable.
 _WIDENING_TIME = 300
+DRAWING = "drawing"  # the part that opens an epoch. Each search is another
 _BESIDE = 1e-5  # half-widths
 
 
-def first_state(state: State, needs: Needs, x0: Array | None) -> State:
-    """Give a state that has none, or has those for another kind of problem, its searches."""
+def first_state(
+    state: State, needs: Needs, x0: Array | None, names: frozenset[str] | None = None
+) -> State:
+    """Give a state blank searches: those with these `names`, or else those that suit it."""
     kinds, dtype = scheduled(state.config), state.population.dtype
     portfolio = Portfolio(
         memories={},
@@ -66,19 +69,23 @@ def first_state(state: State, needs: Needs, x0: Array | None) -> State:
         correction=None,
     )
     state = replace(state, learned=portfolio)
-    view, traits = view_of(state), traits_of(state)
+    view, landscape = view_of(state), landscape_of(state)
     is_named = not is_default(state.config)
     suited = [
-        kind for kind in kinds if kind.suits(traits) and (is_named or kind.suits_by_default(traits))
+        kind
+        for kind in kinds
+        if kind.suits(landscape) and (is_named or kind.suits_by_default(landscape))
     ]
+    if names is not None:
+        suited = [kind for kind in kinds if kind.search.name in names]
     searches = dict.fromkeys(kind.search for kind in suited or kinds)
     blanks = {search.name: search.blank(styled(view, state, search)) for search in searches}
     portfolio = replace(
         portfolio,
         memories={name: blanks[name][0] for name in blanks},
-        correction=step_sizes.first_correction(traits, portfolio.start),
+        correction=step_sizes.first_correction(landscape, portfolio.start),
     )
-    position = opening(portfolio, state.config, traits._replace(starts=_given(portfolio)))
+    position = opening(portfolio, state.config, landscape._replace(starts=_given(portfolio)))
     return replace(
         state,
         learned=replace(portfolio, position=position),
@@ -95,7 +102,7 @@ def restarted(state: State) -> State:
     old = state.learned
     portfolio = replace(
         old,
-        position=opening(old, state.config, traits_of(state)._replace(starts=1)),
+        position=opening(old, state.config, landscape_of(state)._replace(starts=1)),
         fresh=jnp.array(False),
         contracted=jnp.array(False),
         log_weights=jnp.zeros_like(old.log_weights),
@@ -173,7 +180,9 @@ def propose(state: State) -> Trials:
             partial(proposed, search),
             (members, notes[search.name]),
         )
-    return Trials(when(state.age == 0, drawn, members), notes)
+    if _is_traced(state, DRAWING):
+        members = when(state.age == 0, drawn, members)
+    return Trials(members, notes)
 
 
 def with_survivors(state: State, trials: Trials, score: Score, running: Array) -> State:
@@ -208,7 +217,7 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
         has_turn, old = running & _is_searching(state, search), (memories[search.name], over)
         memories[search.name], over = when(has_turn, partial(told, search), old)
     portfolio, searching = replace(portfolio, memories=memories), running & (state.age > 0)
-    if _has_finisher(state) and not _is_noisy(state):
+    if any(search.contracts for search in _searches(state)) and _may_stagnate(state):
         watched = searching & is_at(portfolio.position, contracting_places(state.config))
         span, stagnates = note_period(
             portfolio.last_span, batch.scores, view, portfolio.spent.sum()
@@ -217,16 +226,21 @@ def learn(state: State, trials: Trials, batch: Batch, running: Array) -> State:
         over |= watched & stagnates
     state = replace(state, learned=portfolio)
     state = replace(state, age=state.age + searching.astype(jnp.int32))
-    drawn = running & ~searching
-    if (correction := portfolio.correction) is not None:
+    if _is_traced(state, DRAWING):
+        state = _after_drawing(state, view, batch, running & ~searching)
+    return when(over, partial(_with_next_epoch, state, view), state) if _searches(state) else state
+
+
+def _after_drawing(state: State, view: View, batch: Batch, drawn: Array) -> State:
+    """Take in a batch that no search proposed: uniform points, or probes of the step size."""
+    if (correction := state.learned.correction) is not None:
         probed = drawn & (correction.rounds > 0)
         correction = when(
             probed, partial(step_sizes.after_probes, state, batch.scores.value), correction
         )
-        state = replace(state, learned=replace(portfolio, correction=correction))
+        state = replace(state, learned=replace(state.learned, correction=correction))
         drawn &= ~probed
-    state = when(drawn, partial(_after_draw, state, view, batch), state)
-    return when(over, partial(_with_next_epoch, state, view), state)
+    return when(drawn, partial(_after_draw, state, view, batch), state)
 
 
 def can_converge(state: State) -> Array:
@@ -250,18 +264,13 @@ def estimate(state: State, otherwise: Array) -> Array:
 
 def searches_within(state: State, budget: int) -> set[str]:
     """The names of those that may get a turn, in a run of this budget from this first state."""
-    known = traits_of(state)._replace(starts=_given(state.learned))
+    known = landscape_of(state)._replace(starts=_given(state.learned))
     budget += len(state.values)  # a batch with `x0_values` is charged to a search, but not counted
     return {
         kind.search.name
-        for traits in every_finding(known)
-        for kind in kinds_within(state.learned, state.config, traits, budget)
+        for landscape in every_finding(known)
+        for kind in kinds_within(state.learned, state.config, landscape, budget)
     }
-
-
-def with_memories(state: State, memories: dict[str, PyTree]) -> State:
-    """A search whose memory is None keeps its turns, but is not traced."""
-    return replace(state, learned=replace(state.learned, memories=memories))
 
 
 def view_of(state: State) -> View:
@@ -293,9 +302,10 @@ def view_of(state: State) -> View:
     )
 
 
-def traits_of(state: State) -> Traits:
+def landscape_of(state: State) -> Landscape:
     portfolio, space, dimension = state.learned, state.space, state.layout.size
-    return Traits(
+    schedule = state.config.extension.schedule if state.config.extension else ()
+    return Landscape(
         dimension=dimension,
         batch_size=len(state.values),
         residuals=portfolio.residuals,
@@ -304,6 +314,7 @@ def traits_of(state: State) -> Traits:
         noisy=_is_noisy(state),
         step_size=space.spread is not None,
         choices=space.categorical is not None,
+        hops="hopping" in schedule,
         mostly_integers=space.integer is not None and 2 * space.integer.sum() > dimension,
         equalities=has_equalities(state.slack),
         roughness=jnp.maximum(portfolio.roughness, 0),
@@ -314,12 +325,12 @@ def opening_batches(state: State) -> int:
     """The run's first epoch draws until all of `x0` is in, with a line that measures roughness."""
     count = _given(state.learned)
     if not _is_noisy(state):
-        count = (count or first_draws(traits_of(state))) + roughness.LINE
+        count = (count or first_draws(landscape_of(state))) + roughness.LINE
     return max(-(-count // len(state.values)), 1)
 
 
 def styled(view: View, state: State, search: Search) -> View:
-    return replace(view, style=style_of(search, traits_of(state)))
+    return replace(view, style=style_of(search, landscape_of(state)))
 
 
 def _is_noisy(state: State) -> bool:
@@ -350,9 +361,9 @@ def _after_draw(state: State, view: View, batch: Batch) -> State:
         level = jnp.where(
             left > 0, portfolio.roughness, roughness.updated(portfolio.roughness, batch, view)
         )
-        traits = traits_of(state)._replace(starts=_given(portfolio), roughness=level)
+        landscape = landscape_of(state)._replace(starts=_given(portfolio), roughness=level)
         position = jnp.where(
-            left == 0, opening(portfolio, state.config, traits), portfolio.position
+            left == 0, opening(portfolio, state.config, landscape), portfolio.position
         )
         portfolio = replace(portfolio, roughness=level, position=position)
     begins = left <= 0
@@ -370,7 +381,7 @@ def _with_next_epoch(state: State, view: View) -> State:
     moved = (jnp.abs(view.record - portfolio.start / view.unit) > BASIN_RADIUS * view.half).any()
     spent = state.age.astype(portfolio.spent.dtype) * view.size
     portfolio = hand_over(
-        portfolio, state.config, traits_of(state), spent, improved, improved & moved
+        portfolio, state.config, landscape_of(state), spent, improved, improved & moved
     )
     portfolio = replace(
         portfolio,
@@ -390,13 +401,21 @@ def _feasible_or_not(score: Score) -> Score:
 
 def _searches(state: State) -> list[Search]:
     found = dict.fromkeys(kind.search for kind in scheduled(state.config))
-    return [search for search in found if state.learned.memories.get(search.name) is not None]
+    return [
+        search
+        for search in found
+        if search.name in state.learned.memories and _is_traced(state, search.name)
+    ]
 
 
-def _has_finisher(state: State) -> bool:
-    """Whether a search takes up the point at which an epoch was cut short."""
+def _is_traced(state: State, part: str) -> bool:
+    return state.parts is None or part in state.parts
+
+
+def _may_stagnate(state: State) -> bool:
+    """Whether values can show that, and a search takes up the point where an epoch is cut short."""
     finishes = [kind.finishes for kind in scheduled(state.config)]
-    return bool(usable_places(state.learned, state.config)[finishes].any())
+    return not _is_noisy(state) and any(usable_places(state.learned, state.config)[finishes])
 
 
 def _has_turn(state: State, search: Search) -> Array:

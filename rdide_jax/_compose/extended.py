@@ -4,14 +4,14 @@
 constraints alike in size before a search sees them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from rdide_jax._base.precision import full_width
 from rdide_jax._base.pytree import pytree
 from rdide_jax._base.ranking import Score
 from rdide_jax._compose import epochs, scaling
@@ -27,7 +27,7 @@ from rdide_jax._core.config import (
     Extension,
     read_population_size,
 )
-from rdide_jax._core.interface import Algorithm, Needs
+from rdide_jax._core.interface import Algorithm, Needs, Phase, Report, Traits
 from rdide_jax._core.replicator import Replicator, Replicators, unused
 from rdide_jax._core.state import State, Trials
 from rdide_jax._domain.options import Options
@@ -51,7 +51,7 @@ def extended(
 
     A run is a series of epochs, each of one search: quasi-Newton steps from differences, line
     searches along the coordinates, Gaussian steps with a learned shape, differential evolution
-    in which two replicators choose Cr and F, hops from the best point to other minima, or among
+    in which two replicators choose Cr and F, or among
     many variables, steps along an estimated gradient. Each search gets a share of the evaluations
     that suits the kind of problem, and a third replicator learns which of them pay. The best point
     survives. Nothing depends on the budget.
@@ -66,8 +66,9 @@ def extended(
         floor: a weight below it does not fall further.
         memory_length: the generations over which payoffs are counted.
         schedule: the searches to choose among: "quasi-newton", "coordinate", "differential",
-            "hopping", "gradient", and the Gaussian kinds "fast", "local", "patient" and
-            "central". The first one begins, unless another suits the problem better.
+            "gradient", and the Gaussian kinds "fast", "local", "patient" and "central"; and
+            "hopping", which is not in the default. The first one begins, unless another suits the
+            problem better.
 
     >>> valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     >>> config = rdide_jax.extended()
@@ -103,7 +104,7 @@ class Epoch:
 
 
 class Extended(Algorithm):
-    title, pauses = "extended()", True
+    traits = Traits("extended()", pauses=True, reads_residuals=True)
 
     def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
         if bounds and len(bounds[0]) > _MOST_VARIABLES:
@@ -112,16 +113,13 @@ class Extended(Algorithm):
                 f"x0 hold {len(bounds[0]):,}. Search fewer of them, or follow gradients with Optax."
             )
 
-    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+    def init(self, blank: State, needs: Needs, x0: Array | None) -> State:
         if needs.noisy:
             blank = noise.with_assessment(blank, estimates=True)
         return epochs.first_state(blank, needs, x0)
 
     def prepare(self, state: State, running: Array) -> State:
         return epochs.begin(state, running)
-
-    def is_prepared(self, state: State) -> Array:
-        return ~state.learned.fresh
 
     def ask(self, state: State) -> Trials:
         return epochs.propose(state)
@@ -133,70 +131,47 @@ class Extended(Algorithm):
         state, batch = scaling.as_searches_see_it(state, trials, outcome, score, running)
         return epochs.learn(state, trials, batch, running)
 
-    def restarted(self, state: State) -> State:
+    def restart(self, state: State) -> State:
         return epochs.restarted(state)
 
-    def can_converge(self, state: State) -> Array:
-        return epochs.can_converge(state)
-
     def estimate(self, before: State, after: State, best_trial: Array) -> Array:
-        return epochs.estimate(epochs.with_memories(before, after.learned.memories), best_trial)
+        portfolio = replace(before.learned, memories=after.learned.memories)
+        return epochs.estimate(replace(before, learned=portfolio), best_trial)
 
-    def relevant_needs(self, needs: Needs) -> Needs:
-        return needs
+    def phase(self, state: State) -> Phase:
+        parts = (*(kind.search.name for kind in scheduled(state.config)), epochs.DRAWING)
+        part = jnp.where(state.age == 0, len(parts) - 1, state.learned.position)
+        return Phase(epochs.can_converge(state), ~state.learned.fresh, part, parts)
 
-    def replicators(self, state: State) -> Replicators:
+    def report(self, state: State) -> Report:
+        config, position = state.config, state.learned.position
         memory = state.learned.memories.get("differential")
-        config = state.config
-        return Replicators(
-            memory.crossover if memory else unused(config.crossover_rates, config.memory_length)
-        )
+        assert config.extension is not None
 
-    def epoch(self, state: State) -> Epoch:
-        def describe(state: State) -> Epoch:
-            position, memory = state.learned.position, state.learned.memories.get("differential")
+        def epoch() -> Epoch:
             if memory is None:
-                scale = unused(state.config.scale_factors, state.config.memory_length)
+                scale = unused(config.scale_factors, config.memory_length)
                 return Epoch(scale, state.population, position)
-            unit = state.space.unit[..., None, :]
             points = memory.members if memory.archive is None else memory.archive
-            return Epoch(memory.scale, points * unit, position)
+            return Epoch(memory.scale, points * state.space.unit[..., None, :], position)
 
-        return full_width(state.layout.python_floats, describe, replace(state, aux=None))
+        rates = memory.crossover if memory else unused(config.crossover_rates, config.memory_length)
+        return Report(Replicators(rates), config.extension.schedule, position, epoch=epoch)
 
-    def schedule(self, state: State) -> tuple[tuple[str, ...], Array]:
-        assert state.config.extension is not None
-        return state.config.extension.schedule, state.learned.position
-
-    def fitted(self, state: State, needs: Needs) -> State:
+    def resize(self, state: State, needs: Needs) -> State:
         portfolio = state.learned
         room = 0 if portfolio.sizes is None else len(portfolio.sizes)
         needs = needs._replace(limit_count=max(room, needs.limit_count))
         was_noisy = state.assessment is not None
         if needs.noisy and not was_noisy:
-            return self.first_state(state, needs, None)
+            return Extended.init(self, state, needs, None)
         if needs.limit_count == room:
             return state
         narrow, wide = (
-            self.first_state(state, Needs(count, was_noisy, portfolio.residuals), None).learned
+            Extended.init(self, state, Needs(count, was_noisy, portfolio.residuals), None).learned
             for count in (room, needs.limit_count)
         )
         return replace(state, learned=scaling.widened(portfolio, narrow, wide))
 
-    def part_within(self, state: State, budget: int) -> tuple[State, Callable[[State], State]]:
-        return _with_only(state, epochs.searches_within(state, budget))
-
-    def active_part(self, state: State) -> tuple[State, Callable[[State], State]]:
-        return _with_only(state, {scheduled(state.config)[int(state.learned.position)].search.name})
-
-
-def _with_only(state: State, names: set[str]) -> tuple[State, Callable[[State], State]]:
-    """`state` with the memories of these searches alone, and how to put the others back."""
-    memories = state.learned.memories
-
-    def rejoin(part: State) -> State:
-        changed = {name: part.learned.memories[name] for name in names}
-        return epochs.with_memories(part, memories | changed)
-
-    own = {name: memory if name in names else None for name, memory in memories.items()}
-    return epochs.with_memories(state, own), rejoin
+    def parts_within(self, state: State, budget: int) -> frozenset[str] | None:
+        return frozenset({epochs.DRAWING, *epochs.searches_within(state, budget)})

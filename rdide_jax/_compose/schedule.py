@@ -19,8 +19,9 @@ from rdide_jax._base.pytree import PyTree, pytree, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._compose.kinds import KINDS, is_default
 from rdide_jax._compose.step_sizes import Correction
-from rdide_jax._compose.traits import Kind, Terms, Traits
+from rdide_jax._compose.traits import Kind, Landscape, Terms
 from rdide_jax._core.config import Config
+from rdide_jax._solvers.searches.interface import Storage
 
 # Set on `benchmarks.trajectories` and `benchmarks.quality`.
 _SUCCESS_PAYOFF = 8  # a share holds if one epoch in so many finds a better point
@@ -55,6 +56,14 @@ class Portfolio:
     correction: Correction | None  # of the step size
 
 
+_STORED = {
+    Portfolio: "- position fresh spent informed start start-score sizes violations - roughness "
+    "contracted last-span starts log-weights correction",
+    Correction: "factors rounds",
+}
+STORAGE = Storage(_STORED, lasting=("position", "starts"))
+
+
 def scheduled(config: Config) -> list[Kind]:
     """The default holds searches back by the problem's kind. A user who names one wants it run."""
     assert config.extension is not None
@@ -63,8 +72,8 @@ def scheduled(config: Config) -> list[Kind]:
 
 
 def _without_delay(kind: Kind) -> Kind:
-    def terms(traits: Traits) -> Terms:
-        share, delay = kind.terms(traits)
+    def terms(landscape: Landscape) -> Terms:
+        share, delay = kind.terms(landscape)
         return Terms(share, jnp.minimum(delay, 0) if isinstance(delay, Array) else min(delay, 0))
 
     return kind._replace(terms=terms)
@@ -79,9 +88,9 @@ def is_at(position: Array, places: list[bool]) -> Array:
     return found
 
 
-def opening(portfolio: Portfolio, config: Config, traits: Traits) -> Array:
+def opening(portfolio: Portfolio, config: Config, landscape: Landscape) -> Array:
     """The place of the run's first search: the first of those with the highest priority."""
-    priorities = jnp.stack([jnp.int32(kind.priority(traits)) for kind in scheduled(config)])
+    priorities = jnp.stack([jnp.int32(kind.priority(landscape)) for kind in scheduled(config)])
     lowest = jnp.iinfo(jnp.int32).min
     return jnp.argmax(jnp.where(usable_places(portfolio, config), priorities, lowest)).astype(
         jnp.int32
@@ -91,7 +100,7 @@ def opening(portfolio: Portfolio, config: Config, traits: Traits) -> Array:
 def hand_over(
     portfolio: Portfolio,
     config: Config,
-    traits: Traits,
+    landscape: Landscape,
     spent: Array,
     improved: Array,
     changed_basin: Array,
@@ -108,7 +117,7 @@ def hand_over(
     all_spent = portfolio.spent + jnp.where(here, spent.astype(dtype), 0)
     has_seen_record = here | (portfolio.has_seen_record & ~changed_basin)
 
-    terms = zip(*(kind.terms(traits) for kind in kinds), strict=True)
+    terms = zip(*(kind.terms(landscape) for kind in kinds), strict=True)
     shares, delays = (jnp.stack([jnp.asarray(part, dtype) for part in parts]) for parts in terms)
     dimension = portfolio.start.size
     learns = here & (portfolio.spent.sum() >= _WARM_UP * dimension)
@@ -128,29 +137,31 @@ def hand_over(
     )
 
 
-def kinds_within(portfolio: Portfolio, config: Config, traits: Traits, budget: int) -> list[Kind]:
-    """Those that `opening` or `hand_over` can choose within `budget`. No trait may be traced."""
+def kinds_within(
+    portfolio: Portfolio, config: Config, landscape: Landscape, budget: int
+) -> list[Kind]:
+    """Those that `opening` or `hand_over` can choose within `budget`. Nothing may be traced."""
     usable = list(itertools.compress(scheduled(config), usable_places(portfolio, config)))
-    first = max(usable, key=lambda kind: kind.priority(traits))
+    first = max(usable, key=lambda kind: kind.priority(landscape))
 
     def least_spent(waiting: Kind) -> float:
         """By the others, when none of them is owed more than this one, which has had no turn."""
-        turn = _first_turn(waiting, traits)
+        turn = _first_turn(waiting, landscape)
         spent = sum(
-            lead * kind.terms(traits).share
+            lead * kind.terms(landscape).share
             for kind in usable
-            if (lead := turn - _first_turn(kind, traits)) > 0
+            if (lead := turn - _first_turn(kind, landscape)) > 0
         )
-        return max(min(spent, _WARM_UP * traits.dimension), _LEAST_WEIGHT * spent)
+        return max(min(spent, _WARM_UP * landscape.dimension), _LEAST_WEIGHT * spent)
 
     return [
         kind for kind in usable if kind is first or kind.finishes or least_spent(kind) <= budget
     ]
 
 
-def _first_turn(kind: Kind, traits: Traits) -> float:
-    share, delay = kind.terms(traits)
-    return delay * traits.dimension / share
+def _first_turn(kind: Kind, landscape: Landscape) -> float:
+    share, delay = kind.terms(landscape)
+    return delay * landscape.dimension / share
 
 
 def _log_weights_after(log_weights: Array, learns: Array, won: Array, config: Config) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 from rdide_jax._base import random
 from rdide_jax._base.pytree import pytree
 from rdide_jax._base.random import Purpose
-from rdide_jax._compose.traits import Traits
+from rdide_jax._compose.traits import Landscape
 from rdide_jax._core import operators
 from rdide_jax._core.state import State
 from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT
@@ -29,10 +29,10 @@ class Correction:
     rounds: Array  # of probes, at most, before the next epoch
 
 
-def first_correction(traits: Traits, point: Array) -> Correction | None:
+def first_correction(landscape: Landscape, point: Array) -> Correction | None:
     """None where a variable's effect on the value says too little, or costs too much to measure."""
-    misleads = traits.noisy or traits.constraints or traits.integers
-    if not traits.step_size or misleads or not 1 < traits.dimension <= FULL_MATRIX_LIMIT:
+    misleads = landscape.noisy or landscape.constraints or landscape.integers
+    if not landscape.step_size or misleads or not 1 < landscape.dimension <= FULL_MATRIX_LIMIT:
         return None
     return Correction(jnp.ones_like(point), jnp.int32(0))
 

@@ -7,7 +7,7 @@ from rdide_jax._base.pytree import PyTree
 from rdide_jax._solvers.searches.interface import Search
 
 
-class Traits(NamedTuple):
+class Landscape(NamedTuple):
     """What kind of problem a run has."""
 
     dimension: int = 1
@@ -18,6 +18,7 @@ class Traits(NamedTuple):
     choices: bool = False
     noisy: bool = False
     step_size: bool = False
+    hops: bool = False  # the schedule has "hopping"
     starts: int = 0  # the points in `x0`; known only when the first search is chosen
     # These may be traced.
     mostly_integers: Any = False
@@ -34,7 +35,7 @@ class Kind(NamedTuple):
     """An entry of a schedule. Kinds of one search share its memory.
 
     Attributes:
-        terms: its part of the evaluations, on a problem with these traits.
+        terms: its part of the evaluations, in such a landscape.
         settings: what the search's `init` is given.
         priority: a whole number. The first entry with the highest one opens the run.
         finishes: it comes next whenever another search has found a better point.
@@ -43,9 +44,9 @@ class Kind(NamedTuple):
     """
 
     search: Search
-    terms: Callable[[Traits], Terms]
+    terms: Callable[[Landscape], Terms]
     settings: PyTree = None
-    priority: Callable[[Traits], Any] = lambda traits: 0
+    priority: Callable[[Landscape], Any] = lambda landscape: 0
     finishes: bool = False
-    suits: Callable[[Traits], bool] = lambda traits: True
-    suits_by_default: Callable[[Traits], bool] = lambda traits: True
+    suits: Callable[[Landscape], bool] = lambda landscape: True
+    suits_by_default: Callable[[Landscape], bool] = lambda landscape: True

@@ -22,9 +22,6 @@ class Extension:
 
     learning_rate: Any
     schedule: tuple[str, ...] = static()
-    archive_share: Any = 0.5  # unused, but a part of the digest by which a job knows its checkpoint
-    # An epoch is dropped when its values span less than this share of its lag behind the best.
-    give_up: Any = 1e-2
 
 
 @pytree

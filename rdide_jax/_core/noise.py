@@ -39,7 +39,9 @@ def least_generations(config: Config) -> int:
 
 
 def _first_due(config: Config) -> int:
-    return -(-_MODEL_WAIT // config.population_size) if config.algorithm.is_model_based else 1
+    return (
+        -(-_MODEL_WAIT // config.population_size) if config.algorithm.traits.is_model_based else 1
+    )
 
 
 def is_assessing(state: State) -> Array:
@@ -70,7 +72,7 @@ def tell(
         return state.algorithm.tell(state, trials, outcome, score, running)
     assessing = running & is_assessing(state)
     searching = learns = running & ~assessing
-    if state.algorithm.is_model_based:  # it takes any point, and calls may end in any order
+    if state.algorithm.traits.is_model_based:  # it takes any point, and calls may end in any order
         assessing, learns = assessing & (trials.members == old.candidate[None]).all(), running
     best, is_first = best_index(score), searching & (state.generation == 0)
     answer = state.kept_member, state.kept_score
@@ -78,7 +80,7 @@ def tell(
     before = replace(state, kept_member=answer[0], kept_score=answer[1])
     after = state.algorithm.tell(before, trials, outcome, score, learns)
 
-    wait = _first_due(state.config) if state.algorithm.is_model_based else _SHORTEST_WAIT
+    wait = _first_due(state.config) if state.algorithm.traits.is_model_based else _SHORTEST_WAIT
     assessed, mean, reported = assess(old, score, state.generation, wait, *answer)
     member, kept = select(assessing & reported, (old.candidate, mean), answer)
     noted = _with_candidate(old, before, after, trials.members[best], score.take(best))

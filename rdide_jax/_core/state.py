@@ -72,6 +72,9 @@ class State:
     assessment: Assessment | None = None  # under noise, if the algorithm has asked for it
     last_gain: Any = None  # a `LastGain`, with `patience`
     trials: TrialTable | None = None  # with `record`. No algorithm sees it
+    tradeoffs: Any = None  # with several objectives, what the algorithm does about them
+    # Inside a compiled call, the only parts of the algorithm that it needs to trace.
+    parts: frozenset[str] | None = static(default=None)
 
     @property
     def nit(self) -> Array:
@@ -101,17 +104,17 @@ class State:
 
         A `Solver` has none.
         """
-        return self.algorithm.replicators(self).crossover
+        return self.algorithm.report(self).replicators.crossover
 
     @property
     def memory(self) -> PyTree:
         """That of a `Solver`. In a state from `load`, it is a list of the leaves."""
-        return self.algorithm.memory(self)
+        return self.algorithm.report(self).memory
 
     @property
     def epoch(self) -> Any:
         """What `extended` is doing, and has learned of F; None in `published`."""
-        return self.algorithm.epoch(self)
+        return full_width(self.layout.python_floats, _epoch, replace(self, aux=None))
 
     @property
     def algorithm(self) -> Any:
@@ -153,6 +156,10 @@ def with_record(state: State, trials: Trials, score: Score, wanted: Array | bool
 
 def _best_x(state: State) -> PyTree:
     return state.layout.unflatten(state.space.decode(best_member(state)))
+
+
+def _epoch(state: State) -> Any:
+    return state.algorithm.report(state).epoch()
 
 
 def _front(state: State) -> Front:

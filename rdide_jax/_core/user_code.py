@@ -64,6 +64,7 @@ class Untraced:
     """Named functions, in a configuration that no run has been set up with."""
 
     functions: tuple[tuple[str, Callable[..., Any]], ...] = static()
+    tracer: Callable[[dict[str, Callable[..., Any]], Shapes], "Traced"] = static()
 
 
 @pytree

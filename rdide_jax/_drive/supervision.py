@@ -97,7 +97,9 @@ def supervise(runner: Runner, options: Options) -> Result:
     first, journal = runner.loop, None
     if options.checkpoint is not None:
         digests = runner.digests() | code_digests([first.state.config])
-        journal = Journal(options.checkpoint, options.checkpoint_seconds, digests)
+        journal = Journal(
+            options.checkpoint, options.checkpoint_seconds, digests, [first.state.layout.size]
+        )
         saved = journal.later_than(first.state, runner.verdict_on, runner.allows_edits)
         first = _continued(first, saved, runner.plan)
         runner.take_up(saved)

@@ -12,12 +12,11 @@ from rdide_jax._base.pytree import is_traced
 from rdide_jax._compose.extended import Extended, extended
 from rdide_jax._compose.front.searches import SearchTradeoffs
 from rdide_jax._compose.front.solver import SolverTradeoffs
-from rdide_jax._compose.front.tradeoffs import Tradeoffs
 from rdide_jax._core.config import CROSSOVER_RATES, SCALE_FACTORS, Config
 from rdide_jax._core.state import State
 from rdide_jax._core.user_code import Shapes, Untraced
 from rdide_jax._domain.layout import Layout, cast
-from rdide_jax._solvers.custom.solver import Custom, Solver, as_config
+from rdide_jax._solvers.custom.solver import Custom, Solver, as_config, check_memory
 from rdide_jax._solvers.rdide.variants import published
 from rdide_jax._solvers.surrogate.costly import Costly
 
@@ -35,12 +34,12 @@ def read_config(config: Any, has_objectives: bool, is_noisy: bool = False) -> Co
             f"returns, or a Solver, but is {config!r}."
         )
     algorithm = config.algorithm
-    algorithm = algorithm.inner if isinstance(algorithm, Tradeoffs) else algorithm
+    algorithm = next((one for one, own in _FOR_OBJECTIVES.items() if own == algorithm), algorithm)
     if has_objectives:
         if algorithm not in _FOR_OBJECTIVES:
             raise ValueError(
-                f"With config={algorithm.title}, a run has a single value, so it does not go with "
-                "objectives. Use extended(), costly() or a Solver."
+                f"With config={algorithm.traits.title}, a run has a single value, so it does not "
+                "go with objectives. Use extended(), costly() or a Solver."
             )
         algorithm = _FOR_OBJECTIVES[algorithm]
     lists = {  # as `dataclasses.replace` may have left them
@@ -52,11 +51,11 @@ def read_config(config: Any, has_objectives: bool, is_noisy: bool = False) -> Co
 
 
 def with_traced_functions(config: Config, layout: Layout, value_dtype: Any) -> Config:
-    if not config.algorithm.has_user_code:
+    if not config.algorithm.traits.has_user_code:
         return config
     shapes = Shapes.of(config.population_size, layout.size, layout.dtype, value_dtype)
     if isinstance(config.functions, Untraced):
-        trace = partial(config.algorithm.traced, dict(config.functions.functions), shapes)
+        trace = partial(config.functions.tracer, dict(config.functions.functions), shapes)
         return replace(config, functions=full_width(layout.python_floats, trace))
     if config.functions is None or config.functions.shapes != shapes:
         raise ValueError(
@@ -79,14 +78,16 @@ def with_config(state: State, config: Any) -> State:
             )
         own = replace(own, functions=given.functions)
     state = replace(state, config=with_traced_functions(own, state.layout, state.values.dtype))
-    if config is not None:
-        state.algorithm.check_state(state)
+    if config is not None and isinstance(state.algorithm, Custom):
+        check_memory(state)
     return state
 
 
 def _differences(given: Config, own: Config) -> list[str]:
     if type(given.algorithm) is not type(own.algorithm):
-        return [f"its kind: it is {given.algorithm.title}, and not {own.algorithm.title}"]
+        return [
+            f"its kind: it is {given.algorithm.traits.title}, and not {own.algorithm.traits.title}"
+        ]
 
     def settings(config: Config) -> dict[str, Any]:
         size = config.population_size or own.population_size

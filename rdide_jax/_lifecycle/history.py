@@ -99,17 +99,17 @@ class Recorder:
         return History(
             config.crossover_rates,
             **filled._asdict(),
-            schedule=state.algorithm.schedule(state)[0],
+            schedule=state.algorithm.report(state).schedule,
             scale_factors=None if filled.scale_probabilities is None else config.scale_factors,
             mutations=() if filled.mutation_probabilities is None else state.algorithm.mutations,
         )
 
 
 def row(state: State) -> Row:
-    search = state.algorithm.schedule(state)[1]
-    rates, *others = state.algorithm.replicators(state).map(lambda own: own.probabilities)
+    report = state.algorithm.report(state)
+    rates, *others = report.replicators.map(lambda own: own.probabilities)
     volume = state.archive and hypervolume(state.archive)
-    return Row(state.nit, state.nfev, *best_score(state), rates, search, volume, *others)
+    return Row(state.nit, state.nfev, *best_score(state), rates, report.position, volume, *others)
 
 
 def read_history(history: bool | int, stop: Stop, population_size: int) -> Recorder | None:

@@ -85,9 +85,9 @@ def with_known(blank: State, needs: Needs, members: Array, known: Outcome) -> St
     if blank.archive is not None:  # all of them, also those that do not fit in a batch
         score = known.score(tolerance_of(blank))
         blank = replace(blank, archive=archive.add(blank.archive, members, score, usable))
-    if not blank.algorithm.is_model_based:
+    if not blank.algorithm.traits.is_model_based:
         members, known = _best_batch(blank, members, known)
-    state = blank.algorithm.first_state(blank, needs, members)
+    state = blank.algorithm.init(blank, needs, members)
     state = accept(state, Trials(members, state.pending.notes), known, usable)
     return replace(state, nfev=blank.nfev)
 

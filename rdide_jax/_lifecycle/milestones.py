@@ -40,10 +40,6 @@ class Milestones:
         levels = np.concatenate([np.full(others, -np.inf, levels.dtype), levels])
         return Milestones(levels, np.concatenate(limits).astype(np.int32), recorder)
 
-    def __str__(self) -> str:
-        """A checkpoint holds a digest of this, so it must not depend on how NumPy prints."""
-        return str((self.levels.tolist(), self.limits.tolist(), self.recorder))
-
     def blank(self, state: State) -> Table:
         values = jnp.broadcast_to(best_score(state).feasible_value, SLOTS)  # from `x0_values`
         history = self.recorder and self.recorder.blank(state)

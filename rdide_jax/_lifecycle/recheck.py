@@ -228,7 +228,7 @@ def forgotten(state: State, stored: Stored, now: Score) -> State:
         kept_member=member,
         kept_score=score,
     )
-    state = state.algorithm.restarted(state)
+    state = state.algorithm.restart(state)
     if (last := state.last_gain) is None:
         return state
     return replace(state, last_gain=patience.from_now(state, last.median is not None))

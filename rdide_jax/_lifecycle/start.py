@@ -84,7 +84,8 @@ def read_start(options: Options) -> Start:
         points, x0_valid = check_x0(layout, low, high, points)
     known = read_known(options.x0_values, points, needs)
     config = _sized(config, layout, 0 if points is None or known else len(points), needs)
-    needs = config.algorithm.relevant_needs(needs)
+    if not config.algorithm.traits.reads_residuals:  # so that such runs share a program
+        needs = needs._replace(residuals=False)
     tolerance = EQUALITY_TOLERANCE.read(options.equality_tolerance)
     fault = first_failing_status(
         (steps_valid, Status.INVALID_SETTING),
@@ -109,7 +110,7 @@ def _sized(config: Config, layout: Layout, given_points: int, needs: Needs) -> C
     size = config.size_for(layout.size)
     if not config.population_size:
         size = default_size(size, layout.size, given_points, needs)
-    elif given_points > size and not config.algorithm.is_model_based:
+    elif given_points > size and not config.algorithm.traits.is_model_based:
         raise ValueError(
             f"x0 holds {given_points} points, but the population has {size} members. "
             "Pass fewer points, or raise population_size."
@@ -167,7 +168,7 @@ def first_state(start: Start, value_dtype: Any) -> State:
         state = replace(state, archive=front)
     if x0 is not None and known is not None:
         return with_known(state, start.needs, x0, known)
-    return config.algorithm.first_state(state, start.needs, x0)
+    return config.algorithm.init(state, start.needs, x0)
 
 
 def for_values(start: Start, value_dtype: Any) -> Start:
@@ -183,7 +184,7 @@ def plain_first_state(start: Start) -> State:
 def fitted(state: State, form: Outcome, noisy: bool) -> State:
     """`state`, with room for outcomes of this form. Its shapes may change."""
     needs = Needs(form.limit_count, noisy, form.residuals is not None)
-    return state.algorithm.fitted(with_aux(state, form), needs)
+    return state.algorithm.resize(with_aux(state, form), needs)
 
 
 def with_aux(state: State, form: Outcome) -> State:

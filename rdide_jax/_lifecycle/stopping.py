@@ -16,6 +16,7 @@ from rdide_jax._domain.ranges import Range
 from rdide_jax._lifecycle.start import Start
 
 EVALUATION_LIMIT = 2**31 - 1  # the counters are int32, which every accelerator has
+_PER_VARIABLE = 10_000  # evaluations in the default budget
 _TARGET = Range("target", -np.inf, np.inf)
 _TOLERANCE = Range("tolerance", 0, 1)
 _PATIENCE = Range("patience", 1, np.inf)
@@ -44,7 +45,7 @@ def read_stop(
     given *= not getattr(origin, "known", None)
     least = max(-(-given // size), 1) * size
     if max_evaluations is None:
-        default = origin.config.algorithm.default_budget(origin.layout.size)
+        default = origin.config.algorithm.traits.budget or _PER_VARIABLE * origin.layout.size
         max_evaluations = min(max(default, least), EVALUATION_LIMIT)
     budget = _read_budget(max_evaluations, size)
     if not is_traced(budget) and budget < least:
@@ -149,7 +150,7 @@ def _converged(state: State, tolerance: Array) -> Array:
         half = jnp.where(space.spread.unbounded, space.spread.step / 2, half)
     together = (spread <= tolerance.astype(spread.dtype) * half).all()
     settled = have_settled(scores(state).feasible_value, state.first_best)
-    return (together | settled) & state.algorithm.can_converge(state)
+    return (together | settled) & state.algorithm.phase(state).can_converge
 
 
 def plain_budget(stop: Stop, option: str, row: str) -> int:

@@ -13,7 +13,9 @@ from jax import Array
 from rdide_jax._compose import epochs
 from rdide_jax._compose.extended import Extended
 from rdide_jax._compose.front.tradeoffs import Tradeoffs
-from rdide_jax._compose.schedule import is_default, usable_places
+from rdide_jax._compose.kinds import is_default
+from rdide_jax._compose.schedule import usable_places
+from rdide_jax._core.interface import Report
 from rdide_jax._core.relaxation import has_equalities
 from rdide_jax._core.replicator import Replicators
 from rdide_jax._core.state import State
@@ -34,8 +36,7 @@ _GROWTH = 0.25  # an epoch may also be this share of all before it, so that hard
 _DELAY = 5  # a search's first turn comes when it is owed so many evaluations for each variable
 
 
-class SearchTradeoffs(Tradeoffs):
-    title, pauses, inner = Extended.title, True, Extended()
+class SearchTradeoffs(Tradeoffs, Extended):
     middle_epochs = 2  # the opening one is too short to choose a basin
 
     def opening_batches(self, state: State) -> int:
@@ -69,8 +70,15 @@ class SearchTradeoffs(Tradeoffs):
         )
         return replace(after, learned=portfolio, age=jnp.int32(0))
 
-    def replicators(self, state: State) -> Replicators:
-        return Replicators(state.learned.filling.crossover)
+    def report(self, state: State) -> Report:
+        return (
+            super()
+            .report(state)
+            ._replace(replicators=Replicators(state.tradeoffs.filling.crossover))
+        )
+
+    def parts_within(self, state: State, budget: int) -> None:
+        """The turns here are not those that `Extended` foresees."""
 
 
 def _terms(state: State) -> tuple[Array, Array]:

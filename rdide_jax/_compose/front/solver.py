@@ -19,14 +19,12 @@ _FILLING = extended(
 )
 
 
-class SolverTradeoffs(Tradeoffs):
-    title, inner = Custom.title, Custom()
-
+class SolverTradeoffs(Tradeoffs, Custom):
     def is_over(self, before: State, after: State) -> Array:
         return after.age >= _GENERATIONS
 
     def next_epoch(self, before: State, after: State) -> State:
-        return replace(self.inner.restarted(after), age=jnp.int32(0))
+        return replace(Custom.restart(self, after), age=jnp.int32(0))
 
     def filling_config(self, state: State) -> Config:
         config = replace(_FILLING, population_size=len(state.values))

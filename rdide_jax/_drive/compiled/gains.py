@@ -30,9 +30,9 @@ def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
         return Gains(obstacle=f"it has {both.calls_back}, which needs the host")
     quick = all(objective.is_cheap for objective in whole)
     gains = Gains(lanes=1, quick=quick, may_call_back=both.checks)
-    if config.algorithm.is_model_based:
-        return gains._replace(obstacle=f"{config.algorithm.title} fits a large model")
-    diverges = config.algorithm.pauses
+    if config.algorithm.traits.is_model_based:
+        return gains._replace(obstacle=f"{config.algorithm.traits.title} fits a large model")
+    diverges = config.algorithm.traits.pauses
     multiplications = max(objective.work.multiplications for objective in whole)
     largest = max(work.largest * config.population_size, own.largest)
     limits = {

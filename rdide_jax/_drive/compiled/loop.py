@@ -29,9 +29,9 @@ def drive(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Result:
     loop = begin(origin, evaluate, plan)
     if plan.known_budget is None or not isinstance(origin, Start):
         return finish(proceed(loop, evaluate, plan), evaluate, plan)
-    part, rejoin = loop.state.algorithm.part_within(loop.state, plan.known_budget)
-    loop = proceed(loop._replace(state=part), evaluate, plan)
-    return finish(loop._replace(state=rejoin(loop.state)), evaluate, plan)
+    parts = loop.state.algorithm.parts_within(loop.state, plan.known_budget)
+    loop = proceed(loop._replace(state=replace(loop.state, parts=parts)), evaluate, plan)
+    return finish(loop._replace(state=replace(loop.state, parts=None)), evaluate, plan)
 
 
 def begin(origin: Start | State, evaluate: Evaluator, plan: Plan) -> Loop:
@@ -87,10 +87,10 @@ def proceed(
 
     def one_block(loop: Loop, running: Array) -> Loop:
         def unless_frozen(loop: Loop) -> Loop:
-            moves = goes_on(loop) & algorithm.is_prepared(loop.state)
+            moves = goes_on(loop) & algorithm.phase(loop.state).is_prepared
             return generation(loop, moves, counted=moves.astype(jnp.int32))
 
-        return block(unless_frozen, prepared(loop, running), algorithm.pauses)
+        return block(unless_frozen, prepared(loop, running), algorithm.traits.pauses)
 
     def has_room(loop: Loop) -> Array:
         left = (plan.stop.max_evaluations - loop.state.nfev) // len(loop.state.values)
@@ -106,9 +106,13 @@ def proceed(
 
     one_by_one = partial(repeat, one_generation)
     # A block may do generations that are then dropped, so they must be cheap, and go unseen.
-    if not evaluate.is_cheap or algorithm.is_model_based or work_of(loop.state.config).calls_back:
+    if (
+        not evaluate.is_cheap
+        or algorithm.traits.is_model_based
+        or work_of(loop.state.config).calls_back
+    ):
         return one_by_one(loop)
-    if plan.stop.is_only_a_budget and loop.table is None and not algorithm.pauses:
+    if plan.stop.is_only_a_budget and loop.table is None and not algorithm.traits.pauses:
         unfrozen = partial(generation, running=jnp.array(True))
         return one_by_one(whole_blocks(unfrozen, has_room, loop))
     return lax.platform_dependent(loop, cpu=one_by_one, default=partial(repeat, one_block))

@@ -1,6 +1,5 @@
 """One point of `costly` at a time, for a run in plain Python."""
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -19,7 +18,7 @@ from rdide_jax._solvers.surrogate import costly
 def choose_one(
     session: Session, pending: np.ndarray, waiting: np.ndarray, place: int, calls: PythonCalls
 ) -> tuple[np.ndarray, ...]:
-    """Its member, point and key, with one row each. See `Algorithm.ask_one`.
+    """Its member, point and key, with one row each. See `costly.ask_one`.
 
     With `skip_infeasible`, the constraints are cheap, and so they are asked and not modelled.
     """
@@ -36,12 +35,12 @@ def choose_one(
 
 def _to_assess(session: Session, in_flight: np.ndarray) -> np.ndarray | None:
     """Under noise, the member to evaluate afresh, unless enough such calls are under way."""
-    state, assessment = session.state, jax.device_get(session.state.assessment)
-    if assessment is None or not noise.is_assessing(state):
+    state = session.state
+    if (assessment := state.assessment) is None or not noise.is_assessing(state):
         return None
     begun = assessment.batches + (in_flight == assessment.candidate).all(axis=1).sum()
     has_enough = session.rules.one_by_one and begun >= batches_of(assessment.due, 1)
-    return None if has_enough else assessment.candidate
+    return None if has_enough else np.asarray(assessment.candidate)
 
 
 def _any_point(state: State) -> np.ndarray:
@@ -49,7 +48,7 @@ def _any_point(state: State) -> np.ndarray:
 
 
 def _chosen(state: State, pending: Array, waiting: Array, place: Array) -> tuple[Array, ...]:
-    return _rows(state, state.algorithm.ask_one(state, pending, waiting, place), pending, place)
+    return _rows(state, costly.ask_one(state, pending, waiting, place), pending, place)
 
 
 def _or_next_start(

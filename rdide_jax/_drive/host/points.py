@@ -13,11 +13,16 @@ from rdide_jax._core.host_state import bare, cache_of
 from rdide_jax._core.state import State, tolerance_of
 from rdide_jax._domain.cache import Answer, points_of
 from rdide_jax._drive.host.calls.python_calls import PythonCalls
-from rdide_jax._drive.host.finished_calls import Called
 from rdide_jax._lifecycle import recheck
 from rdide_jax._lifecycle.recheck import SAMPLE, Stored, Verdict
 
 Witness = tuple[np.ndarray, np.ndarray, Score]  # some points, their keys, and what they scored
+
+
+class Called(NamedTuple):
+    point: np.ndarray
+    key: np.ndarray
+    answer: Answer
 
 
 class Judgement(NamedTuple):

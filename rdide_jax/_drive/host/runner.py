@@ -1,9 +1,15 @@
-"""A run in which compiled generations and plain Python take turns."""
+"""A run in which compiled generations and plain Python take turns.
+
+A flight is a generation whose calls are under way. Usually there is one at a time, so that the
+run waits for all its calls. With `costly` and workers, each flight is a single point, and a new one
+starts as soon as any has ended. That run depends on the order in which they end.
+"""
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import count
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +24,7 @@ from rdide_jax._base.ranking import Score
 from rdide_jax._base.status import Status
 from rdide_jax._checkpoint.identity import given_points, origin_digests, python_digests
 from rdide_jax._core.archive import balanced
+from rdide_jax._core.config import Config
 from rdide_jax._core.generation import forget_ask
 from rdide_jax._core.host_state import bare, cache_of, with_host_parts
 from rdide_jax._core.state import State, tolerance_of
@@ -26,8 +33,8 @@ from rdide_jax._domain.cache import Answer, Cache, point_keys
 from rdide_jax._domain.outcome import Outcome
 from rdide_jax._drive.host.calls.python_calls import PythonCalls
 from rdide_jax._drive.host.choosing import choose_one
-from rdide_jax._drive.host.finished_calls import FinishedCalls, Meanwhile
 from rdide_jax._drive.host.points import (
+    Called,
     Witness,
     differ,
     first_calls,
@@ -35,6 +42,7 @@ from rdide_jax._drive.host.points import (
     judged,
     stored_in,
 )
+from rdide_jax._drive.host.scheduler import Meanwhile
 from rdide_jax._drive.host.session import Rules, Session, settings_for
 from rdide_jax._drive.trial_log import TrialLog
 from rdide_jax._lifecycle.history import row
@@ -56,25 +64,51 @@ class _Turn(NamedTuple):
     log: TrialLog | None
 
 
+class _Flight(NamedTuple):
+    members: np.ndarray | None  # unless the session has proposed them
+    points: np.ndarray
+    keys: np.ndarray
+    sources: list[Any]  # for each point, its answer from the cache, or the place of its call
+    called: np.ndarray  # the rows of the points that are called
+    answers: dict[int, Answer]  # by the places of the calls that have ended
+
+    def names(self) -> list[bytes]:
+        """Of its calls, in a checkpoint."""
+        rows = self.called
+        return point_keys((np.arange(len(rows)), self.points[rows], self.keys[rows]))
+
+
+def overlapping_calls(calls: PythonCalls, config: Config) -> int:
+    """How many single calls to keep running, or 0 if each generation must wait for the last."""
+    options, pool = calls.options, calls.scheduler.pool
+    in_batches = options.vectorized or options.noisy == "shared"
+    if in_batches or not (config.algorithm.traits.is_model_based and pool):
+        return 0
+    return pool.count or config.population_size
+
+
 class PythonRunner:
     """The `Runner` of `run_python` and `resume_python`."""
 
     resumer, allows_edits = "resume_python", True
 
     def __init__(self, calls: PythonCalls, state: State, plan: Plan, start: Start | None) -> None:
-        self._slow_stages: set[tuple[str, int, int]] = set()
+        self._slow_stages: set[tuple[Any, ...]] = set()
         self._compiling = 0.0  # seconds so far
         self._witness: Witness | None = None  # of a checkpoint that it has gone on from
-        self._finished, self._is_model_based = FinishedCalls(), state.algorithm.is_model_based
+        self._saved_calls: dict[bytes, Answer] = {}  # of its unfinished generation
+        self._flights: dict[int, _Flight] = {}  # by their places among the pending points
+        self._overlap = overlapping_calls(calls, state.config)
+        self._is_model_based = state.algorithm.traits.is_model_based
         self._calls, self.plan, self._start, self._layout = calls, plan, start, state.layout
-        self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), -1
+        self._dtype, self._size, self._limit_count = state.values.dtype, len(state.values), 0
         table = None if plan.recorder is None else self._on_host(plan.recorder.blank, bare(state))
         self.restart(Loop(state, jnp.int32(0), table))
 
     @property
     def loop(self) -> Loop:
         turn = self._turn
-        state = self._with_host_parts(self._on_host(lambda: turn.session.state), turn)
+        state = self._with_host_parts(turn.session.state, turn)
         return Loop(state, jnp.int32(turn.recorded), self._table)
 
     @property
@@ -82,11 +116,13 @@ class PythonRunner:
         cache, may_return = self._turn.cache, not self._is_model_based
         patience = max(_STALE_POINTS * may_return, _STALE_BATCHES * self._size)
         is_stale = cache and cache.stale >= patience
-        return self._turn.session.status or (Status.CONVERGED if is_stale else Status.RUNNING)
+        return self._turn.session.standing.status or (
+            Status.CONVERGED if is_stale else Status.RUNNING
+        )
 
     @property
     def nfev(self) -> int:
-        return self._turn.session.nfev
+        return self._turn.session.standing.nfev
 
     def restart(self, loop: Loop) -> None:
         state, calls = loop.state, self._calls
@@ -96,17 +132,20 @@ class PythonRunner:
         log = None if self.plan.trial_rows is None else _log_of(state, calls.options.has_aux)
         with settings_for(self._layout):
             state = jax.device_get(bare(state))  # from whichever device
-            session = Session.at(call_compiled(_open, state, self.plan), self._rules())
+            session = Session.at(
+                call_compiled(_open, state, self.plan), self.plan.stop, self._rules()
+            )
         self._turn = _Turn(session, int(loop.recorded), aux, cache, log)
 
     def advance(self, generations: int, meanwhile: Meanwhile | None = None) -> float:
-        turn, compiling = self._turn, self._compiling
-        session = turn.session if turn.session.rules.proposes else self._chosen(turn.session)
-        points, keys = np.array(session.points), session.keys
-        answers, new = self._answers(points, keys.copy(), turn.cache, meanwhile)
-        self._calls.refuse_if_all_failed()
-        self._take_in(session, keys, answers, new)
-        self._finished = FinishedCalls()
+        compiling, before, scheduler = self._compiling, self._turn.recorded, self._calls.scheduler
+        while self._turn.recorded == before:
+            room = min(self._overlap, int(self.plan.stop.max_evaluations) - self.nfev)
+            has_room = len(self._flights) < room and not scheduler.seems_broken
+            if not self._flights or (has_room and not scheduler.has_ended_calls):
+                self._launch(saves=meanwhile is not None)
+            else:
+                scheduler.collect(meanwhile)
         return self._compiling - compiling
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
@@ -130,14 +169,18 @@ class PythonRunner:
 
     @property
     def calls_in_hand(self) -> int:
-        return len(self._finished.made)
+        return sum(len(flight.answers) for flight in self._flights.values())
 
     def beside_state(self) -> dict[str, Any]:
-        witness, calls = None, self._finished.as_cache()
+        witness, calls, made = None, dict(self._saved_calls), []
+        for flight in self._flights.values():
+            names = flight.names() if flight.answers else []
+            for place, answer in flight.answers.items():
+                calls[names[place]], own = answer, flight.called[place]
+                made.append(Called(flight.points[own], flight.keys[own], answer))
         if not self.nfev:
-            made = self._finished.made
-            witness = first_calls(self._calls, self.loop.state, made) if made else self._witness
-        return {"witness": witness} | ({} if calls is None else {"calls": calls})
+            witness = self._witness or (made and first_calls(self._calls, self.loop.state, made))
+        return {"witness": witness or None} | ({"calls": Cache(calls.items())} if calls else {})
 
     def verdict_on(self, saved: dict[str, Any]) -> Verdict | None:
         state, witness = saved["state"], saved.get("witness")
@@ -150,7 +193,8 @@ class PythonRunner:
         return judged(self._calls, state, stored).verdict if stored.usable.any() else None
 
     def take_up(self, saved: dict[str, Any]) -> None:
-        self._witness, self._finished = saved.get("witness"), FinishedCalls(saved.get("calls"))
+        self._witness = saved.get("witness")
+        self._saved_calls = dict(saved.get("calls", Cache()).entries())
 
     def recheck(self) -> None:
         """Drop the state's values, trials and cache, unless the problem still gives them."""
@@ -173,19 +217,13 @@ class PythonRunner:
         trials = turn.log and turn.log.table()
         return with_host_parts(state, turn.aux, turn.cache, trials)
 
-    def _logged(
-        self, session: Session, outcome: Outcome, answers: list[Answer], new: dict[bytes, Answer]
-    ) -> TrialLog | None:
+    def _logged(self, flight: _Flight, outcome: Outcome, answers: list[Answer]) -> TrialLog | None:
         if (log := self._turn.log) is None:
             return None
-        points, places = np.asarray(session.points), np.arange(len(answers))
-        if self._turn.cache is not None:
-            names = point_keys(self._layout.unflatten(points))
-            place_of = {name: place for place, name in enumerate(names)}
-            places = np.array([place_of[name] for name in new], int)
+        points, places = flight.points, flight.called
         if not len(places):
             return log
-        score = jax.device_get(outcome.score(tolerance_of(session.state)))
+        score = jax.device_get(outcome.score(tolerance_of(self._turn.session.state)))
         rows = rows_of(*take((points, score), places), None, np)
         answers = [answers[place] for place in places]
         skipped = np.array(
@@ -196,74 +234,95 @@ class PythonRunner:
         )
 
     def _rules(self) -> Rules:
-        options, stop = self._calls.options, jax.device_put(self.plan.stop)  # not at each call
-        screens = options.skip_infeasible and self._is_model_based
-        return Rules(stop, shares_keys=options.noisy == "shared", proposes=not screens)
+        """With screening or overlapping calls, a point is chosen only when it can be called."""
+        options = self._calls.options
+        chooses = self._overlap or (options.skip_infeasible and self._is_model_based)
+        return Rules(options.noisy == "shared", not chooses, bool(self._overlap))
 
-    def _chosen(self, session: Session) -> Session:
-        """With points that meet the constraints. Those may raise, so this waits until now."""
-        members, points = (np.array(session.state.population) for _ in range(2))
-        for place in range(self._size):
-            waiting = np.arange(self._size) < place
+    def _launch(self, saves: bool) -> None:
+        """Start a flight. Its points are called, unless the cache or a checkpoint has them."""
+        place = min(set(range(len(self._flights) + 1)) - self._flights.keys())
+        members, points, keys = self._next_points(place)
+        sources: list[Any] = list(range(len(points)))
+        rows = np.arange(len(points))
+        if (cache := self._turn.cache) is not None:
+            names = point_keys(self._layout.unflatten(points))
+            missing = {name: row for row, name in enumerate(names) if cache.get(name) is None}
+            rows, places = np.array(list(missing.values()), int), dict(zip(missing, count()))
+            sources = [places[name] if name in places else cache.get(name) for name in names]
+        flight = self._flights[place] = _Flight(members, points, keys, sources, rows, {})
+        waiting = np.arange(len(rows))
+        if self._saved_calls and len(rows):
+            saved = enumerate(map(self._saved_calls.get, flight.names()))
+            flight.answers.update((call, answer) for call, answer in saved if answer)
+            waiting = np.setdiff1d(waiting, list(flight.answers))
+
+        def on_end(ended: Iterable[int], answers: list[Answer]) -> None:
+            flight.answers.update(zip(waiting[list(ended)].tolist(), answers, strict=True))
+            if len(flight.answers) == len(rows):
+                self._land(place)
+
+        if not len(waiting):
+            return self._land(place)
+        x = self._layout.unflatten(points[rows[waiting]])
+        return self._calls.submit(x, keys[rows[waiting]], on_end, saves)
+
+    def _next_points(self, place: int) -> tuple[Any, np.ndarray, np.ndarray]:
+        """Give the members, points and keys of the flight that takes this place."""
+        session = self._turn.session
+        if session.rules.proposes:
+            return None, np.asarray(session.points), np.asarray(session.keys)
+        size, chosen = self._overlap or self._size, []
+        members = np.resize(session.state.population, (size, self._layout.size))
+        waiting = np.isin(np.arange(size), list(self._flights))
+        for other, flight in self._flights.items():
+            members[other] = flight.members[0]  # type: ignore[index]
+        for own in [place] if self._overlap else range(size):
             with self._stepping("choice"):
-                chosen = choose_one(session, members.copy(), waiting, place, self._calls)
-            members[place], points[place] = chosen[0][0], chosen[1][0]
-        return session.with_trials(members, points)
+                chosen.append(choose_one(session, members.copy(), waiting.copy(), own, self._calls))
+            members[own], waiting[own] = chosen[-1][0][0], True
+        members, points, keys = map(np.concatenate, zip(*chosen, strict=True))
+        return members, points, keys if self._overlap else np.asarray(session.keys)
 
-    def _take_in(
-        self, session: Session, keys: np.ndarray, answers: list[Answer], new: dict[bytes, Answer]
-    ) -> None:
-        """End a generation. `new` has those of the answers that did not come from the cache."""
-        turn, outcome = self._turn, self._calls.outcome(answers, self._dtype)
-        count = None if turn.cache is None else np.int32(len(new))
+    def _land(self, place: int) -> None:
+        """End the generation whose calls have all ended."""
+        flight, turn, session = self._flights[place], self._turn, self._turn.session
+        if len(self._flights) == 1:  # crashes come back sooner than results
+            self._calls.scheduler.refuse_if_all_failed()
+        answers = [flight.answers[own] if type(own) is int else own for own in flight.sources]
+        outcome, new = self._calls.outcome(answers, self._dtype), {}
+        if turn.cache is not None:
+            names = point_keys(self._layout.unflatten(flight.points))
+            new = {names[row]: answers[row] for row in flight.called}
         with self._stepping("generation"):
             if self._limit_count != outcome.limit_count:
                 self._limit_count = outcome.limit_count
-                state = call_compiled(
-                    _fitted, session.prepared, replace(outcome, aux=None), self.plan
-                )
-                session = session._replace(prepared=state)
-            after, place = session.told(outcome, keys if self.plan.noisy else None, count)
+                session = session.with_state(_fitted, replace(outcome, aux=None), self.plan)
+            keys = flight.keys if self.plan.noisy else None
+            calls = None if turn.cache is None else np.int32(len(new))
+            after, best = session.told(outcome, keys, calls, flight.members)
             if self.plan.recorder is not None:
                 self.plan.recorder.write(
                     self._table, turn.recorded, call_compiled(row, after.state)
                 )
-            aux = turn.aux if place is None else _kept_aux(turn.aux, np.asarray(place), answers)
+            aux = turn.aux if best is None else _kept_aux(turn.aux, np.asarray(best), answers)
             cache = turn.cache and turn.cache.extended(new, len(answers))
-            log = self._logged(session, outcome, answers, new)
+            log = self._logged(flight, outcome, answers)
             # In one assignment, which Ctrl-C cannot split.
             self._turn = _Turn(after, turn.recorded + 1, aux, cache, log)
+            self._saved_calls = {}
+            del self._flights[place]
 
     @contextlib.contextmanager
     def _stepping(self, name: str) -> Iterator[None]:
         """Each search compiles in its first generations. A later slow step is only slow."""
-        began = time.monotonic()
+        began, part = time.monotonic(), self._turn.session.rules.part
         with settings_for(self._layout):
             yield
         if (seconds := time.monotonic() - began) > _LONG_STEP:
-            state = self._turn.session.state
-            position = state.algorithm.schedule(state)[1]
-            stage = name, position is not None and int(position), min(int(state.age), 2)
+            stage = name, part, self._turn.session.rules.part
             self._compiling += seconds * (stage not in self._slow_stages)
             self._slow_stages.add(stage)
-
-    def _answers(
-        self, points: np.ndarray, keys: np.ndarray, cache: Cache | None, meanwhile: Meanwhile | None
-    ) -> tuple[list[Any], dict[bytes, Answer]]:
-        """An answer for each point, and those that the cache did not have."""
-
-        def called(points: np.ndarray, keys: np.ndarray) -> list[Answer]:
-            if meanwhile is None:
-                return self._calls.answers(self._layout.unflatten(points), keys)
-            return self._finished.answers(self._calls, self._layout, points, keys, meanwhile)
-
-        if cache is None:
-            return called(points, keys), {}
-        names = point_keys(self._layout.unflatten(points))
-        missing = {name: place for place, name in enumerate(names) if cache.get(name) is None}
-        places = np.array(list(missing.values()), int)
-        new = dict(zip(missing, called(points[places], keys[places]), strict=True))
-        return [new.get(name) or cache.get(name) for name in names], new
 
     def _on_host(self, function: Callable[..., T], *args: Any) -> T:
         return full_width(self._layout.python_floats, function, *args)

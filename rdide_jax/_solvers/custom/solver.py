@@ -12,7 +12,7 @@ from rdide_jax._base.lanes import when
 from rdide_jax._base.pytree import PyTree, pytree, select, static
 from rdide_jax._base.ranking import Score
 from rdide_jax._core.config import Config
-from rdide_jax._core.interface import Algorithm, Needs
+from rdide_jax._core.interface import Algorithm, Needs, Report, Traits
 from rdide_jax._core.operators import clamp
 from rdide_jax._core.state import State, Trials, with_record
 from rdide_jax._core.user_code import Scores, Shapes, Traced, Untraced, trace_with_key, work_of
@@ -69,7 +69,7 @@ class Solver:
 
 
 def as_config(solver: Solver) -> Config:
-    functions, size = Untraced(_functions_of(solver)), int(solver.population_size)
+    functions, size = Untraced(_functions_of(solver), _traced), int(solver.population_size)
     return Config(None, None, None, size, 0, algorithm=Custom(), functions=functions)
 
 
@@ -77,14 +77,50 @@ def _functions_of(solver: Solver) -> tuple[tuple[str, Any], ...]:
     return (_INIT, solver.init), (_ASK, solver.ask), (_TELL, solver.tell)
 
 
+def _traced(functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
+    forms: list[MemoryForm] = []  # one, which is known once `init` has been called
+
+    def first(memory: PyTree) -> list[Array]:
+        forms.append(MemoryForm.of(_INIT.capitalize(), memory, shapes.scores.value.dtype))
+        return forms[0].packed(_INIT.capitalize(), memory)
+
+    def asked(pair: Any) -> tuple[Array, list[Array]]:
+        name = _ASK.capitalize()
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(
+                f"{name} must return a pair (points, memory), but returned {in_words(pair)}."
+            )
+        return shapes.checked_points(name, pair[0]), forms[0].packed(name, pair[1])
+
+    def told(memory: PyTree) -> list[Array]:
+        return forms[0].packed(_TELL.capitalize(), memory)
+
+    def unpacking(name: str) -> Callable[..., Any]:
+        return lambda key, memory, *rest: functions[name](key, forms[0].unpacked(memory), *rest)
+
+    words, *batch = shapes
+    box = (jax.ShapeDtypeStruct(shapes.points.shape[1:], shapes.points.dtype),) * 2
+    init = trace_with_key(_INIT, functions[_INIT], first, words, box, *batch)
+    ask = trace_with_key(_ASK, unpacking(_ASK), asked, words, init.outputs)
+    tell = trace_with_key(_TELL, unpacking(_TELL), told, words, init.outputs, *batch)
+    return Traced({_INIT: init, _ASK: ask, _TELL: tell}, shapes, forms[0])
+
+
+def check_memory(state: State) -> None:
+    """Refuse functions that were given again, but do not fit what the state has learned."""
+    wanted = state.config.functions.functions[_INIT].outputs
+    had, made = ([*map(in_words, arrays)] for arrays in (state.learned, wanted))
+    if had != made:
+        raise ValueError(
+            f"config is not the Solver that made this state. Its init returns a memory of "
+            f"{made}, but the state has one of {had}."
+        )
+
+
 class Custom(Algorithm):
     """The population is the latest points, and `learned` the packed memory."""
 
-    title = "a Solver"
-
-    @property
-    def has_user_code(self) -> bool:
-        return True
+    traits = Traits("a Solver", has_user_code=True)
 
     def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
         if options.tolerance is not None and config.population_size == 1:
@@ -93,44 +129,7 @@ class Custom(Algorithm):
                 "Solver whose population_size is 1. Use max_evaluations, target or a callback."
             )
 
-    def traced(self, functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
-        forms: list[MemoryForm] = []  # one, which is known once `init` has been called
-
-        def first(memory: PyTree) -> list[Array]:
-            forms.append(MemoryForm.of(_INIT.capitalize(), memory, shapes.scores.value.dtype))
-            return forms[0].packed(_INIT.capitalize(), memory)
-
-        def asked(pair: Any) -> tuple[Array, list[Array]]:
-            name = _ASK.capitalize()
-            if not (isinstance(pair, tuple | list) and len(pair) == 2):
-                raise TypeError(
-                    f"{name} must return a pair (points, memory), but returned {in_words(pair)}."
-                )
-            return shapes.checked_points(name, pair[0]), forms[0].packed(name, pair[1])
-
-        def told(memory: PyTree) -> list[Array]:
-            return forms[0].packed(_TELL.capitalize(), memory)
-
-        def unpacking(name: str) -> Callable[..., Any]:
-            return lambda key, memory, *rest: functions[name](key, forms[0].unpacked(memory), *rest)
-
-        words, *batch = shapes
-        box = (jax.ShapeDtypeStruct(shapes.points.shape[1:], shapes.points.dtype),) * 2
-        init = trace_with_key(_INIT, functions[_INIT], first, words, box, *batch)
-        ask = trace_with_key(_ASK, unpacking(_ASK), asked, words, init.outputs)
-        tell = trace_with_key(_TELL, unpacking(_TELL), told, words, init.outputs, *batch)
-        return Traced({_INIT: init, _ASK: ask, _TELL: tell}, shapes, forms[0])
-
-    def check_state(self, state: State) -> None:
-        wanted = state.config.functions.functions[_INIT].outputs
-        had, made = ([*map(in_words, arrays)] for arrays in (state.learned, wanted))
-        if had != made:
-            raise ValueError(
-                f"config is not the Solver that made this state. Its init returns a memory of "
-                f"{made}, but the state has one of {had}."
-            )
-
-    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+    def init(self, blank: State, needs: Needs, x0: Array | None) -> State:
         traced = blank.config.functions
         zeros = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in traced.functions[_INIT].outputs]
         # An accelerator calls `ask` even where it drops the result, and the user's loops might
@@ -142,7 +141,7 @@ class Custom(Algorithm):
             else _first_memory(blank, blank.population, flat)
         )
         state = replace(blank, learned=memory, pending=replace(blank.pending, notes=zeros))
-        return self.fitted(state, needs)
+        return self.resize(state, needs)
 
     def ask(self, state: State) -> Trials:
         def asked() -> Trials:
@@ -173,9 +172,10 @@ class Custom(Algorithm):
         )
         return select(running, after, state)
 
-    def memory(self, state: State) -> PyTree:
-        traced = state.config.functions
-        return state.learned if traced is None else traced.memory_form.unpacked(state.learned)
+    def report(self, state: State) -> Report:
+        if (traced := state.config.functions) is None:
+            return Report(memory=state.learned)
+        return Report(memory=traced.memory_form.unpacked(state.learned))
 
 
 def _first_memory(state: State, points: Array, score: Score) -> list[Array]:

@@ -19,11 +19,10 @@ from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, best_of, no_worse, relaxed
 from rdide_jax._core import operators, replicator
 from rdide_jax._core.config import Config
-from rdide_jax._core.interface import Algorithm, Needs
+from rdide_jax._core.interface import Algorithm, Needs, Report, Traits
 from rdide_jax._core.relaxation import tighten
 from rdide_jax._core.replicator import Replicator, Replicators
 from rdide_jax._core.state import State, Trials, scores, with_record
-from rdide_jax._core.user_code import Shapes, Traced
 from rdide_jax._domain.layout import has_infinite
 from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
@@ -55,9 +54,12 @@ class Differential(Algorithm):
     out_of_bounds: str = "redraw"
     payoff: str = "wins"
 
-    title = "published() or differential()"
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        are_built_in = set(self.mutations) <= set(mutations.STRATEGIES)
+        return Traits("published() or differential()", has_user_code=not are_built_in)
 
-    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+    def init(self, blank: State, needs: Needs, x0: Array | None) -> State:
         """P[k] = 1 / K, and memories of M generations."""
         config, size = blank.config, len(blank.values)
         counts = Replicators(
@@ -72,7 +74,7 @@ class Differential(Algorithm):
         )
         notes = counts.map(lambda _: jnp.zeros(size, jnp.uint32))
         state = replace(blank, learned=learned, pending=replace(blank.pending, notes=notes))
-        return self.fitted(state, needs)
+        return self.resize(state, needs)
 
     def ask(self, state: State) -> Trials:
         stream, population, config = state.stream, state.population, state.config
@@ -139,8 +141,8 @@ class Differential(Algorithm):
             select(wins, score, state.kept_score),
         )
 
-    def replicators(self, state: State) -> Replicators:
-        return state.learned
+    def report(self, state: State) -> Report:
+        return Report(state.learned)
 
     def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
         if self.out_of_bounds == "wrap" and has_infinite(bounds):
@@ -148,13 +150,6 @@ class Differential(Algorithm):
                 'out_of_bounds="wrap" comes back in at the other bound, so lower and upper must '
                 "be finite."
             )
-
-    @property
-    def has_user_code(self) -> bool:
-        return not set(self.mutations) <= set(mutations.STRATEGIES)
-
-    def traced(self, functions: dict[str, Callable[..., Any]], shapes: Shapes) -> Traced:
-        return mutations.trace_mutations(functions, shapes)
 
 
 def _evolved(

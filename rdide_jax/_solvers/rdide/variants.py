@@ -20,7 +20,7 @@ from rdide_jax._core.config import (
 from rdide_jax._core.user_code import Untraced
 from rdide_jax._domain.ranges import read_count
 from rdide_jax._solvers.rdide.differential import BOUND_RULES, CROSSOVERS, PAYOFFS, Differential
-from rdide_jax._solvers.rdide.mutations import read_mutations
+from rdide_jax._solvers.rdide.mutations import read_mutations, trace_mutations
 
 _TRIALS_TO_JUDGE_A_RATE = 100  # a 95% Wilson interval is at most 0.2 wide from 93 trials on
 _RATES, _FLOOR = (0.1, 0.3, 0.5, 0.7, 0.9), 0.1
@@ -121,7 +121,7 @@ def differential(
             _one_of("out_of_bounds", out_of_bounds, BOUND_RULES),
             _one_of("payoff", payoff, PAYOFFS),
         ),
-        functions=Untraced(tuple(functions.items())) if functions else None,
+        functions=Untraced(tuple(functions.items()), trace_mutations) if functions else None,
     )
     if len(names) == config.scale_factors.size == config.crossover_rates.size == 1:
         is_usual = not is_traced(floor) and floor == _FLOOR

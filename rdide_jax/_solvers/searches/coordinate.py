@@ -19,7 +19,7 @@ from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, no_worse
 from rdide_jax._core.operators import look_up, rows
 from rdide_jax._solvers.searches.discrete import listing
-from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, View
+from rdide_jax._solvers.searches.interface import BASIN_RADIUS, Batch, Search, Storage, View
 
 # Set on `benchmarks.quality`.
 _POINTS_PER_LINE, _LEAST_ROUNDS = 100, 4
@@ -218,7 +218,7 @@ def _split(memory: Memory, chosen: Array, places: Array, values: Array) -> Inter
 
 
 _STORED = {
-    Memory: "coordinate: point score origin first-axis lines round misses leaps range table",
-    Intervals: "intervals: left right left-value right-value",
+    Memory: "point score origin first-axis lines round misses leaps range table",
+    Intervals: "left right left-value right-value",
 }
-SEARCH = Search("coordinate", _blank, _init, _ask, _tell, _STORED)
+SEARCH = Search("coordinate", _blank, _init, _ask, _tell, Storage(_STORED))

@@ -25,7 +25,7 @@ from rdide_jax._core.replicator import Replicator
 from rdide_jax._domain.space import Box
 from rdide_jax._solvers.searches import ending
 from rdide_jax._solvers.searches.discrete import cells, choices
-from rdide_jax._solvers.searches.interface import Batch, Search, View
+from rdide_jax._solvers.searches.interface import Batch, Search, Storage, View
 
 
 class Settings(NamedTuple):
@@ -37,6 +37,7 @@ class Style(NamedTuple):
     entrants: int  # the best of so many random members is the one that a mutant moves towards
     highest_rate: float
     period: tuple[int, int]  # passes over all members: so many, and so many more for each variable
+    may_hop: bool = False  # otherwise nothing of a hop is traced
 
 
 # Set on `benchmarks.trajectories` and `benchmarks.quality`. Among traps, many short epochs of few
@@ -59,7 +60,7 @@ _HOP_GAIN = 0.01  # of the way that the run has come. A period that gains less i
 class Memory:
     members: Array
     scores: Score
-    archive: Array | None  # unused. A checkpoint of an earlier release has one, which is kept whole
+    archive: Array | None  # only a run of an earlier release has one, as its `state.epoch.archive`
     crossover: Replicator
     scale: Replicator
     progress: ending.Progress
@@ -87,8 +88,8 @@ def _init(
     memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: Settings
 ) -> Memory:
     """The drawn batch is the first slice. The run's best stays out, or all would gather there."""
-    hops, blank = settings.hops, _blank(view)[0]
-    window = select(hops, _hop_window(view), view.window)
+    hops, blank = view.style.may_hop and settings.hops, _blank(view)[0]
+    window = view.window if hops is False else select(hops, _hop_window(view), view.window)
     members = operators.uniform_points(view.stream, Purpose.MEMBERS, len(memory.members), window)
     # A hop's members are never evaluated, so their first trials replace them.
     unknown = members, worst_like(memory.scores)
@@ -101,7 +102,7 @@ def _init(
         scores=scores,
         archive=memory.archive,
         crossover=crossover,
-        hops=hops,
+        hops=jnp.asarray(hops),
     )
 
 
@@ -142,13 +143,13 @@ def _ask(memory: Memory, view: View) -> tuple[Array, Array]:
 
 
 def _tell(memory: Memory, view: View, batch: Batch, options: Array) -> tuple[Memory, Array]:
-    config, slices = view.config, _slices(memory, view)
+    config, slices, hops = view.config, _slices(memory, view), view.style.may_hop and memory.hops
     start, filled = _place(memory, view)
     parents, before = _slice((memory.members, memory.scores), start, view.size)
     won = no_worse(relaxed(batch.scores, view.allowance), relaxed(before, view.allowance))
     after = select(won, batch.scores, before)
     survivors = jnp.where(won[:, None], batch.points, parents), after
-    members, scores = _with_slice((memory.members, memory.scores), survivors, start, memory.hops)
+    members, scores = _with_slice((memory.members, memory.scores), survivors, start, hops)
 
     payoffs = replicator.shares_of_gain(
         relaxed(before, view.allowance), relaxed(after, view.allowance)
@@ -158,7 +159,7 @@ def _tell(memory: Memory, view: View, batch: Batch, options: Array) -> tuple[Mem
     # Long steps succeed less often, so F's payoff is weighted by F.
     lengths = _scale_factors(view, options[1]).astype(payoffs.dtype)
     crossover = replicator.learn(memory.crossover, options[0], payoffs, *rules)
-    crossover = select(filled & ~memory.hops, crossover, memory.crossover)
+    crossover = select(hops, memory.crossover, select(filled, crossover, memory.crossover))
     scale = replicator.learn(memory.scale, options[1], payoffs * lengths, *rules)
     scale = select(filled, scale, memory.scale)
 
@@ -167,7 +168,7 @@ def _tell(memory: Memory, view: View, batch: Batch, options: Array) -> tuple[Mem
     # It ends if one more period like its last would not catch up with the run's best.
     least = scores.feasible_value.min()
     period_ends = view.age % _manner(memory, view).period == 0
-    worthwhile = jnp.where(memory.hops, _HOP_GAIN * (view.first_best - least), 0)
+    worthwhile = select(hops, _HOP_GAIN * (view.first_best - least), jnp.zeros_like(least))
     falls_behind = period_ends & (
         memory.last_period - least < jnp.maximum(ending.lag(least, view), worthwhile)
     )
@@ -190,6 +191,8 @@ def _manner(memory: Memory, view: View) -> _Manner:
     slices, (passes, more) = len(memory.members) // view.size, view.style.period
     period = passes + more * view.dimension
     usual = _Manner(slices, slices * period, (0.0, view.style.highest_rate))
+    if not view.style.may_hop:
+        return usual
     hop = _Manner(1, round(_HOP_PERIOD * period), (_HOP_RATE, _HOP_RATE))
     return jax.tree.map(lambda a, b: a if a == b else jnp.where(memory.hops, a, b), hop, usual)
 
@@ -229,5 +232,13 @@ def _scale_factors(view: View, options: Array) -> Array:
     return jnp.abs(scale)
 
 
-_STORED = {Memory: "differential: members scores archive crossover scale progress last-lap hops"}
-SEARCH = Search("differential", _blank, _init, _ask, _tell, _STORED, contracts=True)
+_STORED = {Memory: "members scores archive crossover scale progress last-lap hops"}
+SEARCH = Search(
+    "differential",
+    _blank,
+    _init,
+    _ask,
+    _tell,
+    Storage(_STORED, lasting=("crossover", "scale", "archive")),
+    contracts=True,
+)

@@ -12,6 +12,7 @@ from rdide_jax._solvers.searches.interface import View
 # Set on `benchmarks.trajectories` and `benchmarks.quality`.
 # The span of a batch's values, as a share of the way that they have come in this epoch.
 _CLOSING, _NARROW = 0.5, 1e-3
+GIVE_UP = 1e-2  # an epoch is dropped when its values span less than this share of its lag
 _SLOW = 0.2  # of the span, if more is left after a period
 # In evaluations for each variable. A shape takes D squared to learn.
 _PERIOD, _PERIOD_PER_VARIABLE = 50, 5
@@ -21,6 +22,9 @@ _PERIOD_SHARE = 0.05  # of the run's evaluations, if that is more
 class Progress(NamedTuple):
     level: Score  # the best so far
     idle: Array  # generations since it improved
+
+
+STORED = {Progress: "level idle"}
 
 
 def no_progress(view: View) -> Progress:
@@ -58,12 +62,11 @@ def is_spent(scores: Score, view: View) -> Array:
     """The scores agree to rounding, or to a small share of their lag behind the run's best."""
     values = scores.feasible_value
     least, most = values.min(), values.max()
-    give_up = view.config.extension.give_up.astype(values.dtype)
     # Values also agree on a plain far from the minima, before the search has closed in at all.
-    reach = jnp.minimum(give_up * lag(least, view), _CLOSING * jnp.abs(view.first_best - least))
+    reach = jnp.minimum(GIVE_UP * lag(least, view), _CLOSING * jnp.abs(view.first_best - least))
     spent = have_settled(values, view.first_best) | (most - least < reach)
     if scores.violation is None:
         return spent
     # With no feasible point, the goal is a violation of 0.
     least, most = scores.violation.min(), scores.violation.max()
-    return spent | (most - least < give_up**2 * least)
+    return spent | (most - least < GIVE_UP**2 * least)

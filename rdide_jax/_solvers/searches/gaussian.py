@@ -20,7 +20,7 @@ from rdide_jax._base.ranking import ranks, relaxed
 from rdide_jax._core.operators import clamp, rows
 from rdide_jax._solvers.searches import directions, ending
 from rdide_jax._solvers.searches.discrete import cells, choices
-from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, View
+from rdide_jax._solvers.searches.interface import FULL_MATRIX_LIMIT, Batch, Search, Storage, View
 from rdide_jax._solvers.searches.learning_rate import LearningRate, adapt, full_rate
 
 # Set on `benchmarks.quality`, and those for noise on `benchmarks.noise`.
@@ -315,8 +315,9 @@ def _reflected(points: Array, view: View) -> Array:
 
 
 _STORED = {
-    Memory: "gaussian: mean factor path pace progress pool average consensus voters votes "
-    "directions",
-    LearningRate: "pace: rate slowest drift power",
+    Memory: "mean factor path pace progress pool average consensus voters votes directions",
+    LearningRate: "rate slowest drift power",
 }
-SEARCH = Search("gaussian", _blank, _init, _ask, _tell, _STORED, contracts=True, estimate=_estimate)
+SEARCH = Search(
+    "gaussian", _blank, _init, _ask, _tell, Storage(_STORED), contracts=True, estimate=_estimate
+)

@@ -21,7 +21,7 @@ from rdide_jax._base.ranking import Score, ranks, relaxed
 from rdide_jax._core.operators import clamp
 from rdide_jax._solvers.searches import ending
 from rdide_jax._solvers.searches.discrete import cells
-from rdide_jax._solvers.searches.interface import Batch, Search, View
+from rdide_jax._solvers.searches.interface import Batch, Search, Storage, View
 
 # Set on `benchmarks.networks`.
 _MOMENTUM = 0.8
@@ -156,7 +156,7 @@ SEARCH = Search(
     _init,
     _ask,
     _tell,
-    {Memory: "gradient: mean velocity average deviation rate widening length progress"},
+    Storage({Memory: "mean velocity average deviation rate widening length progress"}),
     contracts=True,
     estimate=lambda memory, view: memory.average,
 )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -60,6 +60,22 @@ class Batch:
     residuals: Array | None = None
 
 
+class Storage(NamedTuple):
+    """How a checkpoint holds a memory.
+
+    Attributes:
+        classes: for each class in the memory, a name for each of its fields, in their order. A new
+            field needs only a new name here, and takes its blank value in an older checkpoint.
+        revision: raise it when a stored array would no longer mean what it did. The search then
+            begins anew in an older checkpoint.
+        lasting: the names of what a user can read, which is kept whatever the revision.
+    """
+
+    classes: dict[Any, str]
+    revision: int = 1
+    lasting: tuple[str, ...] = ()
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Search:
     """A `Solver`, extended for taking turns. Its memory is a pytree whose shapes never change.
@@ -74,7 +90,6 @@ class Search:
             batch, and a new record is a best point that this search has not worked on.
         ask: `(memory, view) -> points, notes`, with `view.size` points inside the box.
         tell: `(memory, view, batch, notes) -> memory, over`. `over` ends the epoch.
-        stored: for each class in its memory, `"name: field field ..."` in a checkpoint.
         contracts: its points close in on a minimum together, so `tolerance` can judge them.
         estimate: `(memory, view) -> point`, its best guess under noise.
         evaluates_its_start: even if that is the run's best point, whose value is known.
@@ -85,7 +100,7 @@ class Search:
     init: Callable[[Any, View, Batch, Array, Any], PyTree]
     ask: Callable[[Any, View], tuple[Array, PyTree]]
     tell: Callable[[Any, View, Batch, Any], tuple[PyTree, Array]]
-    stored: dict[Any, str]
+    storage: Storage
     contracts: bool = False
     estimate: Callable[[Any, View], Array] | None = None
     evaluates_its_start: bool = False

@@ -27,7 +27,7 @@ from rdide_jax._solvers.newton.limited_memory import Steps
 from rdide_jax._solvers.newton.local_model import Model, Slopes
 from rdide_jax._solvers.searches import differences, ending
 from rdide_jax._solvers.searches.discrete import cells, neighbours
-from rdide_jax._solvers.searches.interface import Batch, Search, View
+from rdide_jax._solvers.searches.interface import Batch, Search, Storage, View
 
 # Set on `benchmarks.quality`, and those for residuals on `benchmarks.fits` and
 # `benchmarks.many_fits`.
@@ -326,9 +326,7 @@ def _arrive(descent: Descent, view: View, there: Slopes, off_valley: Array) -> D
         gives_up = _fit_gives_up(descent, model, gain, view)
     else:
         lag = (ending.lag(model.value, view) * model.scale).astype(gain.dtype)
-        gives_up = (recent_gain - model.slope < view.config.extension.give_up * lag) & jnp.isfinite(
-            lag
-        )
+        gives_up = (recent_gain - model.slope < ending.GIVE_UP * lag) & jnp.isfinite(lag)
     gives_up &= (descent.cost >= 2) & ~descent.forget
     moved = replace(
         _with_trial(replace(descent, model=model), view, jnp.ones_like(gain)),
@@ -500,10 +498,12 @@ def _stencil(descent: Descent, view: View) -> differences.Stencil:
 
 
 _STORED = {
-    Descent: "walker: model trial fallback bar length hoping on-line table cursor central reach "
+    Descent: "model trial fallback bar length hoping on-line table cursor central reach "
     "forget steps failures recent-gain done slow-lines",
-    Model: "model: point value scale gradient inverse guess damping step slope penalty steps",
-    Steps: "steps: ways turns",
-    local_model.Penalty: "penalty: limits normals multipliers weights force met",
+    Model: "point value scale gradient inverse guess damping step slope penalty steps",
+    Steps: "ways turns",
+    local_model.Penalty: "limits normals multipliers weights force met",
 }
-SEARCH = Search("quasi_newton", _blank, _init, _ask, _tell, _STORED, evaluates_its_start=True)
+SEARCH = Search(
+    "quasi_newton", _blank, _init, _ask, _tell, Storage(_STORED), evaluates_its_start=True
+)

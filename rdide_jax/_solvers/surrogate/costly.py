@@ -15,7 +15,7 @@ from rdide_jax._base.pytree import is_among, pytree, select
 from rdide_jax._base.ranking import Score, best_index
 from rdide_jax._core import replicator
 from rdide_jax._core.config import CROSSOVER_RATES, FLOOR, SCALE_FACTOR, Config
-from rdide_jax._core.interface import Algorithm, Needs
+from rdide_jax._core.interface import Algorithm, Needs, Phase, Report, Traits
 from rdide_jax._core.operators import clamp
 from rdide_jax._core.replicator import Replicators
 from rdide_jax._core.state import State, Trials, tolerance_of, with_record
@@ -65,10 +65,7 @@ class Study:
 
 
 class Costly(Algorithm):
-    title, is_model_based = "costly()", True
-
-    def default_budget(self, dimension: int) -> int:
-        return CAPACITY
+    traits = Traits("costly()", is_model_based=True, budget=CAPACITY)
 
     def check(self, options: Options, config: Config, bounds: tuple[Any, ...]) -> None:
         if options.step_size is not None or has_infinite(bounds):
@@ -87,11 +84,11 @@ class Costly(Algorithm):
                 f"{len(bounds[0])}. Use extended()."
             )
 
-    def first_state(self, blank: State, needs: Needs, x0: Array | None) -> State:
+    def init(self, blank: State, needs: Needs, x0: Array | None) -> State:
         dtype = blank.values.dtype
         started = None if x0 is None else jnp.zeros(len(x0), bool)
         study = Study(nothing_seen(blank.space, needs, dtype), x0, started)
-        return self.fitted(replace(blank, learned=study), needs)
+        return self.resize(replace(blank, learned=study), needs)
 
     def ask(self, state: State) -> Trials:
         size, fitted = len(state.values), _model(state, len(state.values))
@@ -101,9 +98,6 @@ class Costly(Algorithm):
             return members.at[place].set(_next(state, fitted, members, waiting, place))
 
         return Trials(lax.fori_loop(jnp.int32(0), jnp.int32(size), add, state.population), None)
-
-    def ask_one(self, state: State, pending: Array, waiting: Array, place: Array) -> Array:
-        return _next(state, _model(state, len(pending)), pending, waiting, place)
 
     def tell(
         self, state: State, trials: Trials, outcome: Outcome, score: Score, running: Array
@@ -143,26 +137,28 @@ class Costly(Algorithm):
         member = cube.members_at(after.space, seen.points[best][None])[0]
         return jnp.where(fitted.known.any(), member, best_trial)
 
-    def restarted(self, state: State) -> State:
-        blank = self.first_state(state, _needs_of(state), None)
+    def restart(self, state: State) -> State:
+        blank = self.init(state, _needs_of(state), None)
         return replace(state, learned=replace(state.learned, seen=blank.learned.seen))
 
-    def can_converge(self, state: State) -> Array:
-        return jnp.array(False)
+    def phase(self, state: State) -> Phase:
+        return Phase(can_converge=False)
 
-    def relevant_needs(self, needs: Needs) -> Needs:
-        return needs
-
-    def replicators(self, state: State) -> Replicators:
+    def report(self, state: State) -> Report:
         """Each choice of a point learns its own, which is not kept."""
         config = state.config
-        return Replicators(replicator.unused(config.crossover_rates, config.memory_length))
+        return Report(Replicators(replicator.unused(config.crossover_rates, config.memory_length)))
 
-    def fitted(self, state: State, needs: Needs) -> State:
+    def resize(self, state: State, needs: Needs) -> State:
         if needs.noisy:  # a point may then be tried again
             seen = replace(state.learned.seen, taken=None)
             state = replace(state, learned=replace(state.learned, seen=seen))
-        return super().fitted(state, needs)
+        return super().resize(state, needs)
+
+
+def ask_one(state: State, pending: Array, waiting: Array, place: Array) -> Array:
+    """Choose a member for row `place` of `pending`, whose `waiting` rows are being evaluated."""
+    return _next(state, _model(state, len(pending)), pending, waiting, place)
 
 
 def with_results(state: State, points: Array, outcome: Outcome, known: Array) -> State:

@@ -19,6 +19,7 @@ from rdide_jax._checkpoint.identity import (
     RULES,
     SETUP,
     code_digests,
+    describe_recorder,
     digest_arrays,
     digest_of_starts,
     given_points,
@@ -52,7 +53,8 @@ class Finished:
         self._beside = {"layouts": [task.objective.layout for task in tasks], "name": name}
         self._pieces: list[list[Result]] = [[] for _ in tasks]
         self.counts, self._unsaved = np.zeros(len(tasks), int), False
-        self._journal = None if path is None else Journal(path, seconds, _digests(tasks))
+        sizes = {task.start.layout.size for task in tasks}
+        self._journal = None if path is None else Journal(path, seconds, _digests(tasks), sizes)
         if self._journal is None:
             return
         content, changed = self._journal.read("results", tasks[0].start.layout)
@@ -203,8 +205,15 @@ def _digests(tasks: list[Task]) -> dict[str, str]:
         given = [True, plan.stop.target is not None, plan.stop.tolerance is not None]
         given += [True] * (plan.stop.patience is not None)
         records = ["record"] * (plan.trial_rows is not None)
-        stop = digest_arrays(plan.whole_stop), given
-        return stop, str(plan.recorder), plan.polish and True, task.job.keep_state, *records
+        own = plan.whole_stop
+        stop = digest_arrays([own.max_evaluations, own.target, own.tolerance, own.patience]), given
+        return (
+            stop,
+            describe_recorder(plan.recorder),
+            plan.polish and True,
+            task.job.keep_state,
+            *records,
+        )
 
     def function(task: Task) -> object:
         return list(objective_digests(task.objective).values()), digest_arrays(task.own_args)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from rdide_jax._base.pytree import PyTree, T, is_key, take
-from rdide_jax._checkpoint.defaults import Defaults, as_released
+from rdide_jax._checkpoint.settings import Defaults, with_defaults
 from rdide_jax._domain.arguments import refuse_lossy_args
 from rdide_jax._domain.objective import Objective, read_objective
 from rdide_jax._domain.options import Options
@@ -48,10 +48,10 @@ class Task:
 
 
 class Reader:
-    """Reads the problems of one job. With a `release`, its defaults take the place of today's."""
+    """Reads the problems of one job. Any earlier `defaults` take the place of today's."""
 
-    def __init__(self, job: Job, release: Defaults | None) -> None:
-        self._job, self._release = job, release
+    def __init__(self, job: Job, defaults: Defaults | None) -> None:
+        self._job, self._defaults = job, defaults
         self._known: dict[Hashable, Any] = {}
         self._checked: dict[int, Any] = {}  # arrays of `args`, by their ids
 
@@ -76,7 +76,7 @@ class Reader:
 
         options, code = Options(**given), [given[name] for name in _CODE]
         setup = identity(others | dict.fromkeys(_RULES)), *(part is None for part in code)
-        start = once(setup, lambda: as_released(read_start, options, self._release))
+        start = once(setup, lambda: with_defaults(read_start, options, self._defaults))
         layout, size = start.layout, start.config.population_size
         calling = identity([given[name] for name in _CALLING]), _form(options.args)
         objective = once(

@@ -1,14 +1,14 @@
 """Calling plain Python functions on a batch of points, and reading what they return."""
 
 import numbers
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
 import numpy as np
 
-from rdide_jax._base.precision import with_users_settings
 from rdide_jax._base.pytree import PyTree, take
 from rdide_jax._domain.cache import Answer
 from rdide_jax._domain.functions import (
@@ -22,10 +22,10 @@ from rdide_jax._domain.functions import (
 from rdide_jax._domain.layout import cast, unmasked, without_masked
 from rdide_jax._domain.options import Options
 from rdide_jax._domain.outcome import Outcome
-from rdide_jax._drive.host.calls.mapping import Calls, InProcess, refuse_if_all_failed
 from rdide_jax._drive.host.calls.raw_calls import RawCall
+from rdide_jax._drive.host.scheduler import Scheduler
 
-Steps = Generator[Any, Any, list[Answer]]
+OnAnswers = Callable[[Iterable[int], list[Answer]], None]  # it is given their rows too
 
 _FAILED = Answer(None, None, None, None)
 _FIELDS = {"constraints": "inequalities", "equalities": "equalities"}
@@ -36,45 +36,55 @@ def raw_call(options: Options) -> RawCall:
 
 
 class PythonCalls:
-    def __init__(self, options: Options, calls: Calls) -> None:
-        self.options, self.calls = options, calls
-        self.answers = with_users_settings(self._all_answers)
-        self.violations = with_users_settings(self._violations)
+    def __init__(self, options: Options, scheduler: Scheduler) -> None:
+        self.options, self.scheduler = options, scheduler
+        if options.batch_size and not options.vectorized:
+            scheduler.most_at_once = options.batch_size
+        self._here = Scheduler(raw_call(options))
         self._widths = {"fn": options.objectives or 1}  # how many numbers each function returns
 
-    def _all_answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
-        """`x` has a leading axis of points on each leaf."""
+    def submit(self, x: PyTree, keys: np.ndarray, on_end: OnAnswers, saves: bool = False) -> None:
+        """Queue the calls at these points. `x` has a leading axis on each leaf.
 
-        def at_once(*request: Any) -> Steps:
-            yield from ()  # nothing is left for another to call
-            return self._answers(*request)
+        With `skip_infeasible`, the constraints come first, and then `fn` where they hold. A run
+        that `saves` hears of each call as soon as it can.
+        """
+        limits, scheduler = tuple(self.options.limits), self.scheduler
+        singly = saves and (scheduler.is_here or self.options.vectorized)
+        submit, rows = partial(self._submit, scheduler, singly), np.arange(len(keys))
 
-        try:
-            return next(self._in_stages(at_once, x, keys))
-        except StopIteration as end:
-            return end.value
+        def then_fn(rows: Any, answers: list[Answer]) -> None:
+            allowed = {
+                row: one for row, one in zip(rows, answers, strict=True) if one.meets_inequalities
+            }
+            skipped = {
+                row: one for row, one in zip(rows, answers, strict=True) if row not in allowed
+            }
 
-    def in_steps(self, x: PyTree, keys: np.ndarray) -> Steps:
-        """For as many points as one call takes, yield each item, and be sent what it returned."""
-        return self._in_stages(self._one_call, x, keys)
+            def joined(rows: Any, valued: list[Answer]) -> None:
+                pairs = zip(rows, valued, strict=True)
+                on_end(
+                    rows,
+                    [allowed[row]._replace(value=one.value, aux=one.aux) for row, one in pairs],
+                )
 
-    def _in_stages(self, call: Callable[..., Steps], x: PyTree, keys: np.ndarray) -> Steps:
-        """With `skip_infeasible`, the constraints come first, and then `fn` where they hold."""
-        limits = tuple(self.options.limits)
-        if not self.options.skip_infeasible:
-            return (yield from call(x, keys, (*limits, "fn")))
-        answers = yield from call(jax.tree.map(np.copy, x), keys, limits)
-        places = np.flatnonzero([bool(one.meets_inequalities) for one in answers])
-        valued = (yield from call(take(x, places), keys[places], ("fn",))) if len(places) else []
-        for place, own in zip(places, valued, strict=True):
-            answers[place] = answers[place]._replace(value=own.value, aux=own.aux)
-        return answers
+            rows = np.array(list(allowed), int)
+            submit(rows, take(x, rows), keys[rows], ("fn",), joined)
+            if skipped:
+                on_end(skipped, list(skipped.values()))
 
-    def _violations(self, x: PyTree) -> np.ndarray:
+        if self.options.skip_infeasible:
+            submit(rows, jax.tree.map(np.copy, x), keys, limits, then_fn)
+        else:
+            submit(rows, x, keys, (*limits, "fn"), on_end)
+
+    def answers(self, x: PyTree, keys: np.ndarray) -> list[Answer]:
+        """`submit`, and wait for them all."""
+        return _awaited(self.scheduler, partial(self.submit, x, keys))
+
+    def violations(self, x: PyTree) -> np.ndarray:
         """By how much each point misses the inequalities, which are called in this process."""
-        here = PythonCalls(self.options, InProcess(raw_call(self.options)))
-        keys = np.zeros((len(jax.tree.leaves(x)[0]), 2), np.uint32)
-        rows = tuple(one.inequalities for one in here._answers(x, keys, ("constraints",)))
+        rows = tuple(one.inequalities for one in self._limits(self._here, x, ("constraints",)))
         return np.maximum(self._stacked("constraints", rows, float), 0).sum(axis=1)
 
     def inequality_count(self, x: Callable[[], PyTree]) -> int:
@@ -87,13 +97,10 @@ class PythonCalls:
         """For points at which only the constraints need be called."""
         answers, names = [_FAILED] * len(values), tuple(self.options.limits)
         if names:
-            answers = self._answers(x, np.zeros((len(values), 2), np.uint32), names)
+            answers = self._limits(self.scheduler, x, names)
         if self.options.residuals:
             return answers
         return [one._replace(value=value) for one, value in zip(answers, values, strict=True)]
-
-    def refuse_if_all_failed(self) -> None:
-        refuse_if_all_failed(self.calls)
 
     def outcome(self, answers: list[Answer], dtype: Any) -> Outcome:
         """What is missing counts as NaN. The outcome's aux is each point's place in the batch."""
@@ -106,31 +113,44 @@ class PythonCalls:
         table = self._stacked("fn", values, dtype)
         return Outcome.of(table, limits[0], limits[1], self.options.residuals, places)
 
-    def _answers(self, x: PyTree, keys: np.ndarray, names: tuple[str, ...]) -> list[Answer]:
-        (leaves, structure), options = jax.tree.flatten(x), self.options
-        size = options.batch_size or max(len(keys), 1)
-        chunks = [slice(start, start + size) for start in range(0, len(keys), size)]
-        if not chunks:
-            return []
-        if options.vectorized:
-            items = [(take(x, at), (keys[at] if options.noisy else None, names)) for at in chunks]
-            return [
-                answer
-                for at, returned in zip(chunks, self.calls(items), strict=True)
-                for answer in self._read_many(names, returned, len(keys[at]))
-            ]
-        build = partial(jax.tree.unflatten, structure)
-        points = x if leaves[0] is x else map(build, zip(*leaves, strict=True))
-        own_keys = keys if options.noisy else [None] * len(keys)
-        items = [(point, (key, names)) for point, key in zip(points, own_keys, strict=True)]
-        read = _read_bare if options.is_bare else partial(self._read_one, names)
-        return [read(returned) for at in chunks for returned in self.calls(items[at])]
+    def _limits(self, scheduler: Scheduler, x: PyTree, names: tuple[str, ...]) -> list[Answer]:
+        rows = np.arange(len(jax.tree.leaves(x)[0]))
+        keys = np.zeros((len(rows), 2), np.uint32)
+        return _awaited(scheduler, partial(self._submit, scheduler, False, rows, x, keys, names))
 
-    def _one_call(self, x: PyTree, keys: np.ndarray, names: tuple[str, ...]) -> Steps:
-        noisy = self.options.noisy
-        if not self.options.vectorized:
-            return [self._read_one(names, (yield take(x, 0), (keys[0] if noisy else None, names)))]
-        return list(self._read_many(names, (yield x, (keys if noisy else None, names)), len(keys)))
+    def _submit(
+        self,
+        scheduler: Scheduler,
+        singly: bool,
+        rows: np.ndarray,
+        x: PyTree,
+        keys: np.ndarray,
+        names: tuple[str, ...],
+        on_end: OnAnswers,
+    ) -> None:
+        """Queue calls of the functions with these `names`, and read what those return."""
+        options, items = self.options, list[Any]()
+        size = (options.batch_size or max(len(rows), 1)) if options.vectorized else 1
+        if options.vectorized:
+            chunks = [slice(start, start + size) for start in range(0, len(rows), size)]
+            items += [(take(x, at), (keys[at] if options.noisy else None, names)) for at in chunks]
+        else:
+            leaves, structure = jax.tree.flatten(x)
+            build = partial(jax.tree.unflatten, structure)
+            points = x if leaves[0] is x else map(build, zip(*leaves, strict=True))
+            own_keys = keys if options.noisy else [None] * len(keys)
+            items += [(point, (key, names)) for point, key in zip(points, own_keys, strict=True)]
+
+        def read(first: int, returned: list[Any]) -> None:
+            own = rows[first * size : (first + len(returned)) * size].tolist()
+            if options.vectorized:
+                counts = (min(size, len(own) - start) for start in range(0, len(own), size))
+                answers = chain(*map(partial(self._read_many, names), returned, counts))
+                return on_end(own, list(answers))
+            read_one = _read_bare if options.is_bare else partial(self._read_one, names)
+            return on_end(own, list(map(read_one, returned)))
+
+        scheduler.submit(items, read, singly)
 
     def _read_one(self, names: tuple[str, ...], returned: list[Any] | None) -> Answer:
         if returned is None:
@@ -190,6 +210,13 @@ class PythonCalls:
         return cast(
             np.array([row if row.size == width else row.repeat(width) for row in rows]), dtype
         )
+
+
+def _awaited(scheduler: Scheduler, submit: Callable[[OnAnswers], None]) -> list[Answer]:
+    found: dict[int, Answer] = {}
+    submit(lambda rows, answers: found.update(zip(rows, answers, strict=True)))
+    scheduler.finish()
+    return [found[row] for row in range(len(found))]
 
 
 def _read_bare(returned: list[Any] | None) -> Answer:

@@ -1,7 +1,6 @@
 """A pool of processes that call the user's functions. It outlives calls that hang or crash."""
 
 import contextlib
-import math
 import sys
 import time
 import traceback
@@ -29,7 +28,7 @@ _FIRST_CALLS = 30
 
 
 class Workers:
-    """A context manager. Calling it with items gives what `call` returns, or None where it failed.
+    """A context manager. A submitted item gets what `call` returns, or None if that failed.
 
     Args:
         count: of processes, or -1 for one on each core.
@@ -62,17 +61,8 @@ class Workers:
         if self._failures and kind is None:
             _warn(f"{self._describe_failures()}. Those points ranked worst.")
 
-    def __call__(self, items: list[Any]) -> list[Any]:
-        replies = [self._enqueue(item) for item in items]
-        while True:
-            for reply in self._serve():
-                reply.result()  # an exception ends the others
-            if not (self._queue or any(worker.reply for worker in self._workers)):
-                return [reply.result() for reply in replies]
-            self._wait(math.inf)
-
     def submit(self, item: Any) -> Reply:
-        reply = self._enqueue(item)
+        self._queue.append((reply := Reply(), item))
         self._serve()
         return reply
 
@@ -96,13 +86,8 @@ class Workers:
                 f"function works in a process of its own{mend}."
             )
 
-    def _enqueue(self, item: Any) -> Reply:
-        self._queue.append((reply := Reply(), item))
-        return reply
-
-    def _serve(self) -> list[Reply]:
-        """Take in the calls that have ended, which are returned, and give out new ones."""
-        ended = []
+    def _serve(self) -> None:
+        """Take in the calls that have ended, and give out new ones."""
         for worker in list(self._workers):
             reply, failure = worker.reply, worker.collect(self._seconds)
             if failure:
@@ -112,9 +97,7 @@ class Workers:
                     worker.reply.set_result(None)
             elif self._queue and worker.takes(*self._queue[0]):
                 self._queue.popleft()
-            ended += [reply] if reply and reply.done() else []
-        self._calls += len(ended)
-        return ended
+            self._calls += bool(reply and reply.done())
 
     def _replace(self, worker: Worker) -> None:
         self._workers.remove(worker)
