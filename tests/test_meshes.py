@@ -43,8 +43,9 @@ def check_both_runners(expected, fn, args=(), lower=(0,)):
 def test_under_a_mesh(kind, expected):
     with jax.set_mesh(mesh := mesh_of(kind)):
         check_both_runners(expected, distance, (split(mesh),), jnp.zeros(1))
-        data = split(mesh)
-        check_both_runners(expected, lambda x: distance(x, data))
+        if kind == AxisType.Auto:
+            data = split(mesh)
+            check_both_runners(expected, lambda x: distance(x, data))
         assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
 
 
@@ -57,10 +58,14 @@ def test_under_a_mesh_and_jit(kind, expected):
         assert_identical(np.asarray(jax.jit(run)(split(mesh))), expected)
 
 
-def test_closing_over_arrays_made_under_an_explicit_mesh(expected):
+def test_closing_over_arrays_made_under_an_explicit_mesh_is_refused():
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         data, one = jnp.asarray(DATA) + 0, jnp.ones(())
-        check_both_runners(expected, lambda x: one * distance(x, data.at[0].set(0.1)))
+        fn = lambda x: one * distance(x, data.at[0].set(0.1))
+        with pytest.raises(ValueError, match="Explicit axes. Pass such arrays in args"):
+            rdide_jax.run(fn, [0], 1, 0, devices=jax.devices())
+        with pytest.raises(ValueError, match="Explicit axes. Pass such arrays in args"):
+            rdide_jax.run_many([Problem(fn, [0], 1)], [0])
 
 
 def test_data_that_is_committed_elsewhere(expected):

@@ -6,10 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 from jax.typing import ArrayLike
 
 from rdide_jax._api.states import narrowed, read_state
-from rdide_jax._base.memory import default_memory, for_each_vmap
+from rdide_jax._base.memory import device_memory, for_each_vmap, host_memory
 from rdide_jax._base.pytree import PyTree, is_traced
 from rdide_jax._checkpoint.settings import as_job_began
 from rdide_jax._core.config import Config
@@ -216,7 +217,8 @@ def _launch(origin: Start | State, options: Options) -> Result:
     objective = read_objective(options, origin.layout, [share] + [1] * options.polishes)
     if plan.trial_rows is not None:
         table = plan.trial_rows, row_bytes(objective, share, origin.layout)
-        for_each_vmap(partial(refuse_large, [table], default_memory()), (origin, objective, plan))
+        memory = device_memory(jax.local_devices()[0], host_memory())
+        for_each_vmap(partial(refuse_large, [table], memory), (origin, objective, plan))
     elif isinstance(origin, State):
         origin = replace(origin, trials=None)
     if isinstance(origin, Start):

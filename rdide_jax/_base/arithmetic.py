@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rdide_jax._base.native.stored import kept
+
 _SUM_TERMS = 32
 
 
@@ -44,17 +46,6 @@ def exact_sums(*arrays: Array, axis: int) -> tuple[Array, ...]:
     """Sum each over `axis`, in one pass and any order: for terms that add exactly."""
     zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
     return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,))
-
-
-@jax.jit
-def kept(array: Array) -> Array:
-    """`array`, of floats or booleans, which XLA computes once and not in each kernel that reads it.
-
-    It repeats any chain of cheap operations, but no division. This one changes no value.
-    """
-    if array.dtype == bool:
-        return kept(array.astype(jnp.float32)) > 0
-    return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
 
 
 def _row(array: Array, index: int) -> Array:

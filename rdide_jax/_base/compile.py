@@ -1,9 +1,4 @@
-"""Compile once for each distinct program, however often its Python function is made anew.
-
-`jax.jit` keys on a function's identity and keeps what it compiles. A loop that passes a new
-lambda each time would compile each time, and grow. Here a function is traced first, the arrays
-that it closes over become arguments, and the key is the trace.
-"""
+"""Compiled calls, from a bounded cache: as a native kernel, as a run of a batch, or by `jit`."""
 
 import functools
 import weakref
@@ -11,27 +6,16 @@ from collections.abc import Callable, Hashable, MutableMapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend import core
 
-from rdide_jax._base import cost, fingerprint
 from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.jaxprs import PROGRAMS_KEPT, as_function, closes_over_traced, opened
+from rdide_jax._base.jaxprs import PROGRAMS_KEPT, closes_over_traced
 from rdide_jax._base.native import client
 from rdide_jax._base.native.batch import call_as_run
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.kernel import LOG, as_kernel, compile_kernels
-from rdide_jax._base.precision import full_precision
-from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
-
-NEEDS_CONCRETE_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+from rdide_jax._base.pytree import PyTree, T, is_traced
 
 
 def call_compiled(function: Callable[..., T], *args: PyTree, gains: Gains | None = None) -> T:
@@ -138,127 +122,3 @@ def peak_bytes(compiled: Any) -> int | None:
     if (memory := compiled.memory_analysis()) is None:
         return None
     return memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
-
-
-class _Program:
-    """A jaxpr that equals another if both are certain to compute the same."""
-
-    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree, key: Hashable) -> None:
-        self.jaxpr = jaxpr
-        self.outputs = outputs
-        self.key = (key, jax.tree.structure(outputs))
-        self._hash = hash(self.key)
-        self.trace_again: Callable[[], TracedFunction] | None = None
-
-    @functools.cached_property
-    def work(self) -> cost.Work:
-        return cost.work(self.jaxpr)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
-
-    def __hash__(self) -> int:
-        return self._hash
-
-
-@pytree
-class TracedFunction:
-    """A function as a pytree: its leaves are the arrays that it closed over."""
-
-    constants: list[Any]
-    program: _Program = static()
-
-    @property
-    def outputs(self) -> PyTree:
-        """The shapes and dtypes that it returns."""
-        return self.program.outputs
-
-    def off_mesh(self) -> "TracedFunction":
-        """A trace holds on to the mesh that it was made under. Call this outside of any."""
-        again = self.program.trace_again
-        traced = self if again is None else again()
-        jaxpr = traced.program.jaxpr
-        atoms = [*jaxpr.invars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-        if not any(_is_explicit(atom.aval) for atom in atoms):
-            return traced
-        # The arrays that it closed over have brought their mesh along, in their types.
-        structure = jax.tree.structure(self.outputs)
-
-        def evaluate(*inputs: Any) -> PyTree:
-            return jax.tree.unflatten(structure, _eval_off_mesh(jaxpr, *inputs))
-
-        avals = [_unplaced(var.aval) for var in jaxpr.invars]
-        closed, outputs = jax.make_jaxpr(evaluate, return_shape=True)(*avals)
-        program = _Program(opened(closed), outputs, ("off mesh", traced.program.key))
-        return TracedFunction([*closed.consts, *traced.constants], program)
-
-    def digest(self) -> str:
-        """Names the computation and its arrays, alike in every process with these versions."""
-        if is_traced(self.constants):
-            raise TypeError("A function that closes over traced values has no digest.")
-        return fingerprint.digest((self.program.key, self.constants))
-
-    def __call__(self, *args: PyTree) -> PyTree:
-        results = as_function(self.program.jaxpr)(*self.constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
-
-
-def trace(function: Callable[..., Any], *args: PyTree) -> TracedFunction:
-    """The result may be differentiated once, and only in its first argument."""
-    # JAX would remember the trace of `function` itself, and so miss a global that was rebound.
-    with full_precision():
-        closed, outputs = jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
-    avals = [*map(jax.typeof, closed.consts), *closed.in_avals]
-    if any(isinstance(aval, jax.ref.AbstractRef) for aval in avals):
-        raise TypeError(
-            "The function closes over a mutable array from jax.new_ref, but it is evaluated on "
-            "many points at once, so it must be pure. Read the array first, with ref[...], and "
-            "close over that or pass it in args."
-        )
-    key = fingerprint.of_program(closed.jaxpr, len(jax.tree.leaves(args[:1])), function)
-    program = _Program(opened(closed), outputs, key)
-    meshes = [jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in closed.in_avals)]
-    if not all(mesh.empty for mesh in meshes):  # only then, as it keeps `function` alive
-        program.trace_again = functools.partial(trace, function, *jax.tree.map(_unplaced, args))
-    return TracedFunction(list(closed.consts), program)
-
-
-def _unplaced(leaf: Any) -> jax.ShapeDtypeStruct:
-    aval = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-
-
-def _is_explicit(aval: Any) -> bool:
-    return isinstance(aval, jax.core.ShapedArray) and bool(aval.sharding.mesh.explicit_axes)
-
-
-def _eval_off_mesh(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
-    """`as_function`, without the shardings that JAX inferred from the inputs' types."""
-
-    def strip(name: str, value: Any) -> Any:
-        if name in ("sharding", "out_sharding") and isinstance(value, jax.NamedSharding):
-            return None
-        if type(value) is tuple:
-            return tuple(strip("", part) for part in value)
-        if isinstance(value, core.ClosedJaxpr):
-            evaluate = functools.partial(_eval_off_mesh, opened(value), *value.consts)
-            return jax.make_jaxpr(evaluate)(*map(_unplaced, value.in_avals))
-        if isinstance(value, core.Jaxpr) and not value.constvars:
-            return strip(name, core.ClosedJaxpr(value, ())).jaxpr
-        return value
-
-    def plain(atom: Any) -> Any:
-        aval = atom.aval
-        if not (isinstance(atom, core.Literal) and _is_explicit(aval)):
-            return atom
-        value = np.array(atom.val).item() if aval.weak_type else np.array(atom.val)
-        return core.Literal(value, jax.typeof(value))
-
-    def rewrite(eqn: Any) -> Any:
-        eqn = eqn.replace(invars=list(map(plain, eqn.invars)))
-        if eqn.primitive.name == "reshard":
-            return eqn.replace(primitive=lax.copy_p, params={})
-        return eqn.replace(params={name: strip(name, value) for name, value in eqn.params.items()})
-
-    equations = list(map(rewrite, jaxpr.eqns))
-    return as_function(jaxpr.replace(eqns=equations))(*inputs)

@@ -42,22 +42,6 @@ def _(lanes: int, in_batched: list[bool], condition: Array) -> tuple[Array, bool
     return (condition, True) if in_batched[0] else (given_any_lane(condition), False)
 
 
-def apart(wanted: Array, compute: Callable[[], T]) -> T:
-    """`compute()`, which a CPU keeps out of the kernels that read it. If not `wanted`, maybe zeros.
-
-    XLA would work out each member's draws inside the loop over its components, one at a time.
-    Behind a conditional they are vectorised. On an accelerator that would only add launches.
-    """
-    compute = jax.jit(compute)  # so that it is traced once
-
-    def zeros() -> T:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-
-    return lax.platform_dependent(
-        cpu=lambda: lax.cond(max_over_lanes(wanted), compute, zeros), default=compute
-    )
-
-
 def when(condition: Array, compute: Callable[[], T], otherwise: T, *, costly: bool = False) -> T:
     """`compute()` in the lanes where `condition` holds, and `otherwise` in the rest.
 

@@ -27,9 +27,10 @@ def host_memory() -> int:
     return min(found, default=_UNKNOWN)
 
 
-def default_memory() -> int:
-    """That of the device on which JAX computes."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+def device_memory(device: Any, otherwise: int, less_in_use: bool = False) -> int:
+    """In bytes, for a device that says."""
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", otherwise) - less_in_use * stats.get("bytes_in_use", 0)
 
 
 def bytes_of(tree: PyTree) -> int:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import linalg
 
-from rdide_jax._base.arithmetic import kept
+from rdide_jax._base.native.stored import kept
 
 _MOST_ROWS = 64
 

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from rdide_jax._base.extras import import_extra
+from rdide_jax._base.memory import device_memory
 from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._cli import rates, solving, sweep
 from rdide_jax._cli.contenders import CONTENDERS, OBJECTIVES, Case, Entry
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import device_name, in_one_line, machine, note
 from rdide_jax._drive.compiled.devices import read_devices
-from rdide_jax._drive.compiled.many.chunking import device_memory
 
 _GENERATIONS, _REPEATS, _PATIENCE = 100, 3, 2.0
 _SWEPT = "limit", "published"

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._base import cost, fingerprint, random
-from rdide_jax._base.compile import NEEDS_CONCRETE_VALUES, TracedFunction, trace
 from rdide_jax._base.jaxprs import as_function, without_floats
 from rdide_jax._base.pytree import PyTree, pytree, static, with_keys, without_keys
 from rdide_jax._base.ranking import Score
+from rdide_jax._base.tracing import NEEDS_CONCRETE_VALUES, TracedFunction, trace
 from rdide_jax._core.config import Config
 from rdide_jax._domain.functions import in_words
 from rdide_jax._domain.layout import is_real

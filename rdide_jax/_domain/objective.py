@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from rdide_jax._base import cost, random
-from rdide_jax._base.compile import NEEDS_CONCRETE_VALUES, TracedFunction, trace
 from rdide_jax._base.pytree import PyTree, pytree, static
+from rdide_jax._base.tracing import NEEDS_CONCRETE_VALUES, TracedFunction, trace
 from rdide_jax._domain.arguments import refuse_lossy_args
 from rdide_jax._domain.functions import (
     as_rows,

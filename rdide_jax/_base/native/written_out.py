@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import eval_jaxpr
 
-from rdide_jax._base.arithmetic import kept, ordered_sum
-from rdide_jax._base.native.stored import by_itself
+from rdide_jax._base.arithmetic import ordered_sum
+from rdide_jax._base.native.stored import by_itself, kept
 
 # Above these, the library gains more than the kernel does. Set on `benchmarks.objectives`.
 _MOST_MULTIPLICATIONS = 2**18

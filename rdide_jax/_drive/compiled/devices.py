@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rdide_jax._base.compile import TracedFunction, call_compiled
+from rdide_jax._base.compile import call_compiled
 from rdide_jax._base.meshes import outside_callers_mesh
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.pytree import PyTree, T, is_traced, pytree, static
+from rdide_jax._base.tracing import TracedFunction
 from rdide_jax._domain.objective import Evaluator
 from rdide_jax._domain.outcome import Outcome
 
@@ -76,7 +77,8 @@ def _off_mesh(function: TracedFunction) -> TracedFunction:
     except Exception as error:  # it was traced once already, so only the mesh is missing
         raise ValueError(
             "Each device evaluates whole points by itself, so fn and constraints cannot use a "
-            "mesh. Pass sharded arrays in args and name no mesh axis, or use run without devices."
+            "mesh, or close over an array of one with Explicit axes. Pass such arrays in args and "
+            "name no mesh axis, or use run without devices."
         ) from error
 
 

@@ -1,4 +1,7 @@
-"""The inverse Hessian of L-BFGS (Nocedal 1980): a diagonal, corrected by the last few steps."""
+"""The inverse Hessian of L-BFGS: a diagonal, corrected by the last few steps.
+
+The names and numbers are those of Nocedal and Wright, Numerical Optimization (2006), section 7.2.
+"""
 
 from typing import NamedTuple
 
@@ -15,39 +18,36 @@ _STEPS_KEPT = 40
 class Steps(NamedTuple):
     """One in each row, oldest first. Rows of zeros stand for none."""
 
-    ways: Array
-    turns: Array  # how the gradient changed along each
+    s: Array  # the change of the point
+    y: Array  # and of the gradient
 
 
 def no_steps(point: Array) -> Steps:
     return Steps(*jnp.zeros((2, _STEPS_KEPT, point.size), point.dtype))
 
 
-def remember(steps: Steps, diagonal: Array, way: Array, turn: Array) -> tuple[Steps, Array]:
-    """With one more step, and the diagonal scaled to the curvature that it met."""
-    bend, squared_change = product(way, turn), product(turn, diagonal * turn)
-    longer = Steps(
-        *(
-            jnp.concatenate([old[1:], new[None]])
-            for old, new in zip(steps, (way, turn), strict=True)
-        )
-    )
-    sound = (bend > 0) & (squared_change > 0) & jnp.isfinite(bend / squared_change + 1 / bend)
-    return select(sound, (longer, diagonal * (bend / squared_change)), (steps, diagonal))
+def remember(steps: Steps, diagonal: Array, s: Array, y: Array) -> tuple[Steps, Array]:
+    """Add a step that meets the curvature condition (6.7), and scale the diagonal by (7.20)."""
+    sy, yhy = product(s, y), product(y, diagonal * y)
+    longer = Steps(jnp.concatenate([steps.s[1:], s[None]]), jnp.concatenate([steps.y[1:], y[None]]))
+    has_curvature = (sy > 0) & (yhy > 0) & jnp.isfinite(sy / yhy + 1 / sy)
+    return select(has_curvature, (longer, diagonal * (sy / yhy)), (steps, diagonal))
 
 
 def times_inverse(steps: Steps, diagonal: Array, vector: Array) -> Array:
-    bends = (steps.ways * steps.turns).sum(axis=1)
-    weights = jnp.where(bends > 0, 1 / bends, 0)
+    """Multiply `vector` by the inverse Hessian, with the two loops of Algorithm 7.4."""
+    sy = (steps.s * steps.y).sum(axis=1)
+    rhos = jnp.where(sy > 0, 1 / sy, 0)
 
-    def take_out(vector: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        way, turn, weight = row
-        share = weight * product(way, vector)
-        return vector - share * turn, share
+    def first_loop(q: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        s, y, rho = row
+        alpha = rho * product(s, q)
+        return q - alpha * y, alpha
 
-    def put_back(vector: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-        way, turn, weight, share = row
-        return vector + (share - weight * product(turn, vector)) * way, None
+    def second_loop(r: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        s, y, rho, alpha = row
+        beta = rho * product(y, r)
+        return r + (alpha - beta) * s, None
 
-    vector, shares = lax.scan(take_out, vector, (*steps, weights), reverse=True)
-    return lax.scan(put_back, diagonal * vector, (*steps, weights, shares))[0]
+    q, alphas = lax.scan(first_loop, vector, (*steps, rhos), reverse=True)
+    return lax.scan(second_loop, diagonal * q, (*steps, rhos, alphas))[0]

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
+from rdide_jax._base.arithmetic import ordered_sum, product, weighted_sum
 from rdide_jax._base.lanes import when
+from rdide_jax._base.native.stored import kept
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.triangular import cholesky, cholesky_solve
 from rdide_jax._domain.space import Box
@@ -137,11 +138,11 @@ def move(model: Model, there: Slopes, box: Box, half: Array, forget: Array) -> M
     if fits:
         inverse, guess = _gauss_newton(moved, there.residual_slopes, free), model.guess
     elif model.steps is not None:
-        way, turn = moved.point - model.point, jnp.where(free, gradient - model.gradient, 0)
+        s, y = moved.point - model.point, jnp.where(free, gradient - model.gradient, 0)
         steps, inverse = select(
             forget,
             (limited_memory.no_steps(gradient), _first_inverse(moved, there, half)),
-            limited_memory.remember(model.steps, model.inverse, way, turn),
+            limited_memory.remember(model.steps, model.inverse, s, y),
         )
         moved, guess = replace(moved, steps=steps), model.guess
     else:
@@ -216,34 +217,36 @@ def _first_inverse(model: Model, there: Slopes, half: Array) -> Array:
 
 
 def _bfgs(old: Model, new: Model) -> tuple[Array, Array]:
-    way, turn = kept(new.point - old.point), kept(new.gradient - old.gradient)
+    """Update the inverse Hessian H, and its part G from the first guess, by the BFGS formula.
+
+    That is (6.17) in Nocedal and Wright (2006), where s is the step and y the gradient's change.
+    """
+    s, y = kept(new.point - old.point), kept(new.gradient - old.gradient)
     if old.penalty is not None and new.penalty is not None:
-        turn += product(old.penalty.multipliers, new.penalty.normals - old.penalty.normals)
-        # Powell's damping, because a Lagrangian need not be convex.
-        expected = old.penalty.force * (product(way, old.step) / product(old.step, old.step))
-        seen, wanted = product(way, turn), product(way, expected)
+        y += product(old.penalty.multipliers, new.penalty.normals - old.penalty.normals)
+        # Powell's damping (Procedure 18.2), because a Lagrangian need not be convex.
+        expected = old.penalty.force * (product(s, old.step) / product(old.step, old.step))
+        seen, wanted = product(s, y), product(s, expected)
         share = jnp.where(
             seen < _LEAST_BEND * wanted, (1 - _LEAST_BEND) * wanted / (wanted - seen), 1
         )
         usable = old.penalty.met & jnp.isfinite(old.value) & jnp.isfinite(new.value)
-        turn = jnp.where(usable, share * turn + (1 - share) * expected, 0)
-    pushed, guessed = weighted_sum(turn, old.inverse), weighted_sum(turn, old.guess)
-    bend, squared_change, guessed_squared_change = (
-        weighted_sum(turn, vector) for vector in (way, pushed, guessed)
-    )
+        y = jnp.where(usable, share * y + (1 - share) * expected, 0)
+    hy, gy = weighted_sum(y, old.inverse), weighted_sum(y, old.guess)
+    sy, yhy, ygy = (weighted_sum(y, vector) for vector in (s, hy, gy))
     # BFGS soon mends an inverse that is too large, but not one that is too small. So whenever the
     # curvature is lower than expected, all that is left of the first guess is enlarged.
-    more = jnp.clip(_EAGER * (bend - squared_change) / guessed_squared_change, 0, _GROWTH)
-    more = kept(jnp.where(guessed_squared_change > 0, more, 0))
+    more = jnp.clip(_EAGER * (sy - yhy) / ygy, 0, _GROWTH)
+    more = kept(jnp.where(ygy > 0, more, 0))
 
-    def updated(matrix: Array, pushed: Array, squared_change: Array, identity_part: float) -> Array:
-        other = (0.5 * (identity_part + squared_change / bend) * way - pushed) / bend
-        return matrix + (way[:, None] * other[None] + other[:, None] * way[None])
+    def updated(matrix: Array, hy: Array, yhy: Array, identity_part: float) -> Array:
+        other = (0.5 * (identity_part + yhy / sy) * s - hy) / sy
+        return matrix + (s[:, None] * other[None] + other[:, None] * s[None])
 
-    guess = updated(old.guess, guessed, guessed_squared_change, 0)
-    inverse = updated(old.inverse, pushed, squared_change, 1) + more * guess
-    sound = (bend > 0) & (squared_change > 0) & jnp.isfinite(squared_change / (bend * bend))
-    return select(kept(sound), (inverse, (1 + more) * guess), (old.inverse, old.guess))
+    guess = updated(old.guess, gy, ygy, 0)
+    inverse = updated(old.inverse, hy, yhy, 1) + more * guess
+    has_curvature = (sy > 0) & (yhy > 0) & jnp.isfinite(yhy / (sy * sy))
+    return select(kept(has_curvature), (inverse, (1 + more) * guess), (old.inverse, old.guess))
 
 
 def _gauss_newton(model: Model, slopes: Array, free: Array) -> Array:

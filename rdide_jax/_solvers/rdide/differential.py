@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from rdide_jax._base.lanes import apart
+from rdide_jax._base.native.stored import apart
 from rdide_jax._base.pytree import select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, best_of, no_worse, relaxed

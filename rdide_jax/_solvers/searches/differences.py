@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdide_jax._base.arithmetic import kept, product
+from rdide_jax._base.arithmetic import product
+from rdide_jax._base.native.stored import kept
 from rdide_jax._base.triangular import solve_upper
 from rdide_jax._domain.space import Box
 from rdide_jax._solvers.newton.local_model import Model

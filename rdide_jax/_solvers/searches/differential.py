@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdide_jax._base import random
-from rdide_jax._base.lanes import apart
+from rdide_jax._base.native.stored import apart
 from rdide_jax._base.pytree import T, pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_of, no_worse, relaxed, worst_like

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._base import random
-from rdide_jax._base.arithmetic import kept, ordered_sum, product, weighted_sum
+from rdide_jax._base.arithmetic import ordered_sum, product, weighted_sum
+from rdide_jax._base.native.stored import kept
 from rdide_jax._base.pytree import pytree
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import ranks, relaxed

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from rdide_jax._base import random
-from rdide_jax._base.arithmetic import kept, product, weighted_sum
+from rdide_jax._base.arithmetic import product, weighted_sum
 from rdide_jax._base.lanes import when
-from rdide_jax._base.native.stored import stored
+from rdide_jax._base.native.stored import kept, stored
 from rdide_jax._base.pytree import pytree, select
 from rdide_jax._base.random import Purpose
 from rdide_jax._base.ranking import Score, best_index, first_places, ranks, total_violation
@@ -205,13 +205,20 @@ def _tell(memory: Descent, view: View, batch: Batch, notes: None) -> tuple[Desce
 
 
 def _step(descent: Descent, view: View, batch: Batch) -> Descent:
+    """Take in a batch, in whichever of its three phases the descent is.
+
+    On a line, it picks the best length. At a trial's first batch, it tests Armijo's rule, which
+    `threshold` holds, and refuses a trial that fails. Otherwise it gathers the trial's probes.
+    """
     merits = local_model.merit(descent.model, batch.scores.value, batch.limits)
     # A descent's first point need only tell it something.
     known = jnp.isfinite(batch.scores.value[0])
     if batch.limits is not None:
         known = jnp.isfinite(batch.limits[0]).all() & (known | (batch.limits[0] > 0).any())
-    is_worse = jnp.where(jnp.isfinite(descent.threshold), ~(merits[0] <= descent.threshold), ~known)
-    refused = stored(~descent.on_line & (descent.cursor == 0) & is_worse)
+    fails_armijo = jnp.where(
+        jnp.isfinite(descent.threshold), ~(merits[0] <= descent.threshold), ~known
+    )
+    refused = stored(~descent.on_line & (descent.cursor == 0) & fails_armijo)
     off_valley = jnp.array(False)
     if _has_jacobian(view, batch) and batch.limits is None:
         off_valley = refused & descent.speculative & (descent.length == 1) & jnp.isfinite(merits[0])

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from rdide_jax._base import cost
 from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.memory import bytes_of
+from rdide_jax._base.memory import bytes_of, device_memory
 from rdide_jax._base.native.batch import on_cores
 from rdide_jax._base.native.gains import Gains
 from rdide_jax._base.native.threads import core_count
@@ -118,7 +117,11 @@ def _from_chunks(group: Group, cut: Cut, done: np.ndarray) -> Pieces:
 def cut_of(group: Group, saves: bool) -> Cut:
     """It is sized from the trace of one run, so that nothing is compiled twice."""
     job = group.job
-    seeds, memory = -(-len(job.words) // job.mesh.size), device_memory(job.mesh)
+    seeds = -(-len(job.words) // job.mesh.size)
+    # Processes must agree, so several ignore what is in use.
+    memory = device_memory(
+        job.mesh.local_devices[0], _UNKNOWN_MEMORY, not job.mesh.is_multi_process
+    )
     # What a run holds while it waits, and once it has ended: its own arguments and its result.
     inputs = list(zip(jax.tree.leaves(group.columns), group.traced.jaxpr.in_avals, strict=True))
     outside = bytes_of(([aval for own, aval in inputs if own.by_seed], group.traced.out_info))
@@ -138,13 +141,6 @@ def cut_of(group: Group, saves: bool) -> Cut:
         lanes * (_SHORT_QUEUE if saves else _QUEUE), _QUEUE_MEMORY_SHARE * memory / outside
     )
     return Cut(0, max(int(waiting), lanes), lanes)
-
-
-def device_memory(mesh: Mesh) -> int:
-    """The bytes that a device offers. Processes must agree, so several ignore what is in use."""
-    stats = mesh.local_devices[0].memory_stats() or {}
-    in_use = 0 if mesh.is_multi_process else stats.get("bytes_in_use", 0)
-    return stats.get("bytes_limit", _UNKNOWN_MEMORY) - in_use
 
 
 def _parts(total: int, most_per_device: int, devices: int = 1) -> np.ndarray:
