@@ -8,7 +8,7 @@ from functools import partial
 
 from benchmarks.quality import ours
 from benchmarks.scoreboard import suites
-from rdide_jax._base.native.threads import core_count
+from rdide_jax._batch.threads import core_count
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 

@@ -17,15 +17,15 @@ import numpy as np
 from jax import Array, lax
 
 import rdide_jax
-from rdide_jax._base.compile import peak_bytes
-from rdide_jax._base.memory import default_memory
-from rdide_jax._base.native.threads import core_count
+from rdide_jax._batch.calling import peak_bytes
+from rdide_jax._batch.threads import core_count
 from rdide_jax._cli import contenders, solving
 from rdide_jax._cli.contenders import BOUND, RATE, SCALE
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import device_name, in_one_line, machine, table
 from rdide_jax._cli.solving import POPULATION, TARGET
 from rdide_jax._cli.timing import time_in_turns
+from rdide_jax._system.memory import device_memory, host_memory
 
 _TASK = solving.rastrigin(10)
 _CASE = contenders.Case("rastrigin", _TASK.dimension, 0, POPULATION, "float32", 100)
@@ -75,7 +75,9 @@ def _compiled(run_one: RunOne, runs: int) -> Callable[[], Any] | None:
     """None if it would not fit in memory."""
     seeds = jnp.arange(runs)
     program = jax.jit(jax.vmap(run_one)).lower(seeds).compile()
-    fits = (peak_bytes(program) or 0) < 0.8 * default_memory()
+    fits = (peak_bytes(program) or 0) < 0.8 * device_memory(
+        jax.local_devices()[0], host_memory(), False
+    )
     return (lambda: jax.device_get(program(seeds))) if fits else None
 
 

@@ -10,7 +10,7 @@ from scipy.optimize import differential_evolution
 
 import rdide_jax
 from benchmarks.designs import DESIGNS, relative_errors
-from rdide_jax._base.compile import peak_bytes
+from rdide_jax._batch.calling import peak_bytes
 from rdide_jax._cli.report import in_one_line, machine, table
 from rdide_jax._cli.timing import time_in_turns
 

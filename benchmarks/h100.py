@@ -13,8 +13,8 @@ import jax
 from jax.experimental import topologies
 
 import rdide_jax
-from rdide_jax._drive.compiled.devices import read_devices
-from rdide_jax._drive.compiled.many import chunking
+from rdide_jax._many import chunking
+from rdide_jax._run.devices import read_devices
 
 MEMORY = 80 * 2**30
 # NVIDIA's figures for the SXM5 model.
@@ -76,7 +76,7 @@ def first_chunk(*arguments: Any, **options: Any) -> tuple[Any, int]:
 
     with (
         mock.patch.object(chunking, "call_compiled", compile_only),
-        mock.patch.object(chunking, "device_memory", lambda mesh: MEMORY),
+        mock.patch.object(chunking, "device_memory", lambda *_, **__: MEMORY),
         contextlib.suppress(_Compiled),
     ):
         rdide_jax.run_many(*arguments, devices=[device()], **options)

@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array, lax
 
 import rdide_jax
-from rdide_jax._base.native import client
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 from rdide_jax._cli.timing import time_in_turns
+from rdide_jax._jax import client
 
 DIMENSION, _RUNS = 10, 64
 _RANDOM = np.random.default_rng(0)

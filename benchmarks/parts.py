@@ -17,11 +17,11 @@ import numpy as np
 
 import rdide_jax
 from benchmarks.scoreboard.figures import Figure
-from rdide_jax._base.native.threads import core_count
+from rdide_jax._algorithms.extended import kinds, plateau, roughness, step_sizes
+from rdide_jax._algorithms.searches import differences, directions
+from rdide_jax._batch.threads import core_count
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
-from rdide_jax._compose import kinds, plateau, roughness, step_sizes
-from rdide_jax._solvers.searches import differences, directions
 
 _SOLVED = 1e-8  # a smaller error counts as this
 _TIMES = np.linspace(0.1, 4, 40)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._base import random
 from rdide_jax._cli.parser import Parser
+from rdide_jax._numerics import random
 
 _SIZE, _DIMENSION, _STREAMS = 50, 10, 1024
 

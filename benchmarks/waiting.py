@@ -20,8 +20,8 @@ from benchmarks.solving import TASKS
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 from rdide_jax._cli.solving import TARGET
-from rdide_jax._domain.objective import Objective
-from rdide_jax._drive.compiled import devices
+from rdide_jax._problem.objective import Objective
+from rdide_jax._run import devices
 
 _EVALUATIONS_TO_DRIFT = 40_000
 rastrigin = TASKS["rastrigin"].fn

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._base.extras import import_extra
-from rdide_jax._base.pytree import take
-from rdide_jax._lifecycle.history import History
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._jax.pytree import take
+from rdide_jax._run.history import History
+from rdide_jax._run.result import Result
+from rdide_jax._system.extras import import_extra
 
 _COLUMNS = 5
 # For each replicator in a history, the names of its options.

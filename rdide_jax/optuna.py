@@ -19,7 +19,7 @@ from rdide_jax._adapters.optuna_search import (
     suits_the_model,
 )
 from rdide_jax._adapters.optuna_space import Axis
-from rdide_jax._base.extras import import_extra
+from rdide_jax._system.extras import import_extra
 
 if TYPE_CHECKING:
     from optuna import Study, samplers

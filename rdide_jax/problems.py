@@ -20,12 +20,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from rdide_jax._api.problem import BuiltIn, Exact, Problem
-from rdide_jax._base import random
-from rdide_jax._base.arithmetic import product
-from rdide_jax._base.compile import is_under_jit
-from rdide_jax._base.precision import has_x64
-from rdide_jax._base.pytree import is_traced, pytree, take
-from rdide_jax._domain.ranges import read_count
+from rdide_jax._batch.calling import is_under_jit
+from rdide_jax._jax.arithmetic import product
+from rdide_jax._jax.pytree import is_traced, pytree, take
+from rdide_jax._jax.settings import has_x64
+from rdide_jax._numerics import random
+from rdide_jax._problem.ranges import read_count
 from rdide_jax._study import bbob as _bbob
 
 __all__ = ["NAMES", "PaperProblem", "bbob", "make"]

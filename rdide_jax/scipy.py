@@ -9,8 +9,8 @@ from rdide_jax._adapters import scipy_arguments as arguments
 from rdide_jax._adapters.common import read_whole
 from rdide_jax._adapters.scipy_problem import Evaluator, read_constraints
 from rdide_jax._adapters.scipy_run import Convergence, Iterations, iterate
-from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._drive.supervision import losing_nothing
+from rdide_jax._jax.settings import refuse_forked_process
+from rdide_jax._jobs.supervision import losing_nothing
 
 __all__ = ["differential_evolution"]
 

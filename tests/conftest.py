@@ -2,14 +2,15 @@ import contextlib
 import gc
 import logging
 import os
+import tempfile
 from pathlib import Path
 
 import hypothesis
 import jax
 import pytest
 
-from rdide_jax._base import compile
-from rdide_jax._base.native import client
+from rdide_jax._batch import calling
+from rdide_jax._jax import client
 from tests import imitation, quick_compiling
 from tests.support import SETUPS
 
@@ -23,6 +24,19 @@ gc.set_threshold(500_000, 20, 100)  # tracing makes many objects, and few cycles
 quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The processes of one run share what they compile. No later run sees it."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
+        settings = {
+            "compilation_cache_dir": folder.name,
+            "persistent_cache_min_compile_time_secs": 0.05,
+        }
+        for name, value in settings.items():
+            jax.config.update(f"jax_{name}", value)
+            os.environ[f"JAX_{name.upper()}"] = str(value)
 
 
 def pytest_addoption(parser):
@@ -131,7 +145,7 @@ def no_callbacks(monkeypatch, ways):
 
 
 def _forget_programs():
-    compile._jitted.cache_clear()
+    calling._jitted.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax._src.interpreters import mlir
 
-from rdide_jax._base import compile, lanes
-from rdide_jax._base.native import batch
-from rdide_jax._drive.compiled import devices
+from rdide_jax._batch import calling, engine
+from rdide_jax._jax import lanes
+from rdide_jax._run import devices
 
 
 @contextlib.contextmanager
@@ -26,8 +26,8 @@ def an_accelerator():
         mock.patch.dict(on_a_cpu, rules),
         mock.patch.object(lax, "platform_dependent", lambda *args, default, **_: default(*args)),
         mock.patch.object(devices, "is_cpu", lambda mesh: False),
-        mock.patch.object(batch, "_may_call_back", lambda module: False),
-        mock.patch.object(compile, "_is_on_one_cpu", lambda leaves: False),
+        mock.patch.object(engine, "_may_call_back", lambda module: False),
+        mock.patch.object(calling, "_is_on_one_cpu", lambda leaves: False),
     ):
         try:
             jax.clear_caches()

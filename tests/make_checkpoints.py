@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
-from rdide_jax._checkpoint.format import VERSION
+from rdide_jax._storage.format import VERSION
 from tests.solvers import hill_climber
 
 FOLDER = Path(__file__).parent / "checkpoints"

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
-from rdide_jax._base.random import as_key
-from rdide_jax._domain.objective import noise_words
+from rdide_jax._numerics.random import as_key
+from rdide_jax._problem.objective import noise_words
 
 
 def farthest(x):

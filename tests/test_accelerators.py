@@ -12,10 +12,10 @@ from jax._src import xla_bridge
 import rdide_jax
 from benchmarks import waiting
 from benchmarks.gpu_counts import generation_costs, marked_sphere
-from rdide_jax._base.cost import operations
-from rdide_jax._base.native import client
-from rdide_jax._drive.compiled.many import chunk
-from rdide_jax._drive.compiled.refill import refilled
+from rdide_jax._jax import client
+from rdide_jax._jax.cost import operations
+from rdide_jax._many import chunk
+from rdide_jax._many.refill import refilled
 from tests.support import BOX, NO_FUSED_ROUNDING, PUBLISHED, Spy, assert_identical, farthest
 
 SEEDS = np.arange(8, dtype=np.int32)

@@ -6,9 +6,9 @@ import moocore
 import numpy as np
 import pytest
 
-from rdide_jax._base.ranking import Score, dominators
-from rdide_jax._core import archive as archives
-from rdide_jax._core.hypervolume import hypervolume
+from rdide_jax._numerics.ranking import Score, dominators
+from rdide_jax._state import archive as archives
+from rdide_jax._state.archive import hypervolume
 
 add = jax.jit(archives.add)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import rdide_jax
-from rdide_jax._domain.arguments import refuse_lossy_args
+from rdide_jax._problem.arguments import refuse_lossy_args
 from rdide_jax._study import bbob
 
 SIZE, INSTANCE, RUNS = 3, 7, 40

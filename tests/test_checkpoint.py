@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._checkpoint.format import VERSION
+from rdide_jax._storage.format import VERSION
 from tests.support import EXTENDED, PUBLISHED, assert_identical, farthest, python
 
 BOX = [-1] * 3, [1] * 3

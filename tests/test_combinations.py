@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._base.native import client, kernel, written_out
-from rdide_jax._solvers.rdide.differential import BOUND_RULES, CROSSOVERS, PAYOFFS
-from rdide_jax._solvers.rdide.mutations import STRATEGIES
+from rdide_jax._algorithms.rdide.differential import BOUND_RULES, CROSSOVERS, PAYOFFS
+from rdide_jax._algorithms.rdide.mutations import STRATEGIES
+from rdide_jax._jax import client, kernel, written_out
 from tests.solvers import hill_climber, towards_the_mean
 from tests.support import Spy, assert_identical, pick
 

@@ -17,8 +17,8 @@ import rdide_jax
 from rdide_jax import Problem, rivals
 from rdide_jax._cli.compare import _write_csv
 from rdide_jax._cli.main import main
-from rdide_jax._drive.compiled.many.finished import Finished
-from rdide_jax._lifecycle import stopping
+from rdide_jax._many.finished import Finished
+from rdide_jax._run import stopping
 from rdide_jax._study import statistics
 from tests.imitation import an_accelerator
 from tests.solvers import hill_climber

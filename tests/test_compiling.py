@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.tracing import trace
+from rdide_jax._batch.calling import call_compiled
+from rdide_jax._jax.tracing import trace
 from tests.support import python
 
 X = np.array([1.0, 2.0], np.float32)

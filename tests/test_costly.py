@@ -13,12 +13,12 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Status, costly
-from rdide_jax._checkpoint import store
-from rdide_jax._domain.options import Options
-from rdide_jax._drive.host.processes import workers
-from rdide_jax._lifecycle.start import read_start
-from rdide_jax._lifecycle.stopping import read_stop
-from rdide_jax._solvers.surrogate import cube
+from rdide_jax._algorithms.costly import cube
+from rdide_jax._host.workers import pool
+from rdide_jax._problem.options import Options
+from rdide_jax._run.start import read_start
+from rdide_jax._run.stopping import read_stop
+from rdide_jax._storage import store
 from tests.support import BOX, Spy, assert_identical, sphere
 
 
@@ -151,7 +151,7 @@ def test_the_default_budget_allows_for_the_population_and_for_x0():
 
 
 def test_quick_crashes_wait_for_the_calls_that_are_still_running(optimised, tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "_FIRST_CALLS", 4)
+    monkeypatch.setattr(pool, "_FIRST_CALLS", 4)
 
     def fn(x):
         if x.any() and not (tmp_path / "first has ended").exists():

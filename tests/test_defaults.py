@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 
 import rdide_jax
-from rdide_jax._checkpoint import folder, settings
-from rdide_jax._checkpoint.identity import describe_config
-from rdide_jax._compose import kinds
-from rdide_jax._core import config as configs
+from rdide_jax._algorithms.extended import kinds
+from rdide_jax._state import config as configs
+from rdide_jax._storage import folder, settings
+from rdide_jax._storage.identity import describe_config
 from tests.default_jobs import JOBS
 from tests.make_checkpoints import FOLDER
 

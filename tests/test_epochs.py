@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
-from rdide_jax._compose import kinds
-from rdide_jax._compose.schedule import hand_over
-from rdide_jax._core.interface import Traits
+from rdide_jax._algorithms.extended import kinds
+from rdide_jax._algorithms.extended.schedule import hand_over
+from rdide_jax._algorithms.interface import Traits
 from tests.support import rosenbrock
 
 SIZE = 24  # in two variables, differential evolution then has one batch of members

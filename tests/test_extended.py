@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from benchmarks.quality import ours
 from benchmarks.quality.meter import TARGETS, Meter
+from rdide_jax._algorithms.extended.kinds import KINDS
+from rdide_jax._algorithms.extended.schedule import kinds_within
+from rdide_jax._algorithms.interface import Traits
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
-from rdide_jax._compose.kinds import KINDS
-from rdide_jax._compose.schedule import kinds_within
-from rdide_jax._core.interface import Traits
 from tests.support import assert_identical, sphere
 
 EVERY_SEARCH = rdide_jax.extended(schedule=sorted(rdide_jax.extended().extension.schedule))

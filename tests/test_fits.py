@@ -12,7 +12,7 @@ from scipy import optimize
 
 import rdide_jax
 from benchmarks import many_fits
-from rdide_jax._base.jaxprs import inner_jaxprs
+from rdide_jax._jax.jaxprs import inner_jaxprs
 
 SMOOTH = rdide_jax.extended(schedule=["quasi-newton"])
 TIMES = np.linspace(0, 5, 40)

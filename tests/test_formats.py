@@ -17,14 +17,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rdide_jax
-from rdide_jax._checkpoint import folder, format, released, store
-from rdide_jax._checkpoint.format import VERSION
-from rdide_jax._checkpoint.identity import describe_config
-from rdide_jax._checkpoint.names import RECORD
-from rdide_jax._checkpoint.settings import as_job_began
-from rdide_jax._domain.options import Options
-from rdide_jax._domain.space import unit_lengths
-from rdide_jax._lifecycle.start import read_start
+from rdide_jax._problem.options import Options
+from rdide_jax._problem.space import unit_lengths
+from rdide_jax._run.start import read_start
+from rdide_jax._storage import folder, format, released, store
+from rdide_jax._storage.format import VERSION
+from rdide_jax._storage.identity import describe_config
+from rdide_jax._storage.schema import RECORD
+from rdide_jax._storage.settings import as_job_began
 from tests import make_checkpoints, released_jobs
 from tests.make_checkpoints import BUDGET, FOLDER, LIMITS, documented
 from tests.support import assert_identical, farthest, files, pick

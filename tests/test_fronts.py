@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import rdide_jax
 from rdide_jax import Status
-from rdide_jax._compose.front import filling
+from rdide_jax._algorithms.fronts import filling
 from tests.solvers import hill_climber
 from tests.support import BOX, assert_identical, pick
 

@@ -12,7 +12,7 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Status
-from rdide_jax._base import compile as compiling
+from rdide_jax._batch import calling as compiling
 from tests.support import (
     EXTENDED,
     NO_FUSED_ROUNDING,

@@ -8,7 +8,7 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Problem
-from rdide_jax._base.compile import peak_bytes
+from rdide_jax._batch.calling import peak_bytes
 from tests.support import BOX, BRIEF, PUBLISHED, Spy, farthest
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (60, 3)).astype(np.float32)

@@ -16,8 +16,8 @@ import pytest
 
 import rdide_jax
 from rdide_jax import Problem, Status
-from rdide_jax._checkpoint import store
-from rdide_jax._drive import supervision as host
+from rdide_jax._jobs import supervision as host
+from rdide_jax._storage import store
 from tests.support import (
     BOX,
     BRIEF,
@@ -65,7 +65,7 @@ def test_max_seconds_counts_the_run_and_not_compiling(run, monkeypatch, compilat
     generations = []
     clock = SimpleNamespace(monotonic=lambda: len(generations) + 3600.0 * len(compilations))
     monkeypatch.setattr(host, "time", clock)
-    monkeypatch.setattr("rdide_jax._drive.host.runner.time", clock)
+    monkeypatch.setattr("rdide_jax._host.runner.time", clock)
     options = {"config": rdide_jax.published(7), "callback": generations.append}
     result = run(distance, *BOX, 0, max_seconds=4.5, **options)
     assert result.status == Status.MAX_SECONDS and result.success
@@ -81,7 +81,7 @@ def test_max_seconds_counts_generations_that_are_slow_without_compiling(monkeypa
         return clock.now
 
     slow = SimpleNamespace(monotonic=each_step_takes_a_second)
-    monkeypatch.setattr("rdide_jax._drive.host.runner.time", slow)
+    monkeypatch.setattr("rdide_jax._host.runner.time", slow)
     result = rdide_jax.run_python(distance, *BOX, 0, config=PUBLISHED, max_seconds=5)
     assert result.status == Status.MAX_SECONDS and result.nit < 10
 

@@ -62,9 +62,9 @@ def test_closing_over_arrays_made_under_an_explicit_mesh_is_refused():
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         data, one = jnp.asarray(DATA) + 0, jnp.ones(())
         fn = lambda x: one * distance(x, data.at[0].set(0.1))
-        with pytest.raises(ValueError, match="Explicit axes. Pass such arrays in args"):
+        with pytest.raises(ValueError, match="close over an array of one with Explicit axes"):
             rdide_jax.run(fn, [0], 1, 0, devices=jax.devices())
-        with pytest.raises(ValueError, match="Explicit axes. Pass such arrays in args"):
+        with pytest.raises(ValueError, match="close over an array of one with Explicit axes"):
             rdide_jax.run_many([Problem(fn, [0], 1)], [0])
 
 

@@ -17,8 +17,9 @@ from jax.experimental import checkify
 
 import rdide_jax
 from benchmarks.objectives import DIMENSION, OBJECTIVES
-from rdide_jax._base.native import client, cores, threads
-from rdide_jax._base.native.kernel import as_kernel, compile_kernels
+from rdide_jax._batch import cores, threads
+from rdide_jax._jax import client
+from rdide_jax._jax.kernel import as_kernel, compile_kernels
 from tests.solvers import hill_climber
 from tests.support import BOX, BRIEF, PUBLISHED, assert_identical, farthest, pick, python, sphere
 
@@ -381,7 +382,7 @@ def test_first_calls_from_four_threads_that_outlive_the_main_one():
     script = """if True:
         import threading, time, jax, jax.numpy as jnp, rdide_jax
         from jaxlib import xla_client
-        from rdide_jax._base.native import client
+        from rdide_jax._jax import client
 
         seeds, make, together = jnp.arange(4), xla_client.make_cpu_client, threading.Barrier(4)
         xla_client.make_cpu_client = lambda **given: time.sleep(0.2) or make(**given)

@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from rdide_jax._base import arithmetic, random, ranking
-from rdide_jax._base.ranking import Score
-from rdide_jax._core import operators
+from rdide_jax._algorithms import operators
+from rdide_jax._jax import arithmetic
+from rdide_jax._numerics import random, ranking
+from rdide_jax._numerics.ranking import Score
 
 STREAMS = np.random.default_rng(0).integers(2**32, size=(4000, 2), dtype=np.uint32)
 LEVEL = 1e-4

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import graphlib
 import inspect
+import re
 import subprocess
 import sys
 import tarfile
@@ -16,8 +17,8 @@ from tests.support import ROOT, python
 
 # From the bottom up. A folder imports only from itself and those before it.
 LAYERS = (
-    "_base _domain _core _solvers _compose _lifecycle _checkpoint _drive _api _study _adapters top "
-    "rivals _cli"
+    "_jax _system _batch _numerics _problem _state _algorithms _run _storage _jobs _many _host "
+    "_api _study _adapters top rivals _cli"
 ).split()
 ADAPTERS = {"optuna", "scipy"}  # not in `__all__`, or `import *` would need their extras
 
@@ -97,6 +98,15 @@ def test_imports_point_down_and_form_no_cycle():
         assert [other for other in used if layer(other) > layer(name)] == [], name
     graphlib.TopologicalSorter(imports()).prepare()
     assert len(list((ROOT / "rdide_jax").glob("*.py"))) <= 10
+
+
+def test_what_jax_may_change_is_used_in_two_folders_only():
+    unstable = re.compile(
+        r"^ *(from|import) (jax\.(_src|extend|interpreters)|jaxlib)", re.MULTILINE
+    )
+    paths = (ROOT / "rdide_jax").rglob("*.py")
+    folders = {path.parent.name for path in paths if unstable.search(path.read_text())}
+    assert folders == {"_jax", "_batch"}
 
 
 def test_importing_starts_no_backend_and_loads_no_extra():

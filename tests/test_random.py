@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import rdide_jax
-from rdide_jax._base import random
-from rdide_jax._base.random import Purpose
+from rdide_jax._numerics import random
+from rdide_jax._numerics.random import Purpose
 
 SHAPE = (16, 32, 50, 10)  # seeds, generations, members, components
 LEVEL = 1e-4

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._compose import epochs, schedule
-from rdide_jax._compose.kinds import every_finding
+from rdide_jax._algorithms.extended import epochs, schedule
+from rdide_jax._algorithms.extended.kinds import every_finding
 from tests.support import assert_identical, rosenbrock
 
 CONFIG = rdide_jax.extended()

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import rdide_jax
-from rdide_jax._base.random import Purpose
-from rdide_jax._core import replicator as _replicator
-from rdide_jax._core.replicator import Replicator
+from rdide_jax._numerics.random import Purpose
+from rdide_jax._state import replicator as _replicator
+from rdide_jax._state.replicator import Replicator
 
 
 def evolved(weights, tried, won, relative_rate=None):

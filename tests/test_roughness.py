@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._solvers.newton import local_model
-from rdide_jax._solvers.searches import differences
+from rdide_jax._algorithms import local_model
+from rdide_jax._algorithms.searches import differences
 from tests.support import rosenbrock
 
 TIMES = np.linspace(0, 5, 40)

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._checkpoint import store
+from rdide_jax._storage import store
 from tests.support import ROOT, assert_identical, files, python
 
 

@@ -17,9 +17,9 @@ import pytest
 import rdide_jax
 from rdide_jax import Problem
 from rdide_jax._api.many import read_seeds, read_tasks
-from rdide_jax._base.native import cores, threads
-from rdide_jax._drive.compiled.many import chunking
-from rdide_jax._drive.compiled.many.group import grouped
+from rdide_jax._batch import cores, threads
+from rdide_jax._many import chunking
+from rdide_jax._many.group import grouped
 from tests.imitation import an_accelerator
 from tests.support import BOX, Spy, assert_identical, farthest, pick, python, sphere
 

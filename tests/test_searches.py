@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import rdide_jax
-from rdide_jax._base.ranking import Score
+from rdide_jax._algorithms.extended import epochs
+from rdide_jax._algorithms.searches import gaussian, learning_rate, quasi_newton
 from rdide_jax._cli.experiment import draw_experiment
-from rdide_jax._compose import epochs
-from rdide_jax._core import replicator
-from rdide_jax._solvers.newton import quadratic_program
-from rdide_jax._solvers.searches import gaussian, learning_rate, quasi_newton
+from rdide_jax._numerics import quadratic_program
+from rdide_jax._numerics.ranking import Score
+from rdide_jax._state import replicator
 from tests.support import pick, rosenbrock, sphere
 
 

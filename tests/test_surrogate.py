@@ -11,10 +11,10 @@ from scipy import integrate, optimize, stats
 from sklearn.gaussian_process import kernels
 
 import rdide_jax
-from rdide_jax._core.interface import Needs
-from rdide_jax._domain.outcome import Outcome
-from rdide_jax._solvers.surrogate import cube, model, observations, process
-from rdide_jax._solvers.surrogate.cholesky import inverse_factor
+from rdide_jax._algorithms.costly import cube, model, observations, process
+from rdide_jax._algorithms.interface import Needs
+from rdide_jax._numerics.triangular import inverse_factor
+from rdide_jax._problem.outcome import Outcome
 
 pytestmark = pytest.mark.usefixtures("x64")
 

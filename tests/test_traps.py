@@ -8,13 +8,13 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import rdide_jax
-from rdide_jax._base.ranking import Score
-from rdide_jax._compose import epochs
-from rdide_jax._compose.kinds import KINDS
-from rdide_jax._compose.schedule import hand_over
-from rdide_jax._core.interface import Traits
-from rdide_jax._solvers.searches import differential
-from rdide_jax._solvers.searches.interface import Batch
+from rdide_jax._algorithms.extended import epochs
+from rdide_jax._algorithms.extended.kinds import KINDS
+from rdide_jax._algorithms.extended.schedule import hand_over
+from rdide_jax._algorithms.interface import Traits
+from rdide_jax._algorithms.searches import differential
+from rdide_jax._algorithms.searches.interface import Batch
+from rdide_jax._numerics.ranking import Score
 
 
 def test_a_hop_starts_near_the_best_point_but_for_some_variables():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._domain.cache import Answer, Cache
+from rdide_jax._problem.cache import Answer, Cache
 from tests.support import BOX, BRIEF, PUBLISHED, assert_identical, files
 
 RUNNERS = {rdide_jax.run: rdide_jax.resume, rdide_jax.run_python: rdide_jax.resume_python}

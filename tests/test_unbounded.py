@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from benchmarks import networks
 from rdide_jax import Status
-from rdide_jax._base.ranking import Score
-from rdide_jax._compose import step_sizes
-from rdide_jax._solvers.newton import limited_memory
-from rdide_jax._solvers.searches import directions
+from rdide_jax._algorithms.extended import step_sizes
+from rdide_jax._algorithms.searches import directions
+from rdide_jax._numerics import limited_memory
+from rdide_jax._numerics.ranking import Score
 from tests.support import EXTENDED, PUBLISHED, Spy, assert_identical, farthest, sphere
 
 INF = np.inf

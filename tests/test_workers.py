@@ -17,9 +17,9 @@ import psutil
 import pytest
 
 import rdide_jax
-from rdide_jax._checkpoint import folder, store
-from rdide_jax._drive.host.calls.raw_calls import RawCall
-from rdide_jax._drive.host.processes import worker, workers
+from rdide_jax._host.workers import pool, worker
+from rdide_jax._host.workers.raw_calls import RawCall
+from rdide_jax._storage import folder, store
 from tests.support import BOX, assert_identical, environment, python
 
 SHORT = {"config": rdide_jax.published(8), "max_evaluations": 32}
@@ -149,12 +149,12 @@ def test_bad_options_are_refused_before_any_call(options, message):
 
 
 def test_all_cores_are_those_of_the_quota_and_no_more_than_windows_can_wait_for(monkeypatch):
-    monkeypatch.setattr(workers, "core_count", lambda: 1)
-    assert workers.Workers(RawCall({}, ()), -1, None).count == 1
-    monkeypatch.setattr(workers, "core_count", lambda: 128)
-    monkeypatch.setattr(workers, "read_launch", lambda *_: None)
-    monkeypatch.setattr(workers, "sys", SimpleNamespace(platform="win32"))
-    assert workers.Workers(RawCall({}, ()), -1, None).count <= 61
+    monkeypatch.setattr(pool, "core_count", lambda: 1)
+    assert pool.Workers(RawCall({}, ()), -1, None).count == 1
+    monkeypatch.setattr(pool, "core_count", lambda: 128)
+    monkeypatch.setattr(pool, "read_launch", lambda *_: None)
+    monkeypatch.setattr(pool, "sys", SimpleNamespace(platform="win32"))
+    assert pool.Workers(RawCall({}, ()), -1, None).count <= 61
 
 
 def test_the_drop_in_needs_no_loky_for_a_function_that_can_be_imported(monkeypatch):

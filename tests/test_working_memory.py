@@ -10,11 +10,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import rdide_jax
-from rdide_jax._base.pytree import pytree
-from rdide_jax._compose.kinds import KINDS
-from rdide_jax._compose.styles import _STYLES
-from rdide_jax._solvers.searches import differential, gradient
-from rdide_jax._solvers.searches.interface import Storage
+from rdide_jax._algorithms.extended.kinds import _STYLES, KINDS
+from rdide_jax._algorithms.searches import differential, gradient
+from rdide_jax._algorithms.searches.interface import Storage
+from rdide_jax._jax.pytree import pytree
 from tests.support import assert_identical, farthest
 
 CONFIG = rdide_jax.extended(8, schedule=["differential", "gradient"])

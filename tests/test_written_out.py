@@ -7,9 +7,9 @@ import pytest
 import scipy.linalg
 from jax import lax
 
-from rdide_jax._base import triangular
-from rdide_jax._base.native import kernel as kernels
-from rdide_jax._base.native.kernel import as_kernel, compile_kernels
+from rdide_jax._jax import kernel as kernels
+from rdide_jax._jax.kernel import as_kernel, compile_kernels
+from rdide_jax._numerics import triangular
 
 RANDOM = np.random.default_rng(0)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import rdide_jax
 from benchmarks.quality.meter import Meter
-from rdide_jax._compose import kinds, schedule
+from rdide_jax._algorithms.extended import kinds, schedule
 
 _SCHEDULE = rdide_jax.extended().extension.schedule
 # `benchmarks.parts` measures the others, which do not run on a small, smooth problem.

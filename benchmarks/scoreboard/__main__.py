@@ -13,7 +13,7 @@ from benchmarks.quality import ours
 from benchmarks.scoreboard import suites
 from benchmarks.scoreboard.figures import BASELINE, Figure, verdict
 from benchmarks.scoreboard.suites import SUITES
-from rdide_jax._base.native.threads import core_count
+from rdide_jax._batch.threads import core_count
 from rdide_jax._cli.parser import Parser
 from rdide_jax._cli.report import in_one_line, machine, table
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rdide_jax._domain.options import Options
-from rdide_jax._domain.outcome import Outcome
-from rdide_jax._domain.ranges import read_count
-from rdide_jax._drive.host.session import Session, first_on_host, start_on_host
+from rdide_jax._host.session import Session, first_on_host, start_on_host
+from rdide_jax._problem.options import Options
+from rdide_jax._problem.outcome import Outcome
+from rdide_jax._problem.ranges import read_count
 
 
 def read_whole(name: str, value: Any) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from rdide_jax._adapters import optuna_notes as notes
 from rdide_jax._adapters.optuna_repeats import Setting, Tried, setting_of
 from rdide_jax._adapters.optuna_space import Axis, Ranges
-from rdide_jax._domain.outcome import Outcome
+from rdide_jax._problem.outcome import Outcome
 
 Point = tuple[float, ...]  # a variable for each of the ledger's axes
 

@@ -15,20 +15,17 @@ from rdide_jax._adapters.common import open_session
 from rdide_jax._adapters.optuna_ledger import Ledger, Point
 from rdide_jax._adapters.optuna_repeats import Setting
 from rdide_jax._adapters.optuna_space import as_options
-from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.pytree import take
-from rdide_jax._compose.extended import extended
-from rdide_jax._core.operators import clamp
-from rdide_jax._domain.options import Options
-from rdide_jax._drive.host.screening import screened
-from rdide_jax._drive.host.session import settings_for, start_on_host
-from rdide_jax._lifecycle.start import (
-    Start,
-    plain_first_state,
-)
-from rdide_jax._solvers.surrogate.costly import MOST_VARIABLES, costly, screening, with_results
-from rdide_jax._solvers.surrogate.cube import shares_of
-from rdide_jax._solvers.surrogate.observations import CAPACITY
+from rdide_jax._algorithms.costly.algorithm import MOST_VARIABLES, costly, screening, with_results
+from rdide_jax._algorithms.costly.cube import shares_of
+from rdide_jax._algorithms.costly.observations import CAPACITY
+from rdide_jax._algorithms.extended.algorithm import extended
+from rdide_jax._algorithms.operators import clamp
+from rdide_jax._batch.calling import call_compiled
+from rdide_jax._host.choosing import screened
+from rdide_jax._host.session import settings_for, start_on_host
+from rdide_jax._jax.pytree import take
+from rdide_jax._problem.options import Options
+from rdide_jax._run.start import Start, plain_first_state
 
 MODELLED_TRIALS = CAPACITY
 _MOST_PENDING = 32

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.stats import qmc
 
-from rdide_jax._domain.layout import unmasked
-from rdide_jax._drive.host.calls.raw_calls import RawCall
-from rdide_jax._drive.host.scheduler import Scheduler, open_scheduler
+from rdide_jax._host.scheduler import Scheduler, open_scheduler
+from rdide_jax._host.workers.raw_calls import RawCall
+from rdide_jax._problem.layout import unmasked
 
 _STRATEGIES = [
     base + crossover

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from rdide_jax._domain.layout import unmasked
-from rdide_jax._drive.host.scheduler import Scheduler
+from rdide_jax._host.scheduler import Scheduler
+from rdide_jax._problem.layout import unmasked
 
 EQUALITY_TOLERANCE = 1e-6
 _ONLY_FUNC = None, ("fn",)

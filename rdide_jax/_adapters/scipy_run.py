@@ -11,9 +11,9 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 from rdide_jax._adapters.common import open_session
 from rdide_jax._adapters.scipy_arguments import Box
 from rdide_jax._adapters.scipy_problem import EQUALITY_TOLERANCE, Evaluated, Evaluator
-from rdide_jax._compose.extended import extended
-from rdide_jax._domain.outcome import Outcome
-from rdide_jax._drive.host.session import Session
+from rdide_jax._algorithms.extended.algorithm import extended
+from rdide_jax._host.session import Session
+from rdide_jax._problem.outcome import Outcome
 
 # Set on `benchmarks.adapters`.
 _LEAST_PATIENCE, _PATIENCE_PER_DIGIT = 12, 7  # in iterations

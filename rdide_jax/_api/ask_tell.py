@@ -8,30 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from rdide_jax._algorithms.solver import Solver
 from rdide_jax._api.states import check_state, narrowed, read_state
-from rdide_jax._base.compile import call_compiled
-from rdide_jax._base.precision import full_width
-from rdide_jax._base.pytree import PyTree, T, is_traced
-from rdide_jax._base.status import Status
-from rdide_jax._core.config import Config
-from rdide_jax._core.generation import accept, advance, forget_ask, prepare, propose
-from rdide_jax._core.host_state import bare, cache_of, with_host_parts
-from rdide_jax._core.state import State
-from rdide_jax._domain.functions import check_numbers, check_objectives
-from rdide_jax._domain.layout import as_array, cast, without_masked
-from rdide_jax._domain.objective import Objective, outcome_form, read_objective
-from rdide_jax._domain.options import Options
-from rdide_jax._domain.outcome import Outcome
-from rdide_jax._drive.compiled.shard_map import fit_for_shard_map
-from rdide_jax._lifecycle.configs import with_config
-from rdide_jax._lifecycle.start import (
-    fitted,
-    for_values,
-    plain_first_state,
-    read_start,
-)
-from rdide_jax._lifecycle.stopping import NEVER, is_running
-from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._batch.calling import call_compiled
+from rdide_jax._jax.pytree import PyTree, T, is_traced
+from rdide_jax._jax.settings import full_width
+from rdide_jax._jax.shard_map import fit_for_shard_map
+from rdide_jax._problem.layout import as_array, cast, without_masked
+from rdide_jax._problem.objective import Objective, outcome_form, read_objective
+from rdide_jax._problem.options import Options
+from rdide_jax._problem.outcome import Outcome, check_numbers, check_objectives
+from rdide_jax._problem.status import Status
+from rdide_jax._run.configs import with_config
+from rdide_jax._run.generation import accept, advance, forget_ask, prepare, propose
+from rdide_jax._run.start import fitted, for_values, plain_first_state, read_start
+from rdide_jax._run.stopping import NEVER, is_running
+from rdide_jax._state.config import Config
+from rdide_jax._state.state import State, bare, cache_of, with_host_parts
 
 
 @fit_for_shard_map

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._base.arithmetic import product
-from rdide_jax._base.lanes import max_over_lanes
-from rdide_jax._base.precision import full_precision
-from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._domain.arguments import refuse_lossy_args
-from rdide_jax._domain.functions import split_aux
-from rdide_jax._domain.layout import read_bounds
-from rdide_jax._domain.options import Options
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._jax.arithmetic import product
+from rdide_jax._jax.lanes import max_over_lanes
+from rdide_jax._jax.pytree import PyTree, is_traced
+from rdide_jax._jax.settings import full_precision
+from rdide_jax._problem.arguments import refuse_lossy_args
+from rdide_jax._problem.layout import read_bounds
+from rdide_jax._problem.options import Options
+from rdide_jax._problem.outcome import split_aux
+from rdide_jax._run.result import Result
 
 _ROUNDING = 16  # times eps, in a singular value of a Jacobian whose columns have length 1
 

@@ -10,28 +10,27 @@ from typing import Any
 import jax
 import numpy as np
 
+from rdide_jax._algorithms.solver import Solver
 from rdide_jax._api.problem import Problem, options_of
-from rdide_jax._base import random
-from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.memory import host_memory
-from rdide_jax._base.meshes import outside_callers_mesh
-from rdide_jax._base.progress import finish_progress, show_progress
-from rdide_jax._base.pytree import is_traced, module_for
-from rdide_jax._checkpoint.identity import has_starts
-from rdide_jax._checkpoint.settings import Defaults, defaults_of_job
-from rdide_jax._core.config import Config
-from rdide_jax._domain.layout import Layout
-from rdide_jax._domain.ranges import read_count
-from rdide_jax._drive.compiled import devices as meshes
-from rdide_jax._drive.compiled.many.chunking import pieces
-from rdide_jax._drive.compiled.many.finished import Finished
-from rdide_jax._drive.compiled.many.group import distinct, grouped
-from rdide_jax._drive.compiled.many.task import Job, Reader, Task
-from rdide_jax._drive.supervision import losing_nothing
-from rdide_jax._lifecycle.record import refuse_large, row_bytes
-from rdide_jax._lifecycle.result import Result, in_layout
-from rdide_jax._lifecycle.start import Start
-from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._jax.progress import finish_progress, show_progress
+from rdide_jax._jax.pytree import is_traced, module_for
+from rdide_jax._jax.settings import outside_callers_mesh, refuse_forked_process
+from rdide_jax._jobs.supervision import losing_nothing
+from rdide_jax._many.chunking import pieces
+from rdide_jax._many.finished import Finished
+from rdide_jax._many.group import distinct, grouped
+from rdide_jax._many.task import Job, Reader, Task
+from rdide_jax._numerics import random
+from rdide_jax._problem.layout import Layout
+from rdide_jax._problem.ranges import read_count
+from rdide_jax._run import devices as meshes
+from rdide_jax._run.record import refuse_large, row_bytes
+from rdide_jax._run.result import Result, in_layout
+from rdide_jax._run.start import Start
+from rdide_jax._state.config import Config
+from rdide_jax._storage.identity import has_starts
+from rdide_jax._storage.settings import Defaults, defaults_of_job
+from rdide_jax._system.memory import host_memory
 
 
 @outside_callers_mesh()

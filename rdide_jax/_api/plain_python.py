@@ -10,29 +10,28 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from rdide_jax._algorithms.solver import Solver
 from rdide_jax._api.states import read_state
-from rdide_jax._base.memory import host_memory
-from rdide_jax._base.precision import on_the_cpu, with_users_settings
-from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint.settings import as_job_began
-from rdide_jax._core.config import Config
-from rdide_jax._core.host_state import with_host_parts
-from rdide_jax._core.state import State
-from rdide_jax._domain.cache import Cache, point_keys
-from rdide_jax._domain.options import Options
-from rdide_jax._drive.host.calls.python_calls import PythonCalls, raw_call
-from rdide_jax._drive.host.points import known_aux
-from rdide_jax._drive.host.runner import PythonRunner, overlapping_calls
-from rdide_jax._drive.host.scheduler import Map, open_scheduler
-from rdide_jax._drive.host.session import first_on_host, start_on_host
-from rdide_jax._drive.supervision import supervise
-from rdide_jax._lifecycle.configs import with_config
-from rdide_jax._lifecycle.history import read_history
-from rdide_jax._lifecycle.plan import read_plan
-from rdide_jax._lifecycle.record import refuse_large
-from rdide_jax._lifecycle.result import Result
-from rdide_jax._lifecycle.start import Start
-from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._host.calls import PythonCalls, raw_call
+from rdide_jax._host.runner import PythonRunner, overlapping_calls
+from rdide_jax._host.scheduler import Map, open_scheduler
+from rdide_jax._host.session import first_on_host, start_on_host
+from rdide_jax._host.uncounted import known_aux
+from rdide_jax._jax.pytree import PyTree, is_traced
+from rdide_jax._jax.settings import on_the_cpu, with_users_settings
+from rdide_jax._jobs.supervision import supervise
+from rdide_jax._problem.cache import Cache, point_keys
+from rdide_jax._problem.options import Options
+from rdide_jax._run.configs import with_config
+from rdide_jax._run.history import read_history
+from rdide_jax._run.plan import read_plan
+from rdide_jax._run.record import refuse_large
+from rdide_jax._run.result import Result
+from rdide_jax._run.start import Start
+from rdide_jax._state.config import Config
+from rdide_jax._state.state import State, with_host_parts
+from rdide_jax._storage.settings import as_job_began
+from rdide_jax._system.memory import host_memory
 
 
 def run_python(

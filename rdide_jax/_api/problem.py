@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from rdide_jax._base.pytree import PyTree, pytree, static
+from rdide_jax._jax.pytree import PyTree, pytree, static
 
 
 @pytree

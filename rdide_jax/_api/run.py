@@ -9,26 +9,27 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from rdide_jax._algorithms.solver import Solver
 from rdide_jax._api.states import narrowed, read_state
-from rdide_jax._base.memory import device_memory, for_each_vmap, host_memory
-from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint.settings import as_job_began
-from rdide_jax._core.config import Config
-from rdide_jax._core.state import State
-from rdide_jax._domain.objective import read_objective
-from rdide_jax._domain.options import Options
-from rdide_jax._drive.compiled.devices import call_on, read_devices, spread
-from rdide_jax._drive.compiled.points import rechecked
-from rdide_jax._drive.compiled.runner import CompiledRunner
-from rdide_jax._drive.compiled.shard_map import fit_for_shard_map
-from rdide_jax._drive.compiled.whole import run_whole
-from rdide_jax._drive.supervision import supervise
-from rdide_jax._lifecycle.configs import with_config
-from rdide_jax._lifecycle.plan import read_plan
-from rdide_jax._lifecycle.record import refuse_large, row_bytes
-from rdide_jax._lifecycle.result import Result, without_spare_rows
-from rdide_jax._lifecycle.start import Start, for_values, read_start
-from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._jax.lanes import for_each_vmap
+from rdide_jax._jax.pytree import PyTree, is_traced
+from rdide_jax._jax.shard_map import fit_for_shard_map
+from rdide_jax._jobs.segments import CompiledRunner
+from rdide_jax._jobs.supervision import supervise
+from rdide_jax._problem.objective import read_objective
+from rdide_jax._problem.options import Options
+from rdide_jax._run.configs import with_config
+from rdide_jax._run.devices import call_on, read_devices, spread
+from rdide_jax._run.plan import read_plan
+from rdide_jax._run.record import refuse_large, row_bytes
+from rdide_jax._run.result import Result, without_spare_rows
+from rdide_jax._run.start import Start, for_values, read_start
+from rdide_jax._run.uncounted import rechecked
+from rdide_jax._run.whole import run_whole
+from rdide_jax._state.config import Config
+from rdide_jax._state.state import State
+from rdide_jax._storage.settings import as_job_began
+from rdide_jax._system.memory import device_memory, host_memory
 
 
 @fit_for_shard_map
@@ -217,7 +218,7 @@ def _launch(origin: Start | State, options: Options) -> Result:
     objective = read_objective(options, origin.layout, [share] + [1] * options.polishes)
     if plan.trial_rows is not None:
         table = plan.trial_rows, row_bytes(objective, share, origin.layout)
-        memory = device_memory(jax.local_devices()[0], host_memory())
+        memory = device_memory(jax.local_devices()[0], host_memory(), less_in_use=False)
         for_each_vmap(partial(refuse_large, [table], memory), (origin, objective, plan))
     elif isinstance(origin, State):
         origin = replace(origin, trials=None)

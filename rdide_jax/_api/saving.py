@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from rdide_jax._api.many import in_structure, stacked
-from rdide_jax._base.pytree import PyTree, is_traced
-from rdide_jax._checkpoint import folder, store
-from rdide_jax._checkpoint.format import encode
-from rdide_jax._core.state import State
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._jax.pytree import PyTree, is_traced
+from rdide_jax._run.result import Result
+from rdide_jax._state.state import State
+from rdide_jax._storage import folder, store
+from rdide_jax._storage.format import encode
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:

@@ -7,16 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.precision import has_x64
-from rdide_jax._base.pytree import is_traced
-from rdide_jax._base.status import Status
-from rdide_jax._core.host_state import bare
-from rdide_jax._core.relaxation import EQUALITIES, INEQUALITIES
-from rdide_jax._core.state import State
-from rdide_jax._domain.layout import array_module, cast
-from rdide_jax._domain.options import Options
-from rdide_jax._lifecycle.start import EQUALITY_TOLERANCE
+from rdide_jax._jax.pytree import is_traced
+from rdide_jax._jax.settings import has_x64, refuse_forked_process
+from rdide_jax._problem.layout import array_module, cast
+from rdide_jax._problem.options import Options
+from rdide_jax._problem.status import Status
+from rdide_jax._run.start import EQUALITY_TOLERANCE
+from rdide_jax._state.relaxation import EQUALITIES, INEQUALITIES
+from rdide_jax._state.state import State, bare
 
 
 def check_state(state: Any) -> None:

@@ -11,14 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdide_jax._base.extras import import_extra
-from rdide_jax._base.memory import device_memory
-from rdide_jax._base.progress import finish_progress, show_progress
 from rdide_jax._cli import rates, solving, sweep
 from rdide_jax._cli.contenders import CONTENDERS, OBJECTIVES, Case, Entry
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import device_name, in_one_line, machine, note
-from rdide_jax._drive.compiled.devices import read_devices
+from rdide_jax._jax.progress import finish_progress, show_progress
+from rdide_jax._system.extras import import_extra
+from rdide_jax._system.memory import device_memory
 
 _GENERATIONS, _REPEATS, _PATIENCE = 100, 3, 2.0
 _SWEPT = "limit", "published"
@@ -86,7 +85,7 @@ def _sweep(options: argparse.Namespace, progress: Callable[[float], None]) -> di
     base = Case(
         options.objective, options.dimension, 1, options.population, options.precision, _GENERATIONS
     )
-    memory, given = device_memory(read_devices(jax.devices()[:1])), sorted(set(options.runs or []))
+    memory, given = device_memory(jax.local_devices()[0]), sorted(set(options.runs or []))
     entries: dict[int, dict[str, Entry]] = {}
     rows: dict[int, list[rates.Row]] = {}
     steps: list[sweep.Step] = []

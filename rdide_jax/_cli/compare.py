@@ -10,12 +10,12 @@ from typing import Any
 import jax
 
 from rdide_jax import Comparison, compare, plot_ecdf, problems
-from rdide_jax._base.extras import import_extra
 from rdide_jax._cli import configs
 from rdide_jax._cli.experiment import draw_experiment, keys_for
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import note
 from rdide_jax._study.iohanalyzer import check_folder
+from rdide_jax._system.extras import import_extra
 
 
 def main(argv: Sequence[str]) -> int:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from rdide_jax import costly, extended, published, rivals
-from rdide_jax._base.extras import import_extra
+from rdide_jax._system.extras import import_extra
 
 _CDE_3 = partial(rivals.classic, scale_factor=0.5, crossover_rate=0.3)
 # In the order of the paper's tables.

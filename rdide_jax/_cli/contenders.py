@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.compilation_cache import compilation_cache
 
+from rdide_jax._algorithms import operators
+from rdide_jax._algorithms.extended.algorithm import extended
+from rdide_jax._algorithms.rdide.variants import published
 from rdide_jax._api.run import run
-from rdide_jax._base import random
-from rdide_jax._base.compile import call_compiled, peak_bytes
-from rdide_jax._base.native.gains import Gains
-from rdide_jax._compose.extended import extended
-from rdide_jax._core import operators
-from rdide_jax._core.config import Config
-from rdide_jax._solvers.rdide.variants import published
+from rdide_jax._batch.calling import call_compiled, peak_bytes
+from rdide_jax._batch.cores import Gains
+from rdide_jax._numerics import random
+from rdide_jax._state.config import Config
 
 BOUND = 5.12  # that of pygmo's built-in Rastrigin function
 SCALE, RATE = 0.5, 0.5  # F and Cr, for those that do not learn them

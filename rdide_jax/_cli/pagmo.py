@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdide_jax._base.native.threads import core_count, share_size
+from rdide_jax._batch.threads import core_count, share_size
 from rdide_jax._cli.contenders import RATE, SCALE
 
 _GENERATIONS = 20  # between two looks at the target, which pagmo's DE does not know

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 import rdide_jax
-from rdide_jax._base.native.threads import core_count
+from rdide_jax._batch.threads import core_count
 from rdide_jax._study.tables import markdown
 
 table = markdown

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rdide_jax._algorithms.extended.algorithm import extended
+from rdide_jax._algorithms.rdide.variants import published
 from rdide_jax._api.run import run
 from rdide_jax._cli import pagmo, rates
 from rdide_jax._cli.contenders import BOUND, OBJECTIVES, Entry, compile_batch, evosax_de
 from rdide_jax._cli.timing import time_in_turns
-from rdide_jax._compose.extended import extended
-from rdide_jax._core.config import Config
-from rdide_jax._solvers.rdide.variants import published
+from rdide_jax._state.config import Config
 
 POPULATION, TARGET = 50, 1e-4
 PEERS = {"pagmo": ["pagmo DE"], "evosax": ["evosax DE", "evosax CMA-ES"]}

@@ -13,8 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from rdide_jax._algorithms.extended.algorithm import extended
+from rdide_jax._algorithms.rdide.variants import published
 from rdide_jax._api.many import run_many
-from rdide_jax._base.extras import import_extra
 from rdide_jax._cli.experiment import (
     SUCCESS_THRESHOLD,
     as_in_the_paper,
@@ -22,10 +23,9 @@ from rdide_jax._cli.experiment import (
     statistics,
 )
 from rdide_jax._cli.parser import Parser, whole_number
-from rdide_jax._compose.extended import extended
-from rdide_jax._lifecycle.result import Result
 from rdide_jax._plots import plot_convergence, plot_crossover_rates
-from rdide_jax._solvers.rdide.variants import published
+from rdide_jax._run.result import Result
+from rdide_jax._system.extras import import_extra
 from rdide_jax.problems import NAMES
 
 _CONFIGS: dict[str, Callable[[], Any]] = {"published": published, "extended": extended}

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._base.compile import is_under_jit
-from rdide_jax._base.extras import import_extra
-from rdide_jax._base.jaxprs import PROGRAMS_KEPT, staged
-from rdide_jax._base.precision import has_x64
-from rdide_jax._base.pytree import is_traced
-from rdide_jax._base.random import as_key
-from rdide_jax._base.tracing import TracedFunction, trace
+from rdide_jax._batch.calling import is_under_jit
+from rdide_jax._jax.jaxprs import PROGRAMS_KEPT, staged
+from rdide_jax._jax.pytree import is_traced
+from rdide_jax._jax.settings import has_x64
+from rdide_jax._jax.tracing import TracedFunction, trace
+from rdide_jax._numerics.random import as_key
+from rdide_jax._system.extras import import_extra
 
 BOUND = 5.0
 

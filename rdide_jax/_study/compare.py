@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rdide_jax._algorithms.solver import Solver
 from rdide_jax._api.many import (
     check_records,
     read_seeds,
@@ -22,19 +23,16 @@ from rdide_jax._api.many import (
     stacked,
 )
 from rdide_jax._api.problem import BuiltIn, Exact, Problem
-from rdide_jax._base.forks import refuse_forked_process
-from rdide_jax._base.meshes import outside_callers_mesh
-from rdide_jax._base.precision import has_x64
-from rdide_jax._base.progress import finish_progress, show_progress
-from rdide_jax._checkpoint.journal import DifferentProblem
-from rdide_jax._checkpoint.store import local_folder
-from rdide_jax._core.config import Config
-from rdide_jax._domain.ranges import Range
-from rdide_jax._drive.compiled.many.finished import Finished
-from rdide_jax._drive.compiled.many.task import Task
-from rdide_jax._lifecycle.milestones import Milestones
-from rdide_jax._lifecycle.result import Result
-from rdide_jax._solvers.custom.solver import Solver
+from rdide_jax._jax.progress import finish_progress, show_progress
+from rdide_jax._jax.settings import has_x64, outside_callers_mesh, refuse_forked_process
+from rdide_jax._many.finished import Finished
+from rdide_jax._many.task import Task
+from rdide_jax._problem.ranges import Range
+from rdide_jax._run.history import Milestones
+from rdide_jax._run.result import Result
+from rdide_jax._state.config import Config
+from rdide_jax._storage.journal import DifferentProblem
+from rdide_jax._storage.store import local_folder
 from rdide_jax._study import tables
 from rdide_jax._study.comparison import Comparison
 from rdide_jax._study.iohanalyzer import file_name

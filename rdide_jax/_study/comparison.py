@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rdide_jax._base.extras import import_extra
-from rdide_jax._lifecycle.result import Result
+from rdide_jax._run.result import Result
 from rdide_jax._study import iohanalyzer, statistics, tables
 from rdide_jax._study.runs import Runs
+from rdide_jax._system.extras import import_extra
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

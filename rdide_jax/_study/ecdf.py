@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rdide_jax._base.extras import import_extra
 from rdide_jax._study.comparison import Comparison
 from rdide_jax._study.tables import one_line
+from rdide_jax._system.extras import import_extra
 
 # Okabe and Ito's colours suit the colour-blind, and the markers suit print.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black"

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdide_jax._base import random
-from rdide_jax._domain.objective import Objective, noise_words
-from rdide_jax._drive.compiled.devices import call_on
-from rdide_jax._drive.compiled.many.task import Task
+from rdide_jax._many.task import Task
+from rdide_jax._numerics import random
+from rdide_jax._problem.objective import Objective, noise_words
+from rdide_jax._run.devices import call_on
 
 DRAWS = 256
 _ERRORS = 3  # standard errors

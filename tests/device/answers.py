@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import rdide_jax
-from rdide_jax._base.native.threads import core_count
-from rdide_jax._checkpoint.format import decode, encode
+from rdide_jax._batch.threads import core_count
+from rdide_jax._storage.format import decode, encode
 from tests.device.configurations import CASES, PROBLEMS
 from tests.support import assert_identical
 

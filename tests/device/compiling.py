@@ -10,7 +10,7 @@ import pytest
 
 import rdide_jax
 from benchmarks import gpu_counts, h100
-from rdide_jax._base.compile import peak_bytes
+from rdide_jax._batch.calling import peak_bytes
 from tests.device.configurations import CASES, DIMENSION, PROBLEMS, bowl
 
 FIT = rdide_jax.Problem(

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 
 from rdide_jax import compare, plot_crossover_rates, plot_ecdf, run_many
-from rdide_jax._base.extras import import_extra
 from rdide_jax._cli.configs import OF_THE_PAPER
 from rdide_jax._cli.experiment import as_in_the_paper, draw_experiment
 from rdide_jax._cli.paper import tables
 from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note
+from rdide_jax._system.extras import import_extra
 from rdide_jax.problems import NAMES
 
 _PLOTTED_ROWS = 200

@@ -1,0 +1,1 @@
+"""The algorithms, behind one interface. The paper's is `rdide/differential.py`."""

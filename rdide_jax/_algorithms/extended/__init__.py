@@ -1,0 +1,1 @@
+"""`extended`: searches that take turns, with constraints around them."""

@@ -1,0 +1,1 @@
+"""Several objectives, around `extended` or a `Solver`."""

@@ -1,1 +1,0 @@
-"""Arrays, pytrees and compiling, with no knowledge of optimisation."""

@@ -1,1 +1,0 @@
-"""States on disk."""

@@ -1,1 +1,0 @@
-"""`extended`: searches that take turns, with noise, constraints and fronts around them."""

@@ -1,1 +1,0 @@
-"""Several objectives, around the searches of `extended`."""

@@ -1,1 +1,0 @@
-"""What every algorithm has: settings, a state, one generation, and the operators of DE."""

@@ -1,1 +1,0 @@
-"""The user's problem, to and from plain arrays."""

@@ -1,1 +1,0 @@
-"""The loop for an objective that JAX can trace."""

@@ -1,1 +1,0 @@
-"""The runs of `run_many`, in chunks."""

@@ -1,1 +1,0 @@
-"""The loop for plain Python, in which the host takes one generation at a time."""

@@ -1,1 +1,0 @@
-"""Calling the user's plain Python, and reading what it returns."""

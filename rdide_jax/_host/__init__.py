@@ -1,0 +1,1 @@
+"""Runs in plain Python, in which the host takes one generation at a time."""

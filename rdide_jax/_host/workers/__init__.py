@@ -1,0 +1,1 @@
+"""Processes that call the user's functions."""

@@ -1,0 +1,1 @@
+"""Pytrees, tracing, lockstep and native kernels, with all that JAX does not document."""

@@ -1,0 +1,1 @@
+"""Runs that the host watches, for callbacks, time limits and saves."""

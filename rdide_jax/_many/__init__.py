@@ -1,0 +1,1 @@
+"""The runs of `run_many` and `compare`, in groups and chunks."""

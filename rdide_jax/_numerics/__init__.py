@@ -1,0 +1,1 @@
+"""Random numbers, ranking, and small pieces of linear algebra."""

@@ -1,0 +1,1 @@
+"""The options, and the user's problem, to and from plain arrays."""

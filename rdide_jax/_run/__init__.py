@@ -1,0 +1,1 @@
+"""One run: its start, a generation, the loop, stopping and the result."""

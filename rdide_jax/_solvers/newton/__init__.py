@@ -1,1 +1,0 @@
-"""The quadratic model behind the quasi-Newton search and the polish."""

@@ -1,0 +1,1 @@
+"""The state of a run, and each of its parts."""
