@@ -5,10 +5,8 @@ quality: the hypervolume that at most 100 returned points lack, in percent of th
   box gains nothing. The objectives are scaled to the true front's range; the reference is at 1.1.
 solver: the same for a `Solver`. Random search shows what filling the front achieves by itself.
 optuna: the same measure after 100 trials, on small problems.
-speed: evaluations a second, and the time and memory of large fronts.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -197,49 +195,15 @@ def compare(contest: Contest, solvers: list[str] | None, seeds: range) -> str:
     return table(["evaluations", "", "mean", *contest.problems], rows)
 
 
-def _zdt1(x: jax.Array) -> jax.Array:
-    rest = 1 + 9 * x[1:].mean()
-    return jnp.stack([x[0], rest - jnp.sqrt(x[0] * rest)])
-
-
-def _distances(count: int, x: jax.Array) -> jax.Array:
-    return ((x[None] - jnp.eye(count, x.size)) ** 2).sum(axis=1)
-
-
-def speed() -> str:
-    began = time.perf_counter()
-    minimize(get_problem("zdt1"), _theirs("NSGA-II"), ("n_eval", BUDGETS[-1]), seed=0)
-    theirs = BUDGETS[-1] / (time.perf_counter() - began)
-    rows = [["pymoo's NSGA-II on ZDT1", f"{theirs:,.0f}", "1.0", ""]]
-    for name, fn, runs, objectives, size in [
-        ("64 runs on ZDT1", _zdt1, 64, 2, _SIZE),
-        ("one run with a front of 1,000", _zdt1, 1, 2, 1000),
-        ("one run with five objectives", partial(_distances, 5), 1, 5, _SIZE),
-        ("one run with both", partial(_distances, 5), 1, 5, 1000),
-    ]:
-        options = {"objectives": objectives, "front_size": size, "max_evaluations": BUDGETS[-1]}
-        run, seeds = partial(rdide_jax.run, fn, [0] * 30, 1, **options), jnp.arange(runs)
-        began = time.perf_counter()
-        compiled = jax.jit(jax.vmap(run)).lower(seeds).compile()
-        compiling, began = time.perf_counter() - began, time.perf_counter()
-        rate = int(compiled(seeds).nfev.sum()) / (time.perf_counter() - began)
-        rows.append([name, f"{rate:,.0f}", f"{rate / theirs:.1f}", f"{compiling:.0f}"])
-    return table(["30 variables", "evaluations/s", "x pymoo", "compile, s"], rows)
-
-
 def main() -> None:
     parser = Parser(prog="benchmarks.fronts", description=__doc__)
-    parser.add_argument("part", choices=[*CONTESTS, "speed"])
+    parser.add_argument("part", choices=CONTESTS)
     parser.add_argument("--solvers", nargs="+")
     parser.add_argument("--runs", type=whole_number(1), default=3, help="on each problem")
     parser.add_argument("--first-seed", type=whole_number(0), default=101, help="tune below it")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.runs)
-    print(
-        speed()
-        if options.part == "speed"
-        else compare(CONTESTS[options.part], options.solvers, seeds)
-    )
+    print(compare(CONTESTS[options.part], options.solvers, seeds))
     print(f"\n{in_one_line(machine('pymoo', 'moocore', 'optuna'))}")
 
 

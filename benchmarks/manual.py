@@ -36,8 +36,9 @@ _FITS = "benchmarks.fits DATA/nist --runs 5 --budget 1000"
 SOURCES = {
     "bbob": Source("benchmarks.quality"),
     "ablation": Source("benchmarks.ablation"),
+    "parts": Source("benchmarks.parts --nist DATA/nist"),
     "rivals": Source("benchmarks.rivals"),
-    "trajectories": Source("benchmarks.trajectories", "--solvers extended 'no hopping'"),
+    "trajectories": Source("benchmarks.trajectories", "--solvers extended 'with hopping'"),
     "penalties": Source("benchmarks.penalties --runs 3", "--solvers extended"),
     "lcbench": Source("benchmarks.tuning lcbench --model DATA/lcbench/model.onnx", _TUNERS),
     "hpobench": Source("benchmarks.tuning tables", _TUNERS),
@@ -64,19 +65,14 @@ SOURCES = {
     "study": Source("benchmarks.study"),
     "solving": Source("benchmarks.solving"),
     "many-fits": Source("benchmarks.many_fits --repeats 1"),
-    "throughput": Source("benchmarks.throughput --contenders published extended evosax"),
     "own-parts": Source("benchmarks.own_parts"),
     "objectives": Source("benchmarks.objectives"),
     "first-result": Source("benchmarks.first_result --repeats 2"),
     "any-device": Source("benchmarks.device"),
     # This one needs the Python that `scripts/check-cuda` installs, and JAX_PLATFORMS=cpu.
     "gpu-counts": Source("benchmarks.gpu_counts --cases base one-run study"),
-    "waiting": Source("benchmarks.waiting"),
-    "many-variables": Source("benchmarks.many_variables"),
-    "fronts-speed": Source("benchmarks.fronts speed"),
-    "workers": Source("benchmarks.workers"),
     "scale": Source("benchmarks.scale"),
-    "features": Source("benchmarks.features"),
+    "plain-python": Source("benchmarks.plain_python"),
 }
 
 
@@ -190,7 +186,7 @@ def _baseline() -> Table:
     return [["figure", "better is", "baseline"], *rows]
 
 
-_OURS = "extended", "published", "costly", "RDIDE", "no hopping"
+_OURS = "extended", "published", "costly", "RDIDE", "with hopping"
 _DERIVED = {"headlines": _headlines, "scoreboard": _baseline}
 
 

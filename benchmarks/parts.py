@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -24,6 +25,7 @@ from rdide_jax._cli.parser import Parser, whole_number
 from rdide_jax._cli.report import in_one_line, machine, note, table
 
 _SOLVED = 1e-8  # a smaller error counts as this
+_NARROW = "MGH09", "MGH10", "MGH17", "Bennett5", "Lanczos2", "Lanczos3", "Thurber"
 _TIMES = np.linspace(0.1, 4, 40)
 
 
@@ -68,22 +70,6 @@ def _rough_fit(seed: Any) -> Any:
     options = {"config": rdide_jax.extended(), "residuals": True, "max_evaluations": 1500}
     x = rdide_jax.run(residuals, [0.0] * 6, 10, seed, **options).x
     return 1e4 * jnp.sum((model(x) - model(truth)) ** 2)
-
-
-def _narrow_fit(seed: Any) -> Any:
-    """Meyer's thermistor model (Moré, Garbow and Hillstrom 1981), whose valley is very narrow."""
-    truth = jax.random.uniform(jax.random.key(seed), (3,), minval=0.9, maxval=1.1)
-    truth *= np.array([0.0056, 6181, 345])
-
-    def model(x: Any) -> Any:
-        return x[0] * jnp.exp(x[1] / (45 + 20 * _TIMES + x[2]))
-
-    def residuals(x: Any) -> Any:
-        return model(x) * (1 + 1e-6 * jnp.sin(1e3 * _jitter(x) * _TIMES)) - model(truth)
-
-    options = {"config": rdide_jax.extended(), "residuals": True, "max_evaluations": 3000}
-    x = rdide_jax.run(residuals, [0.0] * 3, [0.1, 20_000, 1000], seed, **options).x
-    return jnp.sum((model(x) - model(truth)) ** 2)
 
 
 def _network(seed: Any) -> Any:
@@ -144,9 +130,7 @@ PARTS = {
         partial(_error, _MILD, 1200, 0.0, max_evaluations=12_000, step_size=1.0, **_FROM_0),
         partial(_without, "gradient"),
     ),
-    "the gradient search, again": Part(
-        "a network of 1,210 weights", _network, partial(_without, "gradient")
-    ),
+    "the same search": Part("a network of 1,210 weights", _network, partial(_without, "gradient")),
     "the measure of roughness": Part(
         "a steep 10-D bowl with 0.001% jitter, 1,000 evaluations",
         partial(_error, _STEEP, 10, 1e-5, max_evaluations=1000),
@@ -167,9 +151,6 @@ PARTS = {
         _rough_fit,
         _along_the_axes,
     ),
-    "those probes, again": Part(
-        "Meyer's fit with jitter, 3,000 evaluations", _narrow_fit, _along_the_axes
-    ),
     "learned directions": Part(
         "a 120-D ridge with 1% jitter, 60,000 evaluations",
         partial(_error, _ridge, 120, 0.01, max_evaluations=60_000),
@@ -186,22 +167,39 @@ def errors(seeds: range, name: str, has_part: bool) -> np.ndarray:
     return np.log10(np.maximum(found, _SOLVED))
 
 
+def solved_fits(folder: Path, seeds: range, has_part: bool) -> np.ndarray:
+    """For NIST's fits with the narrowest valleys, with jitter, and 500 evaluations a variable."""
+    from benchmarks import fits
+
+    jax.clear_caches()
+    solve, hard = fits.SOLVERS["residuals"], [fits.read_fit(folder, name, 1e-6) for name in _NARROW]
+    with contextlib.nullcontext() if has_part else _along_the_axes(), np.errstate(all="ignore"):
+        spent = [[solve(fit, seed, 500 * len(fit.lower)) for seed in seeds] for fit in hard]
+    return np.isfinite(spent).astype(float)
+
+
 def main() -> None:
     parser = Parser(prog="benchmarks.parts", description=__doc__)
     add = parser.add_argument
-    add("--runs", type=whole_number(2), default=32)
+    add("--runs", type=whole_number(2), default=16)
     add("--first-seed", type=whole_number(1), default=701, help="tune below 500")
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    add("--nist", type=Path, help="the folder of `benchmarks.fits`, for a second table")
     add("--processes", type=whole_number(1), default=core_count())
     options, rows = parser.parse_args(), []
-    measure = partial(errors, range(options.first_seed, options.first_seed + options.runs))
+    seeds = range(options.first_seed, options.first_seed + options.runs)
+    measure = partial(errors, seeds)
     with ProcessPoolExecutor(options.processes, max_tasks_per_child=100) as pool:  # never a fork
         for name in options.parts:
             own, without = pool.map(measure, [name, name], [True, False])
             means = (f"{found.mean():.2f}" for found in (own, without))
             rows.append([name, PARTS[name].problem, *means, Figure.of(without - own)])
             note(" | ".join(map(str, rows[-1])))
-    print(table(["part", "problem", "with", "without", "digits gained"], rows))
+        print(table(["part", "problem", "with", "without", "digits gained"], rows))
+        if options.nist:
+            own, without = pool.map(partial(solved_fits, options.nist, seeds[:12]), [True, False])
+            row = ["probes along a fit's valleys", *map(Figure.of, (own, without, own - without))]
+            print("\n" + table(["share of fits solved", "with", "without", "gain"], [row]))
     print(f"\n{in_one_line(machine())}")
 
 

@@ -1,7 +1,5 @@
 """The benchmarks' bookkeeping, and their commands at a small size. Nothing here is timed."""
 
-import json
-
 import ioh
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ import pytest
 from benchmarks import manual
 from benchmarks.quality.meter import Meter
 from benchmarks.scoreboard.figures import Figure, verdict
-from tests.support import python
 
 
 def test_a_figure_has_the_error_of_its_runs_alone():
@@ -37,21 +34,6 @@ def test_the_meter_counts_and_ignores_what_is_past_the_budget():
     meter([best + 30 * east, best + 2 * east])  # errors of 900 and 4
     meter([best + 0.9 * east, best])
     assert meter.hits == [2] * 7 + [3] * 4 and meter.finished
-
-
-def test_the_throughput_command_sweeps_and_skips_a_missing_peer(tmp_path):
-    script = """if True:
-        import runpy, sys
-        sys.modules["mutax"] = None
-        runpy.run_module("benchmarks.throughput", run_name="__main__")
-    """
-    flags = "--runs 1 2 --generations 5 --repeats 1 --contenders limit published mutax scipy"
-    process = python("-c", script, *flags.split(), "--out", tmp_path)
-    assert process.returncode == 0 and "skipping mutax" in process.stderr, process.stderr
-    rows = json.loads((tmp_path / "throughput.json").read_text())["results"]
-    expected = [(runs, name) for runs in (1, 2) for name in ("limit", "published", "scipy")]
-    assert [(row["runs"], row["contender"]) for row in rows] == expected
-    assert (tmp_path / "throughput.png").exists()
 
 
 def test_measuring_ours_again_keeps_the_rows_of_the_peers(tmp_path, monkeypatch):

@@ -201,7 +201,8 @@ def test_a_combination(way, place, ways, tmp_path, monkeypatch, optimised):
     first = 1000 * (place * len(WAYS) + list(WAYS).index(way))
     cases = (draw(way, seed) for seed in range(first, first + _MOST_REFUSALS))
     assert any(has_run(case, tmp_path) for case in cases)
-    assert set(ways()) == WAYS[way].compiled_as
+    steps = {"kernel"} if way == "python" else set()  # of the host, where the algorithm fits one
+    assert set(ways()) - steps == WAYS[way].compiled_as
 
 
 def test_it_would_catch_a_sort_that_rounds_its_keys_in_two_ways(ways, tmp_path, monkeypatch):

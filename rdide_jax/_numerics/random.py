@@ -23,7 +23,7 @@ from rdide_jax._jax.pytree import is_traced
 Shape = tuple[int, ...]
 
 _WORD = 2**32
-_MANY_WORDS = 512  # set on `benchmarks.throughput`
+_MANY_WORDS = 512  # set on `benchmarks.device`
 _GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio: its multiples stay far apart
 _ROOT_TWO = 0x6A09E667
 

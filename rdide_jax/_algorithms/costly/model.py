@@ -60,8 +60,8 @@ def fit(seen: Observations, room: int, unordered: Array | None, noisy: bool) -> 
     """With `room` for so many pending points."""
     dtype = seen.values.dtype
     known = seen.held & jnp.isfinite(seen.values).all(axis=1)
-    outlying = map_rows(lambda own: outlying(own, known), seen.values.T).any(axis=0)
-    known &= ~outlying | (seen.lags == 0)  # such as the only feasible point
+    is_outlier = map_rows(lambda own: outlying(own, known), seen.values.T).any(axis=0)
+    known &= ~is_outlier | (seen.lags == 0)  # such as the only feasible point
     points, held, known, values, limits = jax.tree.map(
         lambda part: jnp.pad(part, [(0, room)] + [(0, 0)] * (part.ndim - 1)),
         (seen.points.astype(dtype), seen.held, known, seen.values, seen.limits),

@@ -1,1 +1,0 @@
-"""Evaluations per second and compile time, beside other DE packages."""
