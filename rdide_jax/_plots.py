@@ -220,7 +220,7 @@ def _draw_panels(
 
 
 def _by_problem(result: Any) -> list[History]:
-    """From a result or its history, one history for each problem, with a leading axis of runs."""
+    """Split a result or its history into a history for each problem, with an axis of runs."""
     history = result.history if isinstance(result, Result) else result
     if history is None:
         raise ValueError("The result has no history; run with history=True.")

@@ -218,6 +218,6 @@ class RDIDESampler(samplers.BaseSampler):
 
 
 def _varied(choice: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
-    """Without one or a few, which are then drawn anew."""
+    """Leave out one parameter or a few, which are then drawn anew."""
     dropped = rng.permutation(sorted(choice))[: rng.geometric(0.5)]
     return {name: at for name, at in choice.items() if name not in dropped}

@@ -2,7 +2,6 @@ import contextlib
 import gc
 import logging
 import os
-import tempfile
 from pathlib import Path
 
 import hypothesis
@@ -24,19 +23,6 @@ gc.set_threshold(500_000, 20, 100)  # tracing makes many objects, and few cycles
 quick_compiling.switch(on=True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
-
-
-def pytest_configure(config):
-    """The processes of one run share what they compile. No later run sees it."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
-        settings = {
-            "compilation_cache_dir": folder.name,
-            "persistent_cache_min_compile_time_secs": 0.05,
-        }
-        for name, value in settings.items():
-            jax.config.update(f"jax_{name}", value)
-            os.environ[f"JAX_{name.upper()}"] = str(value)
 
 
 def pytest_addoption(parser):

@@ -9,8 +9,8 @@ import numpy as np
 
 import rdide_jax
 from rdide_jax._algorithms.extended import kinds
+from rdide_jax._algorithms.extended.kinds import Landscape
 from rdide_jax._algorithms.extended.schedule import hand_over
-from rdide_jax._algorithms.interface import Traits
 from tests.support import rosenbrock
 
 SIZE = 24  # in two variables, differential evolution then has one batch of members
@@ -142,8 +142,8 @@ def test_the_search_that_is_owed_most_comes_next(monkeypatch):
             memories=dict.fromkeys(names),
         )
         is_new_record = jnp.array(improved)
-        traits = Traits(choices=True)
-        return hand_over(before, config, traits, jnp.float32(35), is_new_record, is_new_record)
+        landscape = Landscape(choices=True)
+        return hand_over(before, config, landscape, jnp.float32(35), is_new_record, is_new_record)
 
     # Shares are 0.4, 0.7 and 9, and delays 0, 35 and 2500, so turns are at 250, 100 and 278.
     assert after_fast([100, 0, 0]).position == 1

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 import rdide_jax
 from benchmarks.quality import ours
 from benchmarks.quality.meter import TARGETS, Meter
-from rdide_jax._algorithms.extended.kinds import KINDS
+from rdide_jax._algorithms.extended.kinds import KINDS, Landscape
 from rdide_jax._algorithms.extended.schedule import kinds_within
-from rdide_jax._algorithms.interface import Traits
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
 from tests.support import assert_identical, sphere
 
@@ -45,8 +44,13 @@ def test_restarts_keep_the_best_and_ignore_scale_and_offset(x64):
 
 def test_the_default_holds_back_only_the_searches_that_do_not_suit_a_smooth_problem():
     state = rdide_jax.init([-3] * 4, 3, key=0, config=rdide_jax.extended())
-    kinds = kinds_within(state.learned, state.config, Traits(dimension=4), 60_000)
-    assert {name for name in KINDS if KINDS[name] not in kinds} == {"fast", "gradient"}
+    kinds = kinds_within(state.learned, state.config, Landscape(dimension=4), 60_000)
+    assert {name for name in KINDS if KINDS[name] not in kinds} == {
+        "fast",
+        "local",
+        "gradient",
+        "hopping",
+    }
 
 
 def test_a_named_search_takes_over_from_one_that_cannot_finish():

@@ -13,6 +13,7 @@ import pytest
 import rdide_jax
 from rdide_jax import Status
 from rdide_jax._batch import calling as compiling
+from rdide_jax._jax import tracing
 from tests.support import (
     EXTENDED,
     NO_FUSED_ROUNDING,
@@ -64,7 +65,7 @@ def test_functions_that_differ_never_share_a_program():
     x = jnp.array([1.0, 2.0])
     for pair in pairs:
         for fn in pair:
-            actual = compiling.call_compiled(apply, compiling.trace(fn, x), x)
+            actual = compiling.call_compiled(apply, tracing.trace(fn, x), x)
             assert np.asarray(actual).tobytes() == np.asarray(fn(x)).tobytes()
 
 
@@ -73,14 +74,14 @@ def apply(fn, x):
 
 
 def test_old_programs_are_freed():
-    traced = compiling.trace(lambda x: x + 0.5, 1.0)
+    traced = tracing.trace(lambda x: x + 0.5, 1.0)
     compiling.call_compiled(apply, traced, 1.0)
     oldest = weakref.ref(traced.program)
     del traced
     live = lambda: len(jax.devices()[0].client.live_executables())
     before = live()
     for shift in range(100):
-        compiling.call_compiled(apply, compiling.trace(lambda x, s=shift: x + s, 1.0), 1.0)
+        compiling.call_compiled(apply, tracing.trace(lambda x, s=shift: x + s, 1.0), 1.0)
     gc.collect()
     assert oldest() is None and live() - before <= 32
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 from rdide_jax._algorithms import operators
 from rdide_jax._jax import arithmetic
+from rdide_jax._jax.barriers import barrier
 from rdide_jax._numerics import random, ranking
 from rdide_jax._numerics.ranking import Score
 
@@ -99,7 +100,7 @@ def test_written_out_arithmetic(rows):
     assert_array_equal(arithmetic.weighted_sum(left[:, 0], right), left[:, 0] @ right)
 
 
-def test_keeping_changes_no_value():
+def test_a_barrier_changes_no_value():
     values = np.array([-np.inf, -0.0, 1e-37, 1 / 3, 3e38, np.inf, np.nan], np.float32)
-    assert np.asarray(arithmetic.kept(values)).tobytes() == values.tobytes()
-    assert_array_equal(arithmetic.kept(values > 0), values > 0)
+    assert np.asarray(barrier(values)).tobytes() == values.tobytes()
+    assert_array_equal(barrier(values > 0), values > 0)

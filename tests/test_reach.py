@@ -46,22 +46,25 @@ def test_worked_budgets(problem, budget, searches):
 def test_no_series_of_epochs_reaches_a_search_that_was_left_out(problem):
     state, rng = first_state(problem), np.random.default_rng(0)
     kinds = schedule.scheduled(state.config)
-    known = epochs.traits_of(state)._replace(starts=len(PROBLEMS[problem].get("x0", ())))
+    known = epochs.landscape_of(state)._replace(starts=len(PROBLEMS[problem].get("x0", ())))
     hand_over = jax.jit(
         lambda portfolio, found, *ending: schedule.hand_over(
             portfolio, state.config, known._replace(**found), *ending
         )
     )
     first_turns = {}
-    for traits, longest in itertools.product(every_finding(known), (12, 300)):
-        position = schedule.opening(state.learned, state.config, traits)
+    for landscape, longest in itertools.product(every_finding(known), (12, 300)):
+        position = schedule.opening(state.learned, state.config, landscape)
         portfolio, spent = replace(state.learned, position=position), 0
         for _ in range(200):
             name = kinds[int(portfolio.position)].search.name
             first_turns[name] = min(first_turns.get(name, spent), spent)
             length, improved = rng.integers(1, longest), rng.random() < 0.2
             ending = np.float32(length), np.bool_(improved), np.bool_(improved)
-            found = {"roughness": np.float32(traits.roughness), "equalities": traits.equalities}
+            found = {
+                "roughness": np.float32(landscape.roughness),
+                "equalities": landscape.equalities,
+            }
             portfolio = hand_over(portfolio, found, *ending)
             spent += int(length)
     assert len(first_turns) == 4

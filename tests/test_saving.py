@@ -244,7 +244,7 @@ def test_one_process_of_two_saves_alone_or_both_do(tmp_path):
         import sys, jax, numpy as np
         address, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
         jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
-        from rdide_jax._checkpoint import store
+        from rdide_jax._storage import store
         store.write(path + "/both", {"number": 1}, {"x": np.array([1, 1 / 3])})
         if rank == 0:
             store.write(path + "/alone", *store.read(path + "/both"))

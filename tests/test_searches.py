@@ -13,7 +13,7 @@ from scipy import optimize
 
 import rdide_jax
 from rdide_jax._algorithms.extended import epochs
-from rdide_jax._algorithms.searches import gaussian, learning_rate, quasi_newton
+from rdide_jax._algorithms.searches import choices, gaussian, integers, learning_rate, quasi_newton
 from rdide_jax._cli.experiment import draw_experiment
 from rdide_jax._numerics import quadratic_program
 from rdide_jax._numerics.ranking import Score
@@ -35,7 +35,8 @@ def test_a_search_that_is_not_scheduled_is_neither_stored_nor_traced(monkeypatch
 
 def test_no_search_looks_at_the_kind_of_problem():
     kinds = {"noisy", "integer", "categorical", "assessment", "slack"}
-    for path in Path(gaussian.__file__).parent.glob("*.py"):
+    operators = {Path(module.__file__) for module in (integers, choices)}
+    for path in set(Path(gaussian.__file__).parent.glob("*.py")) - operators:
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         assert not kinds & {node.attr for node in nodes if isinstance(node, ast.Attribute)}, path
 

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 
 import rdide_jax
 from rdide_jax._algorithms.extended import epochs
-from rdide_jax._algorithms.extended.kinds import KINDS
+from rdide_jax._algorithms.extended.kinds import KINDS, Landscape
 from rdide_jax._algorithms.extended.schedule import hand_over
-from rdide_jax._algorithms.interface import Traits
 from rdide_jax._algorithms.searches import differential
 from rdide_jax._algorithms.searches.interface import Batch
 from rdide_jax._numerics.ranking import Score
@@ -46,7 +45,7 @@ def test_the_shares_against_worked_numbers():
         portfolio = replace(portfolio, spent=jnp.float32([before, 0]))
         for place, won in turns:
             ended, won = replace(portfolio, position=jnp.int32(place)), jnp.array(won)
-            portfolio = hand_over(ended, config, Traits(), jnp.float32(600), won, won)
+            portfolio = hand_over(ended, config, Landscape(), jnp.float32(600), won, won)
         return portfolio
 
     patient_win, win, loss = (0, True), (1, True), (1, False)

@@ -97,7 +97,7 @@ def blank(point: Array, value: Array, limit_count: int, has_matrices: bool = Tru
 
 
 def merit(model: Model, values: Array, limits: Array | None) -> Array:
-    """By how much each point is worse than the model's, with its violations priced in."""
+    """Say by how much each point is worse than the model's, with its violations priced in."""
     worse = ((values - model.value) * model.scale).astype(model.point.dtype)
     if (penalty := model.penalty) is not None and limits is not None:
         margin, weights = _margin(model, penalty)[None], penalty.weights[None]

@@ -34,7 +34,7 @@ def with_assessment(state: State, estimates: bool) -> State:
 
 
 def least_generations(config: Config) -> int:
-    """Until the first assessment has ended."""
+    """Count the generations until the first assessment has ended."""
     return (due := _first_due(config)) + int(batches_of(due, config.population_size))
 
 
@@ -51,7 +51,7 @@ def is_assessing(state: State) -> Array:
 
 
 def uncertainty(state: State) -> Array | None:
-    """Under noise, by how much the truth may exceed the best value."""
+    """Say by how much the truth may exceed the best value, under noise."""
     return None if state.assessment is None else state.assessment.uncertainty
 
 

@@ -42,7 +42,7 @@ def clamp(points: Array, box: Box) -> Array:
 
 
 def distinct_donors(stream: Array, size: Any, count: int, own: Array | None = None) -> list[Array]:
-    """For each member, or each of `own`, `count` indices unlike its own and each other."""
+    """Draw for each member, or each of `own`, `count` indices unlike its own and each other."""
     taken = [jnp.arange(size, dtype=jnp.uint32) if own is None else own]  # in ascending order
     donors = []
     for part in range(count):

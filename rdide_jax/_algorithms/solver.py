@@ -64,7 +64,7 @@ class MemoryForm(NamedTuple):
 
 
 def _arrays(name: str, memory: PyTree) -> dict[str, Array]:
-    """By their paths."""
+    """Give the leaves of a memory as arrays, by their paths."""
     arrays = {}
     for keys, leaf in jax.tree.leaves_with_path(memory):
         path = f"memory{jax.tree_util.keystr(keys)}"

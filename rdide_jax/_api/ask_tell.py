@@ -170,7 +170,7 @@ def step(
     objectives: int | None = None,
     config: Config | Solver | None = None,
 ) -> State:
-    """One generation: ask, evaluate `fn`, tell. It is pure, so `jit`, `vmap` and `scan` take it.
+    """Take one generation: ask, evaluate `fn`, tell. It is pure, for `jit`, `vmap` and `scan`.
 
     With `has_aux`, the first step adds `state.aux`, so take that one before a `scan`. So it is
     with `noisy`, unless `init` was told of that.
@@ -198,7 +198,7 @@ def _tell(state: State, outcome: Outcome) -> State:
 
 
 def _ready(state: State, config: Any, *told: Any) -> State:
-    """Without what only the host can hold, and narrowed if JAX is tracing."""
+    """Drop what only the host can hold, and narrow the state if JAX is tracing."""
     ready = bare(state)
     is_too_wide = state.layout.python_floats and is_traced(ready, told)
     return with_config(narrowed(ready) if is_too_wide else ready, config)

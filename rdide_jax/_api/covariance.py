@@ -150,6 +150,6 @@ def _from_jacobian(
 
 
 def _length(columns: Array) -> Array:
-    """Without squares that could overflow or vanish."""
+    """Measure each column, without squares that could overflow or vanish."""
     largest = jnp.abs(columns).max(axis=0)
     return largest * jnp.linalg.norm(columns / jnp.where(largest > 0, largest, 1)[None], axis=0)

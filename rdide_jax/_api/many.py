@@ -111,7 +111,7 @@ def read_tasks(
     keep_state: bool,
     checkpoint: str | os.PathLike[str] | None,
 ) -> list[Task]:
-    """One for each problem. `settings` has its options that are not a problem's own."""
+    """Read a task for each problem. `settings` has its options that are not a problem's own."""
     mesh = meshes.read_devices(jax.devices() if devices is None else devices)
     chunk_size = None if chunk_size is None else read_count("chunk_size", chunk_size, 1)
     job = Job(words, mesh, bool(keep_state), chunk_size, threads=chunk_size)
@@ -204,7 +204,7 @@ def read_targets(problems: Sequence[Problem], target: Any) -> list[Any]:
 
 
 def in_structure(result: Result | None, layout: Layout) -> Result | None:
-    """One problem's runs, whose flat points get the user's structure."""
+    """Give the flat points of one problem's runs the user's structure."""
     if result is None:
         return None
     state = result.state and replace(result.state, layout=layout)

@@ -187,7 +187,7 @@ def _launch(origin: Start | State, options: Options) -> Result:
 
 
 def _first(start: Start, calls: PythonCalls) -> State:
-    """With `x0_values`, the constraints are called at `x0`, and a cache starts with it."""
+    """Make the first state. With `x0_values`, call the constraints there, and begin a cache."""
     cache = None
     if start.known is not None:
         x, values = start.layout.unflatten(np.array(start.x0)), np.asarray(start.known.value)

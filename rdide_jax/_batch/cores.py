@@ -84,7 +84,7 @@ class Table(NamedTuple):
     rows: np.ndarray | None = None  # if given, the place in `array` for each along the first axis
 
     def places(self, runs: Sequence[np.ndarray]) -> tuple[Any, ...]:
-        """In `array`, of the runs that have these places in the batch."""
+        """Find where `array` holds the runs that have these places in the batch."""
         runs = runs if self.rows is None else (self.rows[runs[0]], *runs[1:])
         return tuple(own if n > 1 else 0 for own, n in zip(runs, self.array.shape, strict=False))
 
@@ -158,7 +158,7 @@ class Program(NamedTuple):
 def compile_runs(
     jaxpr: core.Jaxpr, counts: Sequence[int], runs: int, gains: Gains
 ) -> Program | None:
-    """For so many runs, which have `counts` values of each input. None if they cannot be shared."""
+    """Compile so many runs, with `counts` values of each input. None if they cannot be shared."""
 
     def entries(var: Any, count: int) -> int | None:
         # On JAX 0.10, `device_put` gives such numbers a layout that the program refuses.

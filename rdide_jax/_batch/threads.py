@@ -16,7 +16,7 @@ _SECONDS = 0.2  # of a share, which not even Ctrl-C can end, and of a wait, whic
 
 
 def core_count() -> int:
-    """Those that this process may run on, or its container's quota if that is less."""
+    """Count the cores that this process may use, or its container's quota if that is less."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     for names in _QUOTAS:
         with contextlib.suppress(OSError, ValueError):  # no limit is "max" or -1

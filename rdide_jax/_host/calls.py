@@ -83,18 +83,18 @@ class PythonCalls:
         return _awaited(self.scheduler, partial(self.submit, x, keys))
 
     def violations(self, x: PyTree) -> np.ndarray:
-        """By how much each point misses the inequalities, which are called in this process."""
+        """Say by how much each point misses the inequalities, which are called in this process."""
         rows = tuple(one.inequalities for one in self._limits(self._here, x, ("constraints",)))
         return np.maximum(self._stacked("constraints", rows, float), 0).sum(axis=1)
 
     def inequality_count(self, x: Callable[[], PyTree]) -> int:
-        """If it is not yet known, they are called at the points `x()`."""
+        """Count the inequalities. If that is not yet known, call them at the points `x()`."""
         if "constraints" not in self._widths:
             self.violations(x())
         return self._widths["constraints"]
 
     def known_answers(self, x: PyTree, values: np.ndarray) -> list[Answer]:
-        """For points at which only the constraints need be called."""
+        """Complete the answers at points whose values are known, by calling the constraints."""
         answers, names = [_FAILED] * len(values), tuple(self.options.limits)
         if names:
             answers = self._limits(self.scheduler, x, names)

@@ -22,7 +22,7 @@ from rdide_jax._state.state import State
 def choose_one(
     session: Session, pending: np.ndarray, waiting: np.ndarray, place: int, calls: PythonCalls
 ) -> tuple[np.ndarray, ...]:
-    """Its member, point and key, with one row each. See `costly.ask_one`.
+    """Choose a member, and give it with its point and key, as one row each.
 
     With `skip_infeasible`, the constraints are cheap, and so they are asked and not modelled.
     """
@@ -38,7 +38,7 @@ def choose_one(
 
 
 def _to_assess(session: Session, in_flight: np.ndarray) -> np.ndarray | None:
-    """Under noise, the member to evaluate afresh, unless enough such calls are under way."""
+    """Find the member to evaluate afresh under noise, unless enough such calls are under way."""
     state = session.state
     if (assessment := state.assessment) is None or not noise.is_assessing(state):
         return None

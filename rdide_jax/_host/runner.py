@@ -72,7 +72,7 @@ class _Flight(NamedTuple):
     answers: dict[int, Answer]  # by the places of the calls that have ended
 
     def names(self) -> list[bytes]:
-        """Of its calls, in a checkpoint."""
+        """Name its calls, for a checkpoint."""
         rows = self.called
         return point_keys((np.arange(len(rows)), self.points[rows], self.keys[rows]))
 
@@ -233,7 +233,7 @@ class PythonRunner:
         )
 
     def _rules(self) -> Rules:
-        """With screening or overlapping calls, a point is chosen only when it can be called."""
+        """Set the session's rules. Screened or overlapping points are chosen only when due."""
         options = self._calls.options
         chooses = self._overlap or (options.skip_infeasible and self._is_model_based)
         return Rules(options.noisy == "shared", not chooses, bool(self._overlap))

@@ -53,7 +53,7 @@ def from_witness(witness: Witness) -> Stored:
 
 
 def first_calls(calls: PythonCalls, state: State, made: list[Called]) -> Witness:
-    """For a state that has no values of its own yet. Calls that gave a value come first."""
+    """Pick witnesses for a state that has no values yet. Calls that gave a value come first."""
     made = sorted(made, key=lambda call: call.answer.value is None)
     points, keys, answers = zip(*(made[place % len(made)] for place in range(SAMPLE)), strict=True)
     return np.array(points), np.array(keys), _score(calls, state, list(answers))
@@ -79,7 +79,7 @@ def known_aux(calls: PythonCalls, state: State) -> PyTree:
 
 
 def differ(aux: PyTree, other: PyTree) -> bool:
-    """In their structure, or in numbers or strings. Other objects cannot be compared."""
+    """Say whether they differ in structure, numbers or strings. Other objects are not compared."""
     if len({jax.tree.structure(aux), jax.tree.structure(other)}) > 1:
         return True
     pairs = zip(jax.tree.leaves(aux), jax.tree.leaves(other), strict=True)
@@ -88,7 +88,7 @@ def differ(aux: PyTree, other: PyTree) -> bool:
 
 
 def _answers_at(calls: PythonCalls, state: State, stored: Stored) -> list[Answer]:
-    """For each row. Those that are not usable are not called."""
+    """Call the functions at each usable row."""
     rows, answers = np.flatnonzero(stored.usable), [Answer(*[None] * 4)] * len(stored.usable)
     size = len(state.values) if calls.options.vectorized else len(rows)  # it may take no other
     for first in range(0, len(rows), size):

@@ -104,7 +104,7 @@ def _with_known(options: dict[str, Any], attributes: dict[str, str]) -> tuple[An
 
 
 def _compile(attributes: dict[str, str], overrides: dict[str, Any]) -> Any:
-    """Not through `jax.jit`, since the caller may be in the middle of a trace."""
+    """Compile the probe without `jax.jit`, since the caller may be in the middle of a trace."""
     from jaxlib.xla_client import CompileOptions, DeviceList
 
     device, options = own_device(), CompileOptions()

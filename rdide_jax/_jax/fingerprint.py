@@ -173,7 +173,7 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _of_numbers(value: Any) -> Hashable:
-    """By their bits, because 0.0 == -0.0, and NaN != NaN."""
+    """Describe numbers by their bits, because 0.0 == -0.0, and NaN != NaN."""
     kind = str(getattr(value, "dtype", type(value).__name__))
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():

@@ -23,12 +23,12 @@ def opened(closed: core.ClosedJaxpr) -> core.Jaxpr:
 
 
 def as_function(jaxpr: core.Jaxpr) -> Callable[..., list[Any]]:
-    """Of an `opened` program."""
+    """Make a function of an `opened` program. It takes the inputs, and gives a list of outputs."""
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, ()))
 
 
 def closes_over_traced(closed: core.ClosedJaxpr, arguments: list[Any]) -> bool:
-    """Of a trace by `jax.jit`, which makes further inputs of such values."""
+    """Say whether a jitted function closes over tracers, which `jit` makes further inputs."""
     return len(closed.in_avals) != len(arguments)
 
 

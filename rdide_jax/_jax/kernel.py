@@ -56,7 +56,7 @@ def _count_nonzero_firsts(arrays: tuple[Array, ...]) -> Array:
 
 
 def compile_kernels(jitted: Any, *args: PyTree) -> Callable[..., Any] | None:
-    """For a CPU, the first result of a jitted `as_kernel`. None if a kernel cannot hold it."""
+    """Compile a jitted `as_kernel` for a CPU, for its first result. None if it fits no kernel."""
     if (options := client.kernel_options()) is None:
         return None
     if jax.config.values.get("jax_disable_most_optimizations"):

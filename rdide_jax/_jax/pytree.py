@@ -34,17 +34,17 @@ def is_key(leaf: Any) -> bool:
 
 
 def module_for(array: Any) -> Any:
-    """For work on the host: NumPy, unless it lacks the dtype, as it does that of keys."""
+    """Choose NumPy for work on the host, unless it lacks the dtype, as it does that of keys."""
     return jnp if is_key(array) else np
 
 
 def is_among(rows: Any, others: Any) -> Any:
-    """For each row, whether one of the others equals it. It takes NumPy's arrays too."""
+    """Mark each row that equals one of the others. It takes NumPy's arrays too."""
     return (rows[:, None] == others[None]).all(axis=2).any(axis=1)
 
 
 def without_keys(arrays: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:
-    """With its words in place of each typed key; and each key's kind, or None, for `with_keys`."""
+    """Put its words in place of each typed key. Also give the kinds, for `with_keys`."""
     kinds = tuple(jax.random.key_impl(array) if is_key(array) else None for array in arrays)
     return [jax.random.key_data(array) if is_key(array) else array for array in arrays], kinds
 

@@ -19,7 +19,7 @@ def has_x64() -> bool:
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """For the user's functions, unless the user has set a precision.
+    """Ask for full precision in the user's products, unless the user has set another.
 
     Evaluating many points at once makes a matrix product of `R @ x`, whose inputs an accelerator
     would round to about three digits.

@@ -54,7 +54,7 @@ def product(
 
 
 def _sum_of_outer_products(first: Array, second: Array) -> Array:
-    """Of (K, B, M) and (K, B, N), as (B, M, N). A CPU works along N in vectors."""
+    """Contract (K, B, M) and (K, B, N) to (B, M, N). A CPU works along N in vectors."""
 
     def add_terms(total: Array, block: list[Array]) -> tuple[Array, None]:
         return sum(block[0][..., None] * block[1][:, :, None], total), None
@@ -111,7 +111,7 @@ def scatter(
     mode: Any,
     **_: Any,
 ) -> Array:
-    """One number after another. The gather that mirrors it says where each one goes."""
+    """Scatter one number after another. The gather that mirrors it says where each one goes."""
     if not (operand.size and updates.size):
         return operand
     numbers, widths = dimension_numbers, (updates.shape[n] for n in dimension_numbers[0])

@@ -54,13 +54,13 @@ class Runner(Protocol):
         """
 
     def result(self, status: int | None, with_history: bool = True) -> Result:
-        """Without a status, that of a run that has come to its own end."""
+        """Make the result. Without a status, the run has come to its own end."""
 
     def agreed(self, decision: tuple[int, int]) -> tuple[int, int]:
         """The first process's, in a run that spans several. Their clocks differ."""
 
     def digests(self) -> dict[str, str]:
-        """Of the parts of the problem that a state does not show."""
+        """Digest the parts of the problem that a state does not show."""
 
     def beside_state(self) -> dict[str, Any]:
         """What else a checkpoint must hold, for the next two methods."""

@@ -53,13 +53,13 @@ class TrialLog(NamedTuple):
 
     @staticmethod
     def of(table: TrialTable, objects: list[PyTree] | None = None) -> "TrialLog":
-        """From a table without spare rows, and perhaps the aux of each row, in place of its own."""
+        """Begin from a table without spare rows, and perhaps each one's aux in place of its own."""
         columns, nothing = _Columns.of(replace(table, size=None)), _Columns.of(None)
         log = TrialLog(columns, 0, None if objects is None else [], nothing, [])
         return log.extended(table, objects)
 
     def extended(self, table: TrialTable, objects: list[PyTree] | None = None) -> "TrialLog":
-        """Only the newest log may be extended."""
+        """Add these rows. Only the newest log may be extended."""
         columns = self.columns.written(self.size, _Columns.of(replace(table, size=None)))
         log = self._replace(columns=columns, size=self.size + len(table.failed))
         if self.objects is None or not objects:
@@ -77,7 +77,7 @@ class TrialLog(NamedTuple):
 
 
 def _varied(rows: list[PyTree]) -> list[PyTree]:
-    """One of each form."""
+    """Pick one row of each form."""
 
     def form(row: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(row)
@@ -95,7 +95,7 @@ def _own_copy(leaf: Any) -> Any:
 
 
 def _stacked(rows: list[PyTree]) -> PyTree:
-    """With a leading axis on each leaf. What a row lacks is NaN, or None among other objects."""
+    """Stack the rows on each leaf. What a row lacks is NaN, or None among other objects."""
     given = [row for row in rows if row is not None]
     if not given:
         return None

@@ -89,7 +89,7 @@ def _side_by_side(group: Group, problems: np.ndarray) -> tuple[Any, Any, Any]:
 
 
 def run_chunk(chunk: Chunk) -> Result:
-    """Its leading axes are (seed, problem), or only the first. It is `untyped`."""
+    """Give an `untyped` result, whose leading axes are (seed, problem), or only the first."""
     return devices.map_over_devices(
         _on_one_device, chunk.mesh, chunk.by_seed, replace(chunk, by_seed=[])
     )
@@ -113,7 +113,7 @@ def _on_one_device(by_seed: Leaves, chunk: Chunk) -> Result:
 
 
 def _all_problems(chunk: Chunk, leaves: Leaves) -> Result:
-    """With one seed."""
+    """Solve all the chunk's problems with one seed."""
 
     def each(function: Any) -> Any:
         # The places give the axis its size, even if the problems are all alike.
@@ -125,7 +125,7 @@ def _all_problems(chunk: Chunk, leaves: Leaves) -> Result:
         return each(solve)
 
     def polished(pair: tuple[Any, Loop]) -> Result:
-        """It needs derivatives, so here the problems take turns."""
+        """Polish one problem. That needs derivatives, so here the problems take turns."""
         own = zip(leaves, chunk.by_problem, strict=True)
         run = chunk.run([leaf[pair[0]] if has_axis else leaf for leaf, has_axis in own])
         return _finish(replace(run, evaluate=run.evaluate.alone()), pair[1])

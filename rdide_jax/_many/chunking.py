@@ -114,7 +114,7 @@ def _from_chunks(group: Group, cut: Cut, done: np.ndarray) -> Pieces:
 
 
 def cut_of(group: Group, saves: bool) -> Cut:
-    """It is sized from the trace of one run, so that nothing is compiled twice."""
+    """Size the chunks from the trace of one run, so that nothing is compiled twice."""
     job = group.job
     seeds = -(-len(job.words) // job.mesh.size)
     # Processes must agree, so several ignore what is in use.
@@ -141,7 +141,7 @@ def cut_of(group: Group, saves: bool) -> Cut:
 
 
 def _parts(total: int, most_per_device: int, devices: int = 1) -> np.ndarray:
-    """Of `range(total)`. All have one size, so the last place is repeated to fill up."""
+    """Cut `range(total)` into parts of one size. The last place is repeated to fill up."""
     count = -(-total // (most_per_device * devices))
     size = -(-total // (count * devices)) * devices
     return np.minimum(np.arange(-(-total // size) * size), total - 1).reshape(-1, size)

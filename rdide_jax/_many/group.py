@@ -64,7 +64,7 @@ class Run:
 
 
 def solve(run: Run) -> Result:
-    """Both are `untyped`."""
+    """Do one run. Both it and its result are `untyped`."""
     return run.kept(drive(run.start, typed(run.evaluate), run.plan))
 
 
@@ -85,7 +85,7 @@ class Column:
         return Table(array if self.by_seed else array[:, None], self.rows)
 
     def at(self, problems: Any, seeds: Any) -> Any:
-        """With the axes (seed, problem) along which it varies. A single place gives no axis."""
+        """Take it with the axes (seed, problem) along which it varies. One place gives no axis."""
         if np.ndim(problems) and self.by_problem:
             return np.stack(
                 [self.at(one, seeds) for one in problems], np.ndim(seeds) * self.by_seed
@@ -141,7 +141,7 @@ class Group:
 
 
 def _columns(trees: list[T]) -> T:
-    """One tree of `Column`s, for a tree for each problem."""
+    """Make one tree of `Column`s from a tree for each problem."""
     firsts, places = distinct(trees, id)
 
     def column(*leaves: Any) -> Column:
@@ -165,7 +165,7 @@ def _gains(tasks: list[Task]) -> Gains:
 
 
 def grouped(tasks: Sequence[Task]) -> list[Group]:
-    """Those that one program can run go together. On a CPU, none costs another its kernel."""
+    """Group the tasks that one program can run. On a CPU, none costs another its kernel."""
     forms: dict[int, Hashable] = {}  # by the ids of what the tasks share
 
     def form(part: PyTree, whole: PyTree = None) -> Hashable:

@@ -48,7 +48,7 @@ def refilled(stages: Stages, own: PyTree, lanes: int) -> PyTree:
         return places, runs, take(carry.loops, jnp.minimum(places, lanes - 1))
 
     def proceed(runs: Array, loops: Loop, least: Array | int) -> Loop:
-        """Until no more than `least` are running."""
+        """Go on until no more than `least` are running."""
 
         def is_busy(running: Array) -> Array:
             return lax.psum(running.astype(jnp.int32), _LANES) > least
@@ -87,7 +87,7 @@ def refilled(stages: Stages, own: PyTree, lanes: int) -> PyTree:
 
 
 def _first_places(marked: Array, count: int) -> Array:
-    """Of the first so many that are marked. If there are fewer, the rest are past the end."""
+    """Find the first so many that are marked. If there are fewer, the rest are past the end."""
     ranks = jnp.where(marked, jnp.cumsum(marked, dtype=jnp.int32) - 1, count)
     places = jnp.arange(len(marked), dtype=jnp.int32)
     return _put(jnp.full(count, len(marked), jnp.int32), ranks, places)

@@ -72,7 +72,7 @@ class SideBySide(OneOf):
         return mean <= CHEAP * self.objectives[0].layout.size
 
     def alone(self) -> OneOf:
-        """For one problem outside that `vmap`."""
+        """Give the evaluator of one problem, outside that `vmap`."""
         rows = (jnp.minimum(self.row, count - 1) for count in self.counts)
         return OneOf(self.which, list(map(_at_row, self.objectives, self.stacked, rows)))
 

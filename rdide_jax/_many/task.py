@@ -56,7 +56,7 @@ class Reader:
         self._checked: dict[int, Any] = {}  # arrays of `args`, by their ids
 
     def task(self, given: dict[str, Any], args_per_run: bool) -> Task:
-        """From the fields of its `Options`."""
+        """Read a problem from the fields of its `Options`."""
         args, own_args = given["args"], None
         self._check_once(args)
         if args_per_run:

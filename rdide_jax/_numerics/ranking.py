@@ -95,7 +95,7 @@ def ranks(scores: Score) -> Array:
 
 
 def first_places(places: Array, count: int) -> Array:
-    """From `ranks`, the indices of the best `count`, in order."""
+    """Find the indices of the best `count`, in order, from their `ranks`."""
     index = jnp.arange(len(places), dtype=places.dtype)
     if len(places) > _PAIRWISE_LIMIT:
         return jnp.zeros_like(index).at[places].set(index, unique_indices=True)[:count]
@@ -108,7 +108,7 @@ def best_index(scores: Score) -> Array:
 
 
 def dominators(values: Array, violations: Array | None, rows: Array) -> Array:
-    """For each row of values, how many of the marked `rows` are better; all, if it is not marked.
+    """Count the marked `rows` that are better than each row; all, if it is not marked.
 
     A row is better if it has less violation, or as much, no higher value, and one that is lower.
     """

@@ -43,7 +43,7 @@ class Cache:
         return self._table.get(point)
 
     def extended(self, entries: dict[bytes, Answer], asked: int) -> "Cache":
-        """Only the newest cache may be extended, or asked with `get`. Copy an older one first."""
+        """Add entries. Only the newest cache may be extended or asked; copy an older one first."""
         self._table.update(entries)
         longer = Cache(stale=0 if entries else self.stale + asked)
         longer._table, longer.size = self._table, len(self._table)
@@ -70,7 +70,7 @@ def _comparable(leaf: Any) -> Any:
 
 
 def point_keys(x: PyTree) -> list[bytes]:
-    """For each point of a batch, the bytes of what `fn` gets. 0.0 and -0.0 are one point."""
+    """Give the bytes of what `fn` gets at each point of a batch. 0.0 and -0.0 are one point."""
     rows = [
         np.ascontiguousarray(leaf + leaf.dtype.type(0)).reshape(len(leaf), -1).view(np.uint8)
         for leaf in jax.tree.leaves(x)

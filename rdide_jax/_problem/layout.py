@@ -110,7 +110,7 @@ def array_module(*trees: PyTree) -> Any:
 
 
 def has_infinite(bounds: tuple[Any, ...]) -> bool:
-    """As far as that is known before the run."""
+    """Say whether a bound is infinite, as far as that is known before the run."""
     return any(np.isinf(bound).any() for bound in bounds if not is_traced(bound))
 
 
@@ -133,7 +133,7 @@ def as_array(name: str, value: Any) -> Any:
 
 
 def unmasked(value: Any) -> Any:
-    """With NaN for each masked number, also in a list. NumPy would use the hidden one."""
+    """Put NaN for each masked number, also in a list. NumPy would use the hidden one."""
     if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int}:
         return list(map(unmasked, value))
     if isinstance(value, np.ma.MaskedArray) and is_real(value.dtype) and np.ma.is_masked(value):

@@ -27,7 +27,7 @@ class Outcome:
     def of(
         returned: Any, inequalities: Any, equalities: Any, are_residuals: bool, aux: PyTree = None
     ) -> "Outcome":
-        """From what `fn` returned, as a matrix with a row for each point."""
+        """Read what `fn` returned, which is a matrix with a row for each point."""
         if not are_residuals:
             value = returned if returned.shape[1] > 1 else returned[:, 0]
             return Outcome(value, inequalities, equalities, None, aux)

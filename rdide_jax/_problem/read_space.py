@@ -36,7 +36,7 @@ def read_mask(layout: Layout, name: str, mask: PyTree) -> Any:
 
 
 def _completed(name: str, mask: PyTree, like: PyTree) -> PyTree:
-    """With False for each key that a dict leaves out. A scalar stands for a whole branch."""
+    """Put False for each key that a dict leaves out. A scalar stands for a whole branch."""
     if is_scalar(mask):
         return jax.tree.map(lambda _: mask, like)
     if jax.tree_util.all_leaves([like]):
@@ -77,7 +77,7 @@ _LEAST_ULPS = 8  # a smaller step would be lost in the rounding of x0
 
 
 def read_step_size(layout: Layout, step_size: PyTree, points: Any) -> tuple[Any, Any]:
-    """One step for each variable, or None, and whether traced ones are valid."""
+    """Read one step for each variable, or None. Also say whether traced ones are valid."""
     if step_size is None:
         return None, True
     steps = layout.flatten(layout.leaves_like("step_size", step_size), layout.dtype)
@@ -185,7 +185,7 @@ def check_x0(layout: Layout, low: Any, high: Any, points: Any) -> tuple[Any, Any
 
 
 def read_points(layout: Layout, x0: PyTree) -> Any:
-    """One point, a pytree with a leading axis on each leaf, or a list of pytrees, as rows."""
+    """Read as rows one point, a pytree with a leading axis on each leaf, or a list of pytrees."""
     try:
         return _read_stacked_points(layout, x0)
     except (ValueError, TypeError) as error:

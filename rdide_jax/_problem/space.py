@@ -144,7 +144,7 @@ def _like(array: Array, *parts: Array) -> list[Array]:
 
 
 def unit_lengths(box: Box) -> Array:
-    """For each variable, a power of two near half its width. Dividing by it loses no bit."""
+    """Find a power of two near half of each variable's width. Dividing by it loses no bit."""
     half = box[1] / 2 - box[0] / 2
     info = jnp.finfo(half.dtype)
     words = np.dtype(f"int{info.bits}")

@@ -25,7 +25,7 @@ _traced_once = partial(jax.jit, inline=True)
 
 
 def advance(state: State, evaluate: Evaluator, running: Array) -> State:
-    """One generation of a state that its algorithm has prepared."""
+    """Take one generation, from a state that its algorithm has prepared."""
     trials = propose(state)
     points = state.space.decode(trials.members)
     keys = noise_keys(state, evaluate.shares_keys)

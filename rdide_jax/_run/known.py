@@ -29,7 +29,7 @@ _NEAR = 0.01  # of the first window. A row so near a better one in every variabl
 
 
 def read_known(x0_values: Any, points: Any, needs: Needs) -> Outcome | None:
-    """It lacks the constraints, which are for the runner to evaluate."""
+    """Read `x0_values`. The outcome lacks the constraints, which the runner evaluates."""
     if x0_values is None:
         return None
     if points is None:

@@ -63,7 +63,7 @@ def after(before: State, state: State) -> LastGain:
 
 
 def _with_catching_up(last: LastGain, state: State) -> LastGain:
-    """It is a gain if the median member comes nearer to the start's value, from above."""
+    """Count it as a gain if the median member comes nearer to the start's value, from above."""
     assert last.median is not None
     place = jnp.argmax(ranks(scores(state)) == len(state.values) // 2)
     median, start = scores(state).take(place), last.score._replace(value=last.first_value)
@@ -78,7 +78,7 @@ def _with_catching_up(last: LastGain, state: State) -> LastGain:
 
 
 def _are_apart(state: State, member: Array, other: Array) -> Array:
-    """By more than the box's rounding."""
+    """Say whether two members differ by more than the box's rounding."""
     return (abs(member - other) > float(np.finfo(member.dtype).eps) * state.space.unit).any()
 
 

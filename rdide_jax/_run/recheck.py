@@ -47,7 +47,7 @@ class Stored(NamedTuple):
 
     @staticmethod
     def of(points: Any, score: Score, usable: Any = True) -> "Stored":
-        """Of a function without noise."""
+        """List evaluations of a function without noise."""
         xp, count = array_module(points, score, usable), len(points)
         keys, no = xp.zeros((count, 2), np.uint32), xp.zeros(count, bool)
         return Stored(points, keys, score, no | usable, no)
@@ -82,7 +82,7 @@ def answers_in(state: State, noisy: bool) -> Stored:
 
 
 def draws_at(point: Array, score: Score, witness: Witness | None) -> Stored:
-    """Under noise: the one evaluation whose key is known, or else several with any keys."""
+    """List the noisy evaluation whose key is known, or else several with any keys."""
     rows = jnp.arange(_KEYLESS_DRAWS, dtype=jnp.uint32)
     keys, is_keyless = jnp.stack([rows, rows], axis=1), jnp.array(True)
     if witness is not None:
@@ -110,7 +110,7 @@ def trials_in(table: TrialTable, like: Stored, most: int | None) -> Stored:
 
 
 def rows_of_table(points: Any, score: Score, most: int | None, size: Any = None) -> Stored:
-    """So many of the first `size` rows, evenly spread. One with NaN may never have been called."""
+    """Sample the first `size` rows evenly. One with NaN may never have been called."""
     xp, size = array_module(points, score, size), len(points) if size is None else size
     count = min(most or len(points), len(points))
     steps = xp.arange(count, dtype=np.int32)
@@ -121,7 +121,7 @@ def rows_of_table(points: Any, score: Score, most: int | None, size: Any = None)
 
 
 def usual_size(state: State) -> Array:
-    """Of the run's first values. With several objectives, that of the smallest one."""
+    """Give the size of the run's first values; with several objectives, of the smallest one."""
     front = state.archive
     return state.first_best if front is None else abs(front.sample).max(axis=0).min()
 

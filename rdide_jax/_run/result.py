@@ -169,7 +169,7 @@ def in_layout(table: Any, layout: Layout) -> Any:
 
 
 def without_spare_rows(result: Result) -> Result:
-    """Of one run. While it is traced, its shapes cannot depend on when it ended."""
+    """Trim the trials of one run, unless it is traced and so must keep its shapes."""
     if result.trials is None or is_traced(result):
         return result
     return replace(result, trials=trimmed(result.trials))

@@ -49,7 +49,7 @@ class Start:
 
 
 def room_for(constrained: Any) -> int:
-    """For how many constraints, given their number or whether there are any."""
+    """Say for how many constraints to make room, given their number or whether there are any."""
     given = int(constrained) if isinstance(constrained, np.bool_) else constrained or 0
     count = read_count("constrained", given, 0)
     return count and max(count, _USUAL_ROOM)
@@ -172,12 +172,12 @@ def first_state(start: Start, value_dtype: Any) -> State:
 
 
 def for_values(start: Start, value_dtype: Any) -> Start:
-    """With the user's parts of the algorithm traced, for values of this dtype."""
+    """Trace the user's parts of the algorithm, for values of this dtype."""
     return replace(start, config=with_traced_functions(start.config, start.layout, value_dtype))
 
 
 def plain_first_state(start: Start) -> State:
-    """For values that have the dtype of the points."""
+    """Make the first state, for values that have the dtype of the points."""
     return first_state(start, start.layout.dtype)
 
 

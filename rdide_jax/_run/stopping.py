@@ -154,7 +154,7 @@ def _converged(state: State, tolerance: Array) -> Array:
 
 
 def plain_budget(stop: Stop, option: str, row: str) -> int:
-    """For an option that makes a table, whose size must be known while tracing."""
+    """Give the budget as a number, for an option whose table must be sized while tracing."""
     if is_traced(stop.max_evaluations):
         raise TypeError(
             f"{option} has a row for each {row}, so max_evaluations must be a plain number, "

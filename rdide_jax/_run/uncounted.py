@@ -61,7 +61,7 @@ def judged(
 
 
 def verdict_on(state: State, evaluate: Evaluator, given: Array | None) -> tuple[Verdict, Array]:
-    """For a job's saved state, and whether it has any point but those `given` with `x0_values`."""
+    """Judge a job's saved state. Also say if it has any point but those of `x0_values`."""
     stored = _stored_in(state, evaluate, given)
     return _judged(state, evaluate, stored)[0], stored.usable.any()
 
@@ -117,7 +117,7 @@ def _judged(state: State, evaluate: Evaluator, stored: Stored) -> tuple[Verdict,
 
 
 def _latest_aux(state: State, stored: Stored, aux: PyTree) -> PyTree:
-    """It may have changed while the values have not. One that differs by rounding stays."""
+    """Take an aux that has changed while the values have not, unless only by rounding."""
     rows = 0 if state.archive is None else slice(len(state.archive.alive))
 
     def latest(usable: Array, new: Array, old: Array) -> Array:

@@ -20,7 +20,7 @@ _GROUP = 32  # runs that a core takes together, where that pays
 
 
 def gains_of(config: Config, objectives: Sequence[Evaluator]) -> Gains:
-    """For a program that evaluates any one of these."""
+    """Choose the way for a program that evaluates any one of these objectives."""
     whole = [objective for objective in objectives if isinstance(objective, Objective)]
     if len(whole) < len(objectives):
         return Gains(obstacle="its evaluations are spread over devices")

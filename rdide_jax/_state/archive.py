@@ -105,7 +105,7 @@ def extent(values: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def volumes(archive: Archive) -> Array:
-    """Of the slots' boxes, as shares of the front's own."""
+    """Measure the slots' boxes, as shares of the front's own."""
     least, most = extent(archive.values, archive.alive)
     return _volumes(archive.gaps, archive.values.T, least[:, None], most[:, None])
 
@@ -149,7 +149,7 @@ def best(archive: Archive) -> tuple[Array, Score]:
 
 
 def in_order(archive: Archive) -> Front:
-    """Its `x` holds members. The archive may be a batch."""
+    """Sort the archive into a front whose `x` holds members. It may be a batch."""
     size, count = archive.alive.sum(axis=-1, dtype=jnp.int32), archive.alive.shape[-1] - 1
     order = jnp.argsort(jnp.where(archive.alive, archive.values[..., 0], jnp.inf), axis=-1)
     places = lax.broadcasted_iota(jnp.int32, (*size.shape, count), size.ndim)
@@ -265,7 +265,7 @@ _RAYS = 512
 
 
 def hypervolume(archive: Archive) -> Array:
-    """From the mean length of rays out of that corner (Deng and Zhang 2019). It is 0 at first."""
+    """Estimate it from the mean length of rays out of that corner (Deng and Zhang 2019)."""
     count, (least, most) = archive.values.shape[1], archive.sample[:, None] / 2
     width = jnp.where(most > least, most - least, jnp.inf)
     depths = jnp.where(archive.alive[:, None], 0.5 + (most - archive.values / 2) / width / 2, 0)

@@ -121,7 +121,7 @@ def record(
 
 
 def evolve(replicator: Replicator, floor: Array, relative_rate: Array) -> Replicator:
-    """One step of `change = relative_rate (success / mean success - 1) weight`.
+    """Take one step of `change = relative_rate (success / mean success - 1) weight`.
 
     Unlike the paper's step, it keeps its length when payoffs are small.
     """

@@ -61,7 +61,7 @@ def map_columns(function: Any, table: TrialTable, *others: TrialTable) -> TrialT
 
 
 def trimmed(table: TrialTable) -> TrialTable:
-    """Of one run that is not traced: without the spare rows. JAX would compile for each size."""
+    """Drop the spare rows of one run, on the host. JAX would compile for each size."""
     table = jax.device_get(table)
     return map_columns(lambda column: column[: table.size], table)
 
@@ -81,7 +81,7 @@ def with_room(old: TrialTable | None, like: TrialTable, count: int) -> TrialTabl
 
 
 def appended(table: TrialTable, new: TrialTable, wanted: Array) -> TrialTable:
-    """Only the new rows are touched, also in a run that has ended and so does not want them."""
+    """Add rows if they are `wanted`. No other row is touched, even in a run that has ended."""
 
     def put(column: Array, rows: Array) -> Array:
         rows = select(wanted, rows, lax.dynamic_slice_in_dim(column, table.size, len(rows)))
@@ -92,7 +92,7 @@ def appended(table: TrialTable, new: TrialTable, wanted: Array) -> TrialTable:
 
 
 def filled(table: TrialTable) -> TrialTable:
-    """With its last row in the spare ones."""
+    """Repeat its last row in the spare ones."""
     places = jnp.minimum(jnp.arange(len(table.failed), dtype=jnp.int32), table.size - 1)
     return map_columns(lambda column: column[jnp.maximum(places, 0)], table)
 

@@ -94,7 +94,7 @@ class Traced:
 
 
 def work_of(config: Config) -> cost.Work:
-    """Of the user's parts, in one generation."""
+    """Add up the work of the user's parts in one generation."""
     functions = {} if config.functions is None else config.functions.functions
     return cost.joined(function.program.work for function in functions.values())
 
@@ -102,7 +102,7 @@ def work_of(config: Config) -> cost.Work:
 def trace_with_key(
     name: str, function: Callable[..., Any], check: Callable[[Any], PyTree], *shapes: PyTree
 ) -> TracedFunction:
-    """Of `check(function(key, ...))`. The first of the shapes is that of the key's words."""
+    """Trace `check(function(key, ...))`. The first of the shapes is that of the key's words."""
 
     def call(words: Array, *args: PyTree) -> PyTree:
         try:
@@ -121,7 +121,7 @@ def trace_with_key(
 
 
 def _with_plain_constants(traced: TracedFunction, shapes: tuple[PyTree, ...]) -> TracedFunction:
-    """Its Python floats become an array too, so that other settings share its program.
+    """Make its Python floats an array too, so that other settings share its program.
 
     The arrays travel in the state, where a typed key would not pass through NumPy or a kernel.
     """

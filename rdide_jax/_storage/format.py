@@ -137,7 +137,7 @@ def _build_dtype(text: str) -> np.dtype:
 
 
 def for_jax(state: State) -> State:
-    """With JAX's arrays in place of NumPy's, unless it is to stay wider than JAX is."""
+    """Put JAX's arrays in place of NumPy's, unless the state is to stay wider than JAX is."""
     bare = dataclasses.replace(state, aux=None, trials=None)
     for leaf in jax.tree.leaves(bare):
         if jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype:

@@ -32,7 +32,7 @@ CODE, VERSIONS = "the functions of config", "versions"
 
 
 def versions() -> str:
-    """Of all that decides a function's digest, apart from the function."""
+    """Name all that decides a function's digest, apart from the function."""
     python = ".".join(platform.python_version_tuple()[:2])
     return f"format {VERSION}, JAX {jax.__version__}, Python {python}"
 
@@ -73,7 +73,7 @@ def describe_config(config: Config) -> tuple[Any, ...]:
 
 
 def code_digests(configs: list[Config], optimiser: Any = None) -> dict[str, str]:
-    """Of the user's own parts of the algorithm, and of an Optax optimiser for the polish."""
+    """Digest the user's own parts of the algorithm, and an Optax optimiser for the polish."""
     digests = [config.functions.digest() for config in configs if config.functions is not None]
     digests += [fingerprint.digest(optimiser)] if optimiser else []
     return {CODE: " ".join(digests)} if digests else {}
@@ -128,7 +128,7 @@ def origin_digests(origin: Start | State | None) -> dict[str, str]:
 
 
 def given_points(origin: Start | State | None) -> np.ndarray | None:
-    """Those of `x0_values`."""
+    """Give the points whose values came as `x0_values`."""
     return np.asarray(origin.x0) if isinstance(origin, Start) and origin.known else None
 
 

@@ -62,7 +62,7 @@ class Journal:
         self._saved_at = time.monotonic()
 
     def _refuse_another_job(self, held: dict[str, Any]) -> None:
-        """One may have begun in the same folder since this one read it."""
+        """Refuse to replace the save of a job that has begun in the same folder since."""
         if held != self._found and held.get("writer") != self._writer:
             raise FileExistsError(
                 f"Something else has saved to checkpoint={str(Path(self.path))!r} while this job "
@@ -91,7 +91,7 @@ class Journal:
     def differences(
         self, changed: list[str], verdict: Callable[[], Verdict | None], edits: bool = False
     ) -> list[str]:
-        """Of the parts that `read` found `changed`, those that count, with what the points say.
+        """Keep those of the `changed` parts that count, given what the saved points say.
 
         `verdict()` evaluates saved points again. They overrule the digest of `fn` if other versions
         made that, or if `edits` of `fn` are allowed and leave its values exactly as they were.

@@ -79,7 +79,7 @@ RECORD: dict[type, str] = {
 
 
 def stored_fields(kind: Any) -> dict[str, str] | None:
-    """For one of our classes, the attribute that each stored name stands for."""
+    """Map each stored name to its attribute, for one of our classes."""
     listed = RECORD | schedule.STORAGE.classes | ending.STORED
     for entry in KINDS.values():
         listed |= entry.search.storage.classes

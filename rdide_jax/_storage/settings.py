@@ -28,7 +28,7 @@ _UNDER_NOISE: dict[str, Callable[[], Config]] = {"published": published, "extend
 
 
 def settings_of(config: Config) -> dict[str, Any]:
-    """By the names of the arguments that set them."""
+    """Give the settings, by the names of the arguments that set them."""
     settings = {
         "population_size": config.population_size,
         "memory_length": config.memory_length,
@@ -42,7 +42,7 @@ def settings_of(config: Config) -> dict[str, Any]:
 
 
 def todays_defaults(dimensions: Iterable[int]) -> Defaults:
-    """For a job with problems of these sizes. It holds only what JSON does."""
+    """List this release's defaults as JSON, for a job with problems of these sizes."""
     configs = {"extended": settings_of(extended()), "costly": settings_of(costly())}
     del configs["extended"]["population_size"]
     return {

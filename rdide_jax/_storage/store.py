@@ -65,7 +65,7 @@ def write(
 
 
 def description_in(path: str | os.PathLike[str]) -> Description:
-    """That of the newest save. It is empty if there is none that can be read."""
+    """Read the newest save's description. It is empty if there is none that can be read."""
     with contextlib.suppress(IndexError, OSError, ValueError):
         return dict(json.loads((_saves(local_folder(path))[-1] / _DESCRIPTION).read_text()))
     return {}

@@ -97,7 +97,7 @@ def _over(blank: tuple[Any, dict[str, PyTree]], parts: dict[str, Paths]) -> tupl
 
 
 def _fields(node: Any, path: str) -> dict[str, str]:
-    """For one of our classes, each stored attribute's path."""
+    """Give each stored attribute's path, for one of our classes."""
     names = stored_fields(type(node)) or {}
     return {attribute: f"{path}/{name}".lstrip("/") for name, attribute in names.items()}
 

@@ -11,7 +11,7 @@ _UNKNOWN = 2**36
 
 
 def host_memory() -> int:
-    """In bytes: the machine's, or its container's if that is less."""
+    """Give the machine's bytes, or its container's if that is less."""
     found = []
     with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -22,7 +22,7 @@ def host_memory() -> int:
 
 
 def device_memory(device: Any, otherwise: int = 2**32, less_in_use: bool = True) -> int:
-    """In bytes. A CPU does not say."""
+    """Give the bytes that a device offers, or `otherwise` if it does not say, as a CPU does not."""
     stats = device.memory_stats() or {}
     return stats.get("bytes_limit", otherwise) - less_in_use * stats.get("bytes_in_use", 0)
 

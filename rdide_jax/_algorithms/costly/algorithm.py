@@ -125,7 +125,7 @@ class Costly(Algorithm):
         return select(running, with_record(after, trials, score), state)
 
     def estimate(self, before: State, after: State, best_trial: Array) -> Array:
-        """Of the points that it has seen, the one that the model is surest of."""
+        """Pick, of the points that it has seen, the one that the model is surest of."""
         fitted, seen = _model(after, 0), after.learned.seen
         means, deviations = (part[:, 0] for part in fitted.predict(fitted.gaps(fitted.points)))
         # A point that was tried once, and was lucky, is not yet believed.
@@ -162,7 +162,7 @@ def ask_one(state: State, pending: Array, waiting: Array, place: Array) -> Array
 
 
 def with_results(state: State, points: Array, outcome: Outcome, known: Array) -> State:
-    """For a caller that keeps the results itself: the `known` rows of `points` and of `outcome`."""
+    """Remember the `known` rows of `points` and `outcome`, for a caller that keeps them itself."""
     space = state.space
     members = clamp(space.encode(points), space.search_box)
     seen = remember(state.learned.seen, space, members, outcome, tolerance_of(state), known)

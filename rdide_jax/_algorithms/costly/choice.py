@@ -66,7 +66,7 @@ class Acquisition:
         return (self.number < OPENING) | ~self.prediction.model.known.any()
 
     def first(self, stream: Array) -> Candidates:
-        """Its trials are none yet. With screening, they are passed over by a first `selected`."""
+        """Begin with no trials. With screening, a first `selected` passes over them."""
         dtype, config = self.space.lower.dtype, self.config
         blank = jnp.zeros(_MEMBERS, self.exploration.dtype)
         shares = jnp.zeros((_MEMBERS, self.space.lower.size), dtype)

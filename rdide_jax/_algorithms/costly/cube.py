@@ -36,7 +36,7 @@ def places_of(space: Space, members: Array) -> Array:
 
 
 def first_free(space: Space, taken: Array) -> Array:
-    """In a space of up to `PLACES` points, a member whose place is not taken, if there is one."""
+    """Find a member whose place is not taken, if the space has up to `PLACES` points."""
     place, counts = jnp.argmin(taken).astype(jnp.uint32), _bases(space)
     digits = place // _strides(space) % counts
     point = space.lower + digits.astype(space.lower.dtype)

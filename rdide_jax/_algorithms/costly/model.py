@@ -57,7 +57,7 @@ class Model(NamedTuple):
 
 
 def fit(seen: Observations, room: int, unordered: Array | None, noisy: bool) -> Model:
-    """With `room` for so many pending points."""
+    """Fit a process to each objective and to the constraints, with `room` for pending points."""
     dtype = seen.values.dtype
     known = seen.held & jnp.isfinite(seen.values).all(axis=1)
     is_outlier = map_rows(lambda own: outlying(own, known), seen.values.T).any(axis=0)
@@ -143,7 +143,7 @@ _WORST = 30.0  # no value counts as further from the best than so many times the
 
 
 def warped_values(values: Array, rows: Array) -> Array:
-    """One column, in the same order, with a mean of 0 and a deviation of 1 over its `rows`.
+    """Warp one column, in the same order, to a mean of 0 and a deviation of 1 over its `rows`.
 
     The better half keeps its shape, and the worse half is put on a logarithmic scale.
     """
@@ -157,7 +157,7 @@ def outlying(values: Array, rows: Array) -> Array:
 
 
 def warped_limits(limits: Array, rows: Array) -> Array:
-    """One constraint, with the same signs, and of about unit size. A column of NaN gives zeros."""
+    """Warp one constraint to about unit size, with the same signs. NaN gives zeros."""
     usable = rows & jnp.isfinite(limits)
     size = _usual_size(jnp.where(usable, jnp.abs(limits), jnp.nan))
     warped = jnp.arcsinh(jnp.clip(limits / size, -_WORST, _WORST))

@@ -48,7 +48,7 @@ class Kernel(NamedTuple):
 
     @jax.jit  # to be traced once for each shape
     def correlations(self, gaps: Array) -> tuple[Array, Array]:
-        """Also the factor that turns a scaled gap into their derivative by its log length."""
+        """Give them, and the factor that turns a scaled gap into their slope by its log length."""
         weights = 5 * jnp.exp(-2 * self.logarithms[:-1])
         distance = jnp.sqrt(sum(weights[k] * gaps[k] for k in range(len(gaps))))
         decay = jnp.exp(-jnp.minimum(distance, 30))  # smaller numbers would be slow to multiply
@@ -76,7 +76,7 @@ class Process(NamedTuple):
         return mean, jnp.sqrt(left * self.variance[None])
 
     def expecting(self, gaps: Array, rows: Array) -> "Process":
-        """As it would be if all these `rows` were known, and had the values that it predicts."""
+        """Condition it as if all these `rows` were known, and had the values that it predicts."""
         return self._replace(whitener=_whitener(self.kernel, gaps, rows))
 
 
@@ -129,7 +129,7 @@ def _whitener(kernel: Kernel, gaps: Array, rows: Array) -> Array:
 
 
 def _derivatives(process: Process, gaps: Array, used: Array, rows: Array) -> tuple[Array, Array]:
-    """Of the log likelihood, by the kernel's logarithms: the gradient, and minus the Hessian."""
+    """Give the log likelihood's gradient by the kernel's logarithms, and minus its Hessian."""
     logarithms, whitener, dtype = process.kernel.logarithms, process.whitener, gaps.dtype
     scales = jnp.exp(jnp.append(-2 * logarithms[:-1], logarithms[-1]))
     changes = gaps * process.kernel.correlations(gaps)[1][None]  # of the matrix, over the scales

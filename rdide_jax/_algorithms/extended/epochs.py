@@ -346,7 +346,7 @@ def _given(portfolio: Portfolio) -> int:
 
 
 def _beside_known(state: State, view: View) -> View:
-    """If the best point came with `x0_values`, start beside it, so as not to pay for it again."""
+    """Start beside a best point that came with `x0_values`, so as not to pay for it again."""
     if (starts := state.learned.starts) is None:
         return view
     unpaid = state.nfev // view.size < state.generation

@@ -124,7 +124,7 @@ def _builds_on_x0(landscape: Landscape) -> bool:
 
 
 def _quasi_newton_terms(landscape: Landscape) -> Terms:
-    """Its head start lets a few quick epochs show whether a small problem has only one minimum."""
+    """Give a head start, so that quick epochs show whether a small problem has one minimum."""
     share = 16 if landscape.residuals else 4 if landscape.constraints else 0.4
     share = _where(landscape.equalities, _EQUALITY_SHARE, share)
     lead = _HEAD_START / landscape.dimension
@@ -159,13 +159,13 @@ def _differential_terms(landscape: Landscape) -> Terms:
 
 
 def _hopping_terms(landscape: Landscape) -> Terms:
-    """Its first turn follows the patient search, which is better if there is one funnel."""
+    """Put its first turn after the patient search, which is better if there is one funnel."""
     share = 4 if landscape.integers or landscape.constraints or landscape.residuals else 16
     return Terms(share, delay=200 * share)
 
 
 def _gradient_priority(landscape: Landscape) -> Any:
-    """It opens where differences would use up the budget, or cannot be taken."""
+    """Have it open where differences would use up the budget, or cannot be taken."""
     if landscape.choices:
         return -1
     if landscape.dimension > PROBING_LIMIT:
@@ -235,8 +235,9 @@ DEFAULT_SCHEDULE = tuple(name for name in KINDS if name != "hopping")
 
 
 def is_default(config: Config) -> bool:
-    """Whether the schedule has every default search, so that its user has singled out none."""
-    return config.extension is not None and set(DEFAULT_SCHEDULE) <= set(config.extension.schedule)
+    """Say whether the schedule is the default, perhaps with more searches after it."""
+    schedule = config.extension.schedule if config.extension else ()
+    return schedule[: len(DEFAULT_SCHEDULE)] == DEFAULT_SCHEDULE
 
 
 # The style in which each search works, on each kind of problem.

@@ -32,7 +32,7 @@ def is_flat(state: State) -> Array:
 
 
 def window(state: State, opening_batches: int, usual: Box) -> Box:
-    """Its widening is log-uniform up to the square of the draws, so near places are tried too."""
+    """Widen it log-uniformly, up to the square of the draws, so that near places are tried too."""
     if state.space.spread is None:
         return usual
     dtype, late = usual[0].dtype, state.generation - opening_batches + 1

@@ -139,12 +139,12 @@ def hand_over(
 def kinds_within(
     portfolio: Portfolio, config: Config, landscape: Landscape, budget: int
 ) -> list[Kind]:
-    """Those that `opening` or `hand_over` can choose within `budget`. Nothing may be traced."""
+    """List those that `opening` or `hand_over` can choose within `budget`. Nothing is traced."""
     usable = list(itertools.compress(scheduled(config), usable_places(portfolio, config)))
     first = max(usable, key=lambda kind: kind.priority(landscape))
 
     def least_spent(waiting: Kind) -> float:
-        """By the others, when none of them is owed more than this one, which has had no turn."""
+        """Bound what the others must spend before this one is owed its first turn."""
         turn = _first_turn(waiting, landscape)
         spent = sum(
             lead * kind.terms(landscape).share
@@ -175,5 +175,5 @@ def contracting_places(config: Config) -> list[bool]:
 
 
 def usable_places(portfolio: Portfolio, config: Config) -> np.ndarray:
-    """For each place in the schedule, whether its search suits the problem."""
+    """Mark each place in the schedule whose search suits the problem."""
     return np.array([kind.search.name in portfolio.memories for kind in scheduled(config)])

@@ -65,7 +65,7 @@ def after_probes(state: State, values: Array) -> Correction:
 
 
 def _moved(state: State) -> Array:
-    """For each point of the batch, the variable that it moves. A small batch moves only some."""
+    """Mark the variable that each point of the batch moves. A small batch moves only some."""
     size, dimension = state.population.shape
     first = random.below(state.stream, Purpose.AXIS, (), dimension).astype(jnp.int32)
     axes = (first + jnp.arange(size, dtype=jnp.int32)) % dimension

@@ -58,7 +58,7 @@ class Scalarisation:
 
 
 def scalarisation_of(state: State, number: Array) -> Scalarisation:
-    """It is measured against the front, or where that has no extent, against the first points."""
+    """Measure it against the front, or where that has no extent, against the first points."""
     archive = state.archive
     assert archive is not None
     (least, most), (first_least, first_most) = (
@@ -181,7 +181,7 @@ class Tradeoffs(Algorithm):
         return super().phase(state)._replace(can_converge=False)
 
     def _fills(self, state: State) -> Array:
-        """It goes by the generation's number, so that the runs of a batch agree."""
+        """Say whether this generation fills. Its number decides, so the runs of a batch agree."""
         size, generation = len(state.values), state.generation
         spent = generation.astype(jnp.float32) * (size / state.layout.size)
         turn = (generation.astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(jnp.float32) / 2.0**32

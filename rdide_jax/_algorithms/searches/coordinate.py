@@ -150,7 +150,7 @@ def _axis(memory: Memory, view: View) -> Array:
 
 
 def _merit(scores: Score, best: Score) -> Array:
-    """One number to minimise: the violation until the line has a feasible point."""
+    """Make one number to minimise: the violation, until the line has a feasible point."""
     if scores.violation is None or best.violation is None:
         return scores.feasible_value
     return jnp.where(best.violation > 0, scores.violation, scores.feasible_value)

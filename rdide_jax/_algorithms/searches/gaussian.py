@@ -256,7 +256,7 @@ def _estimate(memory: Memory, view: View) -> Array:
 
 
 def _draws(view: View) -> Array:
-    """One row for each pair of samples."""
+    """Draw one row for each pair of samples."""
     shape = ((view.size + 1) // 2, view.dimension)
     return random.bell(view.stream, Purpose.GAUSSIAN, shape, view.record.dtype)
 

@@ -60,7 +60,7 @@ def _blank(view: View) -> tuple[Memory, None]:
 
 
 def _init(memory: Memory, view: View, drawn: Batch, is_new_record: Array, settings: None) -> Memory:
-    """It goes on from the run's best point, since a fresh start among so many is hopeless."""
+    """Go on from the run's best point, since a fresh start among so many variables is hopeless."""
     is_first = memory.length == 0
     if view.space.spread is None:
         weights = (ranks(drawn.scores) < view.size // 2).astype(view.record.dtype)
@@ -131,7 +131,7 @@ def _tell(memory: Memory, view: View, batch: Batch, notes: None) -> tuple[Memory
 
 
 def _weights(scores: Score, places: Array, pairs: int) -> Array:
-    """For each pair, the signed rank of its lead, so that no outlier counts for much."""
+    """Weigh each pair by the signed rank of its lead, so that no outlier counts for much."""
     values = scores.feasible_value[: 2 * pairs]
     # Where a point is infeasible or has no value, only the order of all the points is known.
     values = jnp.where(jnp.isfinite(values).all(), values, places[: 2 * pairs].astype(values.dtype))

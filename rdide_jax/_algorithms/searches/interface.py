@@ -35,7 +35,7 @@ class View:
     roughness: Array  # the values' noise, as a share of how much they vary; 0 if they are smooth
     allowance: Array | None  # for `ranking.relaxed`
     config: Any
-    space: Space  # for its step size, and for the operators in `discrete/`
+    space: Space  # for its step size, and for `integers.py` and `choices.py`
     unit: Array
     size: int = static()  # points in a batch
     limit_count: int = static()  # the most constraints that a memory needs room for

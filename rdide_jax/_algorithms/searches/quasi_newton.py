@@ -16,7 +16,7 @@ from jax import Array
 from rdide_jax._algorithms import local_model
 from rdide_jax._algorithms.local_model import Model, Slopes
 from rdide_jax._algorithms.operators import binomial_mask, clamp, look_up, rows
-from rdide_jax._algorithms.searches import differences, ending, integers, neighbours
+from rdide_jax._algorithms.searches import differences, ending, integers
 from rdide_jax._algorithms.searches.interface import Batch, Search, Storage, View
 from rdide_jax._jax.arithmetic import product, weighted_sum
 from rdide_jax._jax.barriers import barrier, kernel_barrier
@@ -262,7 +262,7 @@ def _after_probes(
 
 
 def _at_best_neighbour(moved: Descent, before: Descent, view: View) -> Descent:
-    found = neighbours.best_neighbour(_probed(before, view), view, before.table, before.cursor)
+    found = integers.best_neighbour(_probed(before, view), view, before.table, before.cursor)
     if found is None:
         return moved
     changes, new = found
@@ -482,7 +482,7 @@ def _box(descent: Descent, view: View) -> Box:
 
 
 def _probed(descent: Descent, view: View) -> differences.Stencil:
-    return neighbours.with_neighbours(_stencil(descent, view), view, descent.steps)
+    return integers.with_neighbours(_stencil(descent, view), view, descent.steps)
 
 
 def _stencil(descent: Descent, view: View) -> differences.Stencil:

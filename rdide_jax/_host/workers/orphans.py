@@ -17,7 +17,7 @@ _GRACE_SECONDS = 2  # for a program to clean up after SIGTERM
 
 
 def started_by(worker: int) -> list[Any]:
-    """Its descendants, and those in its session that have lost their parent."""
+    """List its descendants, and those in its session that have lost their parent."""
     try:
         import psutil
     except ImportError:

@@ -106,7 +106,7 @@ class Workers:
         new.load()
 
     def _wait(self, deadline: float) -> None:
-        """Until a worker sends something, or a call is overdue."""
+        """Wait until a worker sends something, or a call is overdue."""
         for worker in self._workers:
             if self._seconds is not None and worker.began is not None:
                 deadline = min(deadline, worker.began + self._seconds)

@@ -21,7 +21,7 @@ _ORPHAN_SECONDS = 10
 
 
 def serve(pipe: Any, dumps: Callable[[Any], bytes], jax_settings: dict[str, Any]) -> None:
-    """After `ENDED` comes a reply: a result, and an error with its traceback."""
+    """Answer each item with `ENDED`, and then with a result, or an error and its traceback."""
     if hasattr(os, "setsid"):
         os.setsid()  # which marks all that it starts, even after it has crashed
     signal.signal(signal.SIGINT, lambda *_: None)  # the run's process ends it
@@ -76,7 +76,7 @@ def _portable(error: BaseException, dumps: Callable[[Any], bytes]) -> tuple[Base
 
 
 def _seed_generators_anew() -> None:
-    """Those of NumPy and Python are copies, which would draw the same numbers in every worker."""
+    """Seed those of NumPy and Python, which are copies and would repeat in every worker."""
     numpy = sys.modules.get("numpy.random")
     for item in gc.get_objects():
         if issubclass(type(item), random.Random):

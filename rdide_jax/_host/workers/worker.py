@@ -70,7 +70,7 @@ class Worker:
         self.is_ready = False
 
     def load(self) -> None:
-        """Apart from starting, since a large function waits here until the worker reads it."""
+        """Send the function. A large one waits here until the worker reads it."""
         self._send(self._launch.pickled_call)
 
     def takes(self, reply: Reply, item: Any) -> bool:
@@ -155,7 +155,7 @@ def watching_for_orphans() -> Iterator[Callable[[int], None]]:
 
 
 def read_launch(call: raw_calls.RawCall, needs_loky: bool) -> Launch:
-    """Without `needs_loky`, Python's own processes will do. They take only importable functions."""
+    """Choose how to start workers. Without loky, they take only importable functions."""
     values = ((name, getattr(jax.config, name, None)) for name in _JAX_SETTINGS)
     settings = {name: getattr(own, "value", own) for name, own in values if own is not None}
     if not (needs_loky or find_spec("loky")):
