@@ -14,7 +14,7 @@ from rdide_jax._algorithms.extended.schedule import kinds_within
 from rdide_jax._cli.experiment import SUCCESS_THRESHOLD, draw_experiment
 from tests.support import assert_identical, sphere
 
-EVERY_SEARCH = rdide_jax.extended(schedule=sorted(rdide_jax.extended().extension.schedule))
+EVERY_SEARCH = rdide_jax.extended(schedule=sorted(KINDS))
 
 
 def test_default_batch():
