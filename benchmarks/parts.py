@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import rdide_jax
+from benchmarks.quality import ours
 from benchmarks.scoreboard.figures import Figure
 from rdide_jax._algorithms.extended import kinds, plateau, roughness, step_sizes
 from rdide_jax._algorithms.searches import differences, directions
@@ -93,12 +94,7 @@ def _ridge(x: Any, centre: Any) -> Any:
 
 
 def _without(name: str) -> Any:
-    """Make that the default. A schedule that a user names would lose the default's delays."""
-    schedule = tuple(own for own in kinds.DEFAULT_SCHEDULE if own != name)
-    stack = contextlib.ExitStack()
-    stack.enter_context(mock.patch.object(kinds, "DEFAULT_SCHEDULE", schedule))
-    stack.enter_context(mock.patch.dict(rdide_jax.extended.__kwdefaults__, schedule=schedule))
-    return stack
+    return ours.with_defaults(schedule=tuple(own for own in kinds.DEFAULT_SCHEDULE if own != name))
 
 
 def _along_the_axes() -> Any:

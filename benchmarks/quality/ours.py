@@ -1,7 +1,7 @@
 """RDIDE on a suite: all problems as one batch, through `ask` and `tell`."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -48,10 +48,13 @@ def solve(
     return state
 
 
+def ablated(name: str) -> AbstractContextManager[None]:
+    return with_defaults(**ABLATIONS[name])
+
+
 @contextmanager
-def ablated(name: str) -> Iterator[None]:
-    """Make it the default. A schedule that a user names would lose the default's delays."""
-    settings = dict(ABLATIONS[name])
+def with_defaults(**settings: Any) -> Iterator[None]:
+    """Make these the defaults. A schedule that a user names would lose the default's delays."""
     with (
         mock.patch.object(schedule, "_SPEED", settings.pop("speed", schedule._SPEED)),
         mock.patch.object(kinds, "DEFAULT_SCHEDULE", settings.get("schedule", _SCHEDULE)),

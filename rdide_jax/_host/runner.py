@@ -69,6 +69,7 @@ class _Flight(NamedTuple):
     keys: np.ndarray
     sources: list[Any]  # for each point, its answer from the cache, or the place of its call
     called: np.ndarray  # the rows of the points that are called
+    cache_keys: list[bytes]  # of those points, if there is a cache
     answers: dict[int, Answer]  # by the places of the calls that have ended
 
     def names(self) -> list[bytes]:
@@ -131,6 +132,7 @@ class PythonRunner:
         log = None if self.plan.trial_rows is None else _log_of(state, calls.options.has_aux)
         with settings_for(self._layout):
             state = jax.device_get(bare(state))  # from whichever device
+            self._tolerance = tolerance_of(state)
             session = Session.at(
                 call_compiled(_open, state, self.plan), self.plan.stop, self._rules()
             )
@@ -222,7 +224,7 @@ class PythonRunner:
         points, places = flight.points, flight.called
         if not len(places):
             return log
-        score = jax.device_get(outcome.score(tolerance_of(self._turn.session.state)))
+        score = jax.device_get(outcome.score(self._tolerance))
         rows = rows_of(*take((points, score), places), None, np)
         answers = [answers[place] for place in places]
         skipped = np.array(
@@ -243,13 +245,15 @@ class PythonRunner:
         place = min(set(range(len(self._flights) + 1)) - self._flights.keys())
         members, points, keys = self._next_points(place)
         sources: list[Any] = list(range(len(points)))
-        rows = np.arange(len(points))
+        rows, missing = np.arange(len(points)), dict[bytes, int]()
         if (cache := self._turn.cache) is not None:
             names = point_keys(self._layout.unflatten(points))
             missing = {name: row for row, name in enumerate(names) if cache.get(name) is None}
             rows, places = np.array(list(missing.values()), int), dict(zip(missing, count()))
             sources = [places[name] if name in places else cache.get(name) for name in names]
-        flight = self._flights[place] = _Flight(members, points, keys, sources, rows, {})
+        flight = self._flights[place] = _Flight(
+            members, points, keys, sources, rows, list(missing), {}
+        )
         waiting = np.arange(len(rows))
         if self._saved_calls and len(rows):
             saved = enumerate(map(self._saved_calls.get, flight.names()))
@@ -289,10 +293,8 @@ class PythonRunner:
         if len(self._flights) == 1:  # crashes come back sooner than results
             self._calls.scheduler.refuse_if_all_failed()
         answers = [flight.answers[own] if type(own) is int else own for own in flight.sources]
-        outcome, new = self._calls.outcome(answers, self._dtype), {}
-        if turn.cache is not None:
-            names = point_keys(self._layout.unflatten(flight.points))
-            new = {names[row]: answers[row] for row in flight.called}
+        outcome = self._calls.outcome(answers, self._dtype)
+        new = {name: flight.answers[call] for call, name in enumerate(flight.cache_keys)}
         with self._stepping("generation"):
             if self._limit_count != outcome.limit_count:
                 self._limit_count = outcome.limit_count

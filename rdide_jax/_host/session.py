@@ -79,9 +79,9 @@ class Session(NamedTuple):
     standing: _Standing
     prepared: Packed  # the same, for these trials
     # The first two are None if the caller chooses the trials.
-    trials: Packed | None = None
-    points: Any = None
-    keys: Any = None
+    trials: Packed | None
+    points: Any
+    keys: Any
 
     @staticmethod
     def at(state: State, stop: Stop = NEVER, rules: Rules | None = None) -> "Session":
@@ -90,10 +90,7 @@ class Session(NamedTuple):
         with settings_for(state.layout):
             packed = Packed.of((state, stop))
             numbers, by_part = call_compiled(_begin, rules or Rules(), packed)
-            standing = _Standing(*np.asarray(numbers).tolist())
-            return Session(call, has_x64(), by_part, packed, standing, packed)._asking(
-                packed, standing
-            )
+            return _asking(call, has_x64(), by_part, packed, numbers)
 
     @property
     def state(self) -> State:
@@ -121,8 +118,7 @@ class Session(NamedTuple):
         given = self.prepared, trials, outcome, keys, calls
         with jax.enable_x64(self.is_wide):
             packed, numbers, aux = self.call(_tell, self.rules, *given)
-            standing = _Standing(*np.asarray(numbers).tolist())
-            return self._asking(packed, standing), aux
+            return _asking(self.call, self.is_wide, self.rules_by_part, packed, numbers), aux
 
     def with_state(self, function: Any, *args: Any) -> "Session":
         """Have `tell` begin from `function(state, *args)`, whose shapes may be others."""
@@ -130,12 +126,16 @@ class Session(NamedTuple):
         with settings_for(state.layout):
             return self._replace(prepared=Packed.of((call_compiled(function, state, *args), stop)))
 
-    def _asking(self, packed: Packed, standing: _Standing) -> "Session":
-        rules, prepared = self.rules_by_part[standing.part], packed
-        if not standing.is_prepared:
-            prepared = self.call(_prepare, rules, prepared)
-        # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
-        return Session(*self[:3], packed, standing, prepared, *self.call(_ask, rules, prepared))
+
+def _asking(
+    call: Caller, is_wide: bool, by_part: tuple[Rules, ...], packed: Packed, numbers: Array
+) -> Session:
+    """Ask for the next trials of a state whose `_standing` is these `numbers`."""
+    standing = _Standing(*np.asarray(numbers).tolist())
+    rules = by_part[standing.part]
+    prepared = packed if standing.is_prepared else call(_prepare, rules, packed)
+    # A program of its own. Joined to `_tell`, it would round otherwise than after a checkpoint.
+    return Session(call, is_wide, by_part, packed, standing, prepared, *call(_ask, rules, prepared))
 
 
 def _first_state(start: Start) -> State:
