@@ -243,3 +243,16 @@ def test_skipping_whole_generations(config, residuals, tmp_path):
 def test_bad_options(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         rdide_jax.run_python(bowl, [0] * 3, 1, key=0, **options)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_function_may_return_the_same_array_each_time(vectorized):
+    buffer = np.empty((1, 2) if vectorized else 2)
+
+    def residuals(x):
+        return np.subtract(x, 0.25, out=buffer)
+
+    options = {"residuals": True, "record": True, "max_evaluations": 16, "vectorized": vectorized}
+    options |= {"config": rdide_jax.published(8), "batch_size": 1 if vectorized else None}
+    trials = rdide_jax.run_python(residuals, [-1, -1], 1, 0, **options).trials
+    np.testing.assert_allclose(trials.fun, ((trials.x - 0.25) ** 2).sum(axis=1))

@@ -305,3 +305,10 @@ def test_lmfit_fits_a_model_with_it(monkeypatch):
 def test_bad_input_is_named(options, error, words):
     with pytest.raises(error, match=words):
         differential_evolution(**{"func": rosen, "bounds": BOX} | SMALL | options)
+
+
+def test_func_may_return_the_same_array_each_time():
+    buffer = np.empty(1)
+    func = lambda x: np.add(rosen(x), 0, out=buffer)
+    result = differential_evolution(func, BOX, maxiter=0, polish=False, rng=0)
+    np.testing.assert_allclose(result.population_energies, rosen(result.population.T))

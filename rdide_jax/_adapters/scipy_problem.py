@@ -74,7 +74,7 @@ class Evaluator:
     def values(self, points: np.ndarray) -> np.ndarray:
         if self.vectorized:
             self.calls += 1
-            ((returned,),) = self.scheduler.map([(points.T.copy(), _ONLY_FUNC)])
+            ((returned,),) = self.scheduler.map(tuple, [(points.T.copy(), _ONLY_FUNC)])
             values = np.asarray(unmasked(returned))
             if values.size != len(points):
                 raise RuntimeError(
@@ -84,7 +84,7 @@ class Evaluator:
             return _real(values).ravel()
         self.calls += len(points)
         items = [(point, _ONLY_FUNC) for point in points.copy()]
-        values = np.array(list(map(_read_value, self.scheduler.map(items))), float)
+        values = np.array(self.scheduler.map(_read_value, items), float)
         self.scheduler.refuse_if_all_failed()
         return values
 

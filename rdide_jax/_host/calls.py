@@ -141,14 +141,15 @@ class PythonCalls:
             own_keys = keys if options.noisy else [None] * len(keys)
             items += [(point, (key, names)) for point, key in zip(points, own_keys, strict=True)]
 
-        def read(first: int, returned: list[Any]) -> None:
-            own = rows[first * size : (first + len(returned)) * size].tolist()
+        def read(first: int, returned: Iterable[Any]) -> None:
+            own = rows[first * size :].tolist()
             if options.vectorized:
                 counts = (min(size, len(own) - start) for start in range(0, len(own), size))
-                answers = chain(*map(partial(self._read_many, names), returned, counts))
-                return on_end(own, list(answers))
-            read_one = _read_bare if options.is_bare else partial(self._read_one, names)
-            return on_end(own, list(map(read_one, returned)))
+                answers = list(chain(*map(partial(self._read_many, names), returned, counts)))
+            else:
+                read_one = _read_bare if options.is_bare else partial(self._read_one, names)
+                answers = list(map(read_one, returned))
+            on_end(own[: len(answers)], answers)
 
         scheduler.submit(items, read, singly)
 

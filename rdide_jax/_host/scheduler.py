@@ -12,7 +12,6 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from functools import partial
 from typing import Any, NamedTuple
 
 from rdide_jax._host.workers.pool import Workers
@@ -22,8 +21,9 @@ from rdide_jax._problem.ranges import Range
 
 Map = Callable[..., Iterable[Any]]
 # It is given the place of the first item that has ended, and what those have returned: for each,
-# what `RawCall` gives, or None if its process failed.
-OnEnd = Callable[[int, list[Any]], None]
+# what `RawCall` gives, or None if its process failed. Calls in this process are made only as
+# their results are read, since a function may fill one array again and again.
+OnEnd = Callable[[int, Iterable[Any]], None]
 Meanwhile = Callable[[], float]  # saves if that is due, and says when it wants to be called again
 _CALL_SECONDS = Range("call_seconds", 1e-6, math.inf)
 
@@ -39,7 +39,9 @@ class Scheduler:
 
     def __init__(self, call: RawCall, mapper: Map = map, pool: Any = None) -> None:
         self.pool, self.is_here = pool, pool is None and mapper is map
-        self._map = with_users_settings(partial(_through, mapper, call))
+        self._do = with_users_settings(
+            lambda job: job.on_end(job.first, _through(mapper, call, job.items))
+        )
         self._queue: deque[_Job] = deque()
         self._running: dict[Future[Any], _Job] = {}
         self.most_at_once = math.inf
@@ -63,8 +65,7 @@ class Scheduler:
         """Wait until some calls have ended, or `meanwhile` is due, and hand on those that have."""
         seconds = meanwhile() if meanwhile else math.inf
         if self.pool is None:
-            job = self._queue.popleft()
-            job.on_end(job.first, self._map(job.items))
+            self._do(self._queue.popleft())
             return
         self.pool.wait(list(self._running), seconds)
         ended = [future for future in self._running if future.done()]
@@ -83,12 +84,13 @@ class Scheduler:
         while self._queue or self._running:
             self.collect()
 
-    def map(self, items: list[Any]) -> list[Any]:
-        """Give what these calls return, once all have ended."""
+    def map(self, read: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+        """Give what `read` makes of each call's result, once all have ended."""
         found = [None] * len(items)
 
-        def note(first: int, returned: list[Any]) -> None:
-            found[first : first + len(returned)] = returned
+        def note(first: int, returned: Iterable[Any]) -> None:
+            for place, one in enumerate(returned, first):
+                found[place] = read(one)
 
         self.submit(items, note)
         self.finish()
@@ -132,10 +134,10 @@ def open_scheduler(
         yield Scheduler(call, mapper, opened)
 
 
-def _through(mapper: Map, call: RawCall, items: list[Any]) -> list[Any]:
+def _through(mapper: Map, call: RawCall, items: list[Any]) -> Iterable[Any]:
     """`mapper` may return futures."""
     if mapper is map:
-        return list(map(call, items))
+        return map(call, items)
     returned = list(mapper(_Fresh(call), items))
     if len(returned) != len(items):
         raise ValueError(f"map was given {len(items)} items, but returned {len(returned)}.")
